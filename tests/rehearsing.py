@@ -24,8 +24,21 @@ class Rehearsal:
         port = ("--port", free_port(), "--timeout", timeout)
         self.scaffold = self.start("scaffold", folder, *arguments, *port)
         assert self.scaffold.wait() == 0, self.scaffold.stderr
-        self.names = sorted(path.name for path in (folder / "sites").iterdir())
-        self.study = folder / "study.toml"
+
+    @classmethod
+    def stored(cls, folder):
+        """A study that was laid out earlier."""
+        rehearsal = cls.__new__(cls)
+        rehearsal.folder, rehearsal._started = folder, []
+        return rehearsal
+
+    @property
+    def names(self):
+        return sorted(path.name for path in (self.folder / "sites").iterdir())
+
+    @property
+    def study(self):
+        return self.folder / "study.toml"
 
     def start(self, *arguments, prepare=None):
         log = self.folder.with_name(f"{self.folder.name}-{len(self._started)}")
