@@ -14,9 +14,9 @@ _CONTEXT.set_forkserver_preload(
         "dissd.client.join",
         "dissd.server.serve",
         "dissd.server.study_file",
-        "dissd.data.delimited",
-        "dissd.data.formats",
-        "dissd.report.text",
+        "dissd.data.read.delimited",
+        "dissd.data.read.formats",
+        "dissd.results.report.text",
         "flwr.compat.client.app",
     ]
 )

@@ -2,24 +2,24 @@
 
 from functools import partial
 
-from dissd.client.agreement import foresee_design
-from dissd.client.app import app
-from dissd.client.ledger import Ledger
-from dissd.client.member import Member
-from dissd.client.policy import Policy
+from dissd.client.governance.governed_site import GovernedSite
+from dissd.client.governance.ledger import Ledger
+from dissd.client.governance.policy import Policy
 from dissd.client.site import Site
-from dissd.client.sources import SiteContext
-from dissd.data.read import Reading, as_table
+from dissd.client.site_app import SiteContext, hosted_app
+from dissd.data.read.options import Reading
+from dissd.data.read.sources import as_table
+from dissd.launch.agreement import foresee_design
 from dissd.launch.scaffold import codebook_for
 from dissd.launch.sites import plan_study, site_tables
-from dissd.options import Options
-from dissd.protocol import codec
-from dissd.protocol.keys import SigningKey
-from dissd.protocol.roster import Credentials, new_roster
+from dissd.protocol.options import Options
 from dissd.server.app import run_hosted
-from dissd.server.checkpoint import Checkpoint
-from dissd.server.local import LocalGrid
-from dissd.server.study import Study
+from dissd.server.grids.local import LocalGrid
+from dissd.strategy.driver.checkpoint import Checkpoint
+from dissd.strategy.driver.signed_study import SignedStudy
+from dissd.transport import codec
+from dissd.transport.identity.keys import SigningKey
+from dissd.transport.identity.roster import Credentials, new_roster
 
 
 class Hospitals:
@@ -34,7 +34,7 @@ class Hospitals:
         roster = new_roster(own, keys)
         policies = policy if isinstance(policy, dict) else dict.fromkeys(tables, policy)
         self.members = {
-            name: Member(
+            name: GovernedSite(
                 Site(name, table),
                 Credentials(keys[name], roster),
                 Ledger(),
@@ -53,12 +53,12 @@ class Hospitals:
         self.heard = []
 
     def run(self, **changes):
-        study = Study(**({"checkpoint": Checkpoint()} | self.settings | changes))
+        study = SignedStudy(**({"checkpoint": Checkpoint()} | self.settings | changes))
         contexts = [
             SiteContext(partial(self._respond, name), node)
             for node, name in enumerate(self.members, 2)
         ]
-        return run_hosted(LocalGrid(app, contexts), study)
+        return run_hosted(LocalGrid(hosted_app, contexts), study)
 
     def replies(self, name, action):
         """One site's decoded replies of one kind, each with its request."""

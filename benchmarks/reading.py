@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dissd.data.read import read_table
-from dissd.data.table import Table
-from dissd.options import Options
-from dissd.strategy.columns import array_design
+from dissd.data.read.arrays import array_table
+from dissd.data.read.sources import read_table
+from dissd.protocol.options import Options
+from dissd.strategy.prepare.columns import array_design
 
 FORMS = {"plain": {}, "semicolons, decimal commas": {"sep": ";", "decimal": ",", "na_rep": "NA"}}
 
@@ -68,7 +68,7 @@ def time_arrays():
     pairs = [(rng.normal(size=(100, 500)), rng.normal(size=100)) for _ in range(100)]
 
     def work():
-        tables = {str(k): Table.from_arrays(*pair) for k, pair in enumerate(pairs)}
+        tables = {str(k): array_table(*pair) for k, pair in enumerate(pairs)}
         design = array_design(Options(), tables)
         return [design.build(table) for table in tables.values()]
 

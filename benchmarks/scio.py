@@ -21,7 +21,7 @@ from sklearn.linear_model import lasso_path
 from threadpoolctl import threadpool_limits
 
 from dissd.data.synthetic import paper_covariates
-from dissd.strategy.scio import scio, solve_rows
+from dissd.numerics.scio.solver import scio, solve_rows
 
 TOLERANCE = 1e-3
 PEER_ROWS = 100

@@ -8,7 +8,7 @@ import sys
 
 from measuring import machine, timed
 
-from dissd.offline import keep_flower_offline
+from dissd.support.offline import keep_flower_offline
 
 DEPENDENCIES = (
     "flwr, numpy, scipy.sparse, scipy.special, sklearn, numba, pandas, formulaic, typer, rich"

@@ -16,7 +16,7 @@ import numpy as np  # noqa: E402
 
 import dissd  # noqa: E402
 from dissd.data.synthetic import paper_study  # noqa: E402
-from dissd.server.local import LocalGrid  # noqa: E402
+from dissd.server.grids.local import LocalGrid  # noqa: E402
 
 ONE_WAY_DELAY = 0.05
 COORDINATOR_BITS_PER_SECOND = 1e9

@@ -7,15 +7,14 @@ starts quickly.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from dissd.errors import DissdError, FederationError, FitWarning, InputError, NoAnswerError
-from dissd.offline import keep_flower_offline
+from dissd.support.errors import DissdError, FederationError, FitWarning, InputError, NoAnswerError
+from dissd.support.offline import keep_flower_offline
 
 if TYPE_CHECKING:
     from dissd.api import fit
     from dissd.estimators import DISSDClassifier, DISSDRegressor
-    from dissd.loading import load
-    from dissd.result import Result
-    from dissd.strategy.scio import scio
+    from dissd.numerics.scio.solver import scio
+    from dissd.results.result import Result, load
 
 keep_flower_offline()
 
@@ -38,9 +37,9 @@ _HOMES = {
     "DISSDClassifier": "dissd.estimators",
     "DISSDRegressor": "dissd.estimators",
     "fit": "dissd.api",
-    "load": "dissd.loading",
-    "Result": "dissd.result",
-    "scio": "dissd.strategy.scio",
+    "load": "dissd.results.result",
+    "Result": "dissd.results.result",
+    "scio": "dissd.numerics.scio.solver",
 }
 
 

@@ -4,12 +4,12 @@ import importlib
 import warnings
 from typing import Any
 
-from dissd.data.read import Reading
-from dissd.errors import FitWarning, InputError
+from dissd.data.read.options import Reading
 from dissd.launch.sites import plan_study, site_tables
-from dissd.options import RUNTIMES, Options
-from dissd.result import Result, why_invalid
-from dissd.server.study import Progress
+from dissd.protocol.options import RUNTIMES, Options
+from dissd.results.result import Result, why_invalid
+from dissd.strategy.study import Progress
+from dissd.support.errors import FitWarning, InputError
 
 _READING_KEYS = Reading.keys()
 
@@ -51,7 +51,8 @@ def fit(
     tables = site_tables(sites, site_column, reading)
     settings = {"runtime": runtime, "site_column": site_column, "reading": reading.to_json()}
     study = plan_study(tables, chosen, unlabelled, reading, settings)
-    result: Result = importlib.import_module(f"dissd.launch.{runtime}").run(study, tables, progress)
+    run = importlib.import_module(f"dissd.launch.runtimes.{runtime}").run
+    result: Result = run(study, tables, progress)
     if not result.valid:
         warnings.warn(why_invalid(result), FitWarning, stacklevel=2)
     return result

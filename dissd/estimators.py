@@ -12,11 +12,11 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dissd.api import fit
-from dissd.data.names import label_of
-from dissd.errors import FitWarning, InputError, NoAnswerError
-from dissd.result import Result, why_invalid
-from dissd.types import AnyArray, Floats
-from dissd.wording import counted
+from dissd.data.tables.names import label_of
+from dissd.results.result import Result, why_invalid
+from dissd.support.errors import FitWarning, InputError, NoAnswerError
+from dissd.support.types import AnyArray, Floats
+from dissd.support.wording import counted
 
 _TRACE = 1e-9
 _EXACT = "y is an exact function of X, so there is no noise to give intervals, and result_ is None."

@@ -11,9 +11,9 @@ import pandas as pd
 import tomli_w
 
 from benchmarks.forking import Command, free_port
-from dissd.client.member import Member
-from dissd.protocol import codec
-from dissd.server.checkpoint import Checkpoint
+from dissd.client.governance.governed_site import GovernedSite
+from dissd.strategy.driver.checkpoint import Checkpoint
+from dissd.transport import codec
 
 
 class Rehearsal:
@@ -133,7 +133,7 @@ def gap(record, other):
 
 def die_at(action, when):
     """For a site's process: be killed at the first such request, `before` or `after` its work."""
-    respond = Member.respond
+    respond = GovernedSite.respond
 
     def respond_or_die(self, asked, content):
         if (asked, when) != (action, "before"):
@@ -142,7 +142,7 @@ def die_at(action, when):
             os.kill(os.getpid(), signal.SIGKILL)
         return reply
 
-    Member.respond = respond_or_die
+    GovernedSite.respond = respond_or_die
 
 
 def die_at_round(number, when):
@@ -160,7 +160,7 @@ def die_at_round(number, when):
 
 def spoil_once(how):
     """For a site's process: its second gradient is `altered` on the way, or `replayed`."""
-    respond, sent = Member.respond, []
+    respond, sent = GovernedSite.respond, []
 
     def respond_badly(self, action, content):
         reply = respond(self, action, content)
@@ -175,7 +175,7 @@ def spoil_once(how):
         array.data = array.data[:-1] + bytes([array.data[-1] ^ 1])
         return reply
 
-    Member.respond = respond_badly
+    GovernedSite.respond = respond_badly
 
 
 def speak_version(version):

@@ -9,8 +9,8 @@ import pytest
 from helpers import assert_matches, clinic, pooled_fit, run_dissd
 
 import dissd
-from dissd import memory
 from dissd.cli.commands import SECTIONS
+from dissd.support import memory
 
 FORMULA = "y ~ age + dose + ward"
 

@@ -20,8 +20,8 @@ from rehearsing import Rehearsal, gap
 
 import dissd
 from benchmarks.forking import free_port
-from dissd.client.sources import open_site
-from dissd.launch.simulation import quiet_environment
+from dissd.client.app import open_site
+from dissd.launch.runtimes.simulation import quiet_environment
 
 ROOT = Path(__file__).resolve().parents[1]
 MODEL = {"site_column": "site", "formula": "y ~ age + dose + ward"}

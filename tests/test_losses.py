@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize
 
-from dissd.losses import Huber, Linear, Logistic, Poisson, Quantile, load_loss
-from dissd.losses.scale import ladder_sums, residual_scale
+from dissd.families import Huber, Linear, Logistic, Poisson, Quantile, load_loss
+from dissd.numerics.residual_scale import ladder_sums, residual_scale
 
 ALL = [
     Linear(),

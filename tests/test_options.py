@@ -5,7 +5,7 @@ import pytest
 
 from dissd import InputError
 from dissd.cli import model
-from dissd.options import Options
+from dissd.protocol.options import Options
 
 
 @pytest.mark.parametrize(

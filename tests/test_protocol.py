@@ -8,10 +8,11 @@ from flwr.app import Array
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dissd.errors import FederationError, RefusalError
-from dissd.protocol import codec, wide
+from dissd.numerics import double_double
 from dissd.protocol.messages import Reply, Request
 from dissd.protocol.totals import add_up
+from dissd.support.errors import FederationError, RefusalError
+from dissd.transport import codec
 
 REQUEST = Request("train.step", sums={"gradient": (2,)})
 
@@ -73,9 +74,13 @@ def test_wide_sums_keep_the_variance_far_from_zero(centre, spread, seed):
     total = squares = np.zeros((2, 1))
     for part in np.split(x, [1, 12]):
         apart = part - part[0]
-        sums = wide.power_sums(len(part), part[0], apart.sum(axis=0), (apart**2).sum(axis=0))
-        total, squares = wide.add(total, sums[0]), wide.add(squares, sums[1])
+        sums = double_double.power_sums(
+            len(part), part[0], apart.sum(axis=0), (apart**2).sum(axis=0)
+        )
+        total, squares = double_double.add(total, sums[0]), double_double.add(squares, sums[1])
     exact = [Fraction(value) for value in x[:, 0]]
     mean = sum(exact) / 30
     variance = float(sum((value - mean) ** 2 for value in exact) / 30)
-    assert wide.mean_and_variance(30, total, squares)[1][0] == pytest.approx(variance, rel=1e-8)
+    assert double_double.mean_and_variance(30, total, squares)[1][0] == pytest.approx(
+        variance, rel=1e-8
+    )

@@ -14,8 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dissd
-from dissd.report import digits
-from dissd.report.axes import Axis
+from dissd.results.report import digits
+from dissd.results.report.axes import Axis
 
 NO_NETWORK = [
     "--disable-gpu",

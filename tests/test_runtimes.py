@@ -17,16 +17,15 @@ from isolating import run_isolated
 from rehearsing import gap, write_arrays
 
 import dissd
-from dissd.client.app import app
-from dissd.client.sources import SiteContext
-from dissd.data.design import Design
-from dissd.data.read import Reading
+from dissd.client.site_app import SiteContext, hosted_app
+from dissd.data.design.design import Design
+from dissd.data.read.options import Reading
 from dissd.data.synthetic import paper_study
-from dissd.launch.kit import Kit, equip
+from dissd.launch.site_payload import SitePayload, make_payloads
 from dissd.launch.sites import plan_study, site_tables
-from dissd.options import Options
+from dissd.protocol.options import Options
 from dissd.server.app import run_hosted
-from dissd.server.local import LocalGrid
+from dissd.server.grids.local import LocalGrid
 
 HEART = "disease ~ age + sex + cp + trestbps + restecg + thalach + exang + oldpeak"
 
@@ -112,16 +111,18 @@ def test_a_site_needs_no_memory_between_messages(options, secure_sums, tmp_path)
     model = {"formula": "y ~ scale(age) + dose + ward", "select": "sparse", **options}
     tables = site_tables(clinic(), "site", Reading())
     study = plan_study(tables, Options(secure_sums=secure_sums, **model), None, Reading(), {})
-    study, kits = equip(study, tables)
+    study, payloads = make_payloads(study, tables)
 
     def context(node, stored):
         def respond(action, content):
             Design.from_text.cache_clear()
-            return Kit.from_bytes(stored).responder(tmp_path / str(node))(action, content)
+            return SitePayload.from_bytes(stored).responder(tmp_path / str(node))(action, content)
 
         return SiteContext(respond, node)
 
-    grid = LocalGrid(app, [context(node, kit.to_bytes()) for node, kit in enumerate(kits, 2)])
+    grid = LocalGrid(
+        hosted_app, [context(node, payload.to_bytes()) for node, payload in enumerate(payloads, 2)]
+    )
     usual = dissd.fit(clinic(), site_column="site", secure_sums=secure_sums, **model)
     assert run_hosted(grid, study).to_dict()["terms"] == usual.to_dict()["terms"]
 

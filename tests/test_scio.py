@@ -14,10 +14,10 @@ from scipy.optimize import linprog, minimize
 from scipy.sparse import csr_array
 from threadpoolctl import threadpool_limits
 
-from dissd.errors import InputError, NoAnswerError
-from dissd.strategy import scio_threads
-from dissd.strategy.scio import scio, solve_rows
-from dissd.strategy.scio_screen import Screen
+from dissd.numerics.scio import threads as scio_threads
+from dissd.numerics.scio.screen import Screen
+from dissd.numerics.scio.solver import scio, solve_rows
+from dissd.support.errors import InputError, NoAnswerError
 
 
 @pytest.fixture(params=["gram", "screen"])
@@ -250,7 +250,7 @@ def test_kernels_run_where_no_cache_can_be_written():
 import tempfile
 def read_only(*_, **__): raise PermissionError
 tempfile.TemporaryFile = read_only
-from dissd.strategy.scio_kernel import raised
+from dissd.numerics.scio.kernel import raised
 assert raised(0.0) > 0 and raised.stats.cache_path is None
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -12,11 +12,12 @@ from scipy.stats import chisquare
 
 import dissd
 from benchmarks.hospitals import Hospitals
-from dissd.client.answers import HANDLERS
+from dissd.client.answers.handlers import HANDLERS
 from dissd.data.synthetic import paper_study
-from dissd.protocol import codec, masks
-from dissd.protocol.fixed_point import WIDE, reduced, ring_for
 from dissd.protocol.messages import Reply, Request
+from dissd.transport import codec
+from dissd.transport.secure_sums import masks
+from dissd.transport.secure_sums.fixed_point import WIDE, reduced, ring_for
 
 RINGS = [WIDE, ring_for((1,)), ring_for((1, 1))]
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 import dissd
+from dissd.numerics.wald import adjusted
 from dissd.strategy.problem import Problem
-from dissd.strategy.wald import adjusted
 
 LEVEL = 0.05
 
@@ -37,7 +37,7 @@ def _no_site_shares(problem, usable):
 def fit_under_policy(study, loss, limit):
     """As if the sites' policies gave no rows of Ω̂, and allowed `limit` Hessian columns."""
     with (
-        mock.patch("dissd.strategy.pool._at_sites", _no_site_shares),
+        mock.patch("dissd.strategy.prepare.pool._at_sites", _no_site_shares),
         mock.patch.object(Problem, "working_limit", limit or len(study.truth) + 1),
     ):
         return fit_dissd(dataclasses.replace(study, unlabelled=None), loss)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dissd.strategy.aliases import dependent_terms
+from dissd.numerics.collinearity import dependent_terms
 
 _GUSTO_ROWS = 4000
 _GUSTO_MEASURES = ["age", "ste", "pulse", "sysbp", "height", "weight"]

@@ -11,8 +11,8 @@ import typer
 
 from dissd import __version__
 from dissd.cli.commands import Commands
-from dissd.cli.progress import show_long_work
-from dissd.errors import DissdError, FitWarning
+from dissd.support.errors import DissdError, FitWarning
+from dissd.support.progress import show_long_work
 
 _INTERRUPTED = 130
 
@@ -64,7 +64,7 @@ def main() -> None:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    from dissd.cli.console import err, plain
+    from dissd.support.console import err, plain
 
     err.print(f"error: {plain(message)}", soft_wrap=True)
     sys.exit(status)

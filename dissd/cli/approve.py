@@ -1,12 +1,12 @@
 """`dissd approve`."""
 
-from dissd.cli.console import out, plain
 from dissd.cli.join import SitePath
+from dissd.support.console import out, plain
 
 
 def command(site_file: SitePath) -> None:
     """Accept a changed roster at a site."""
-    from dissd.client.ledger import Ledger
+    from dissd.client.governance.ledger import Ledger
     from dissd.client.site_file import approve, load_site_file, roster_changes
 
     file = load_site_file(site_file)

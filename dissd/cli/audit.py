@@ -4,16 +4,16 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from dissd.cli.console import out, plain
 from dissd.cli.join import SitePath
-from dissd.errors import InputError
-from dissd.wording import counted
+from dissd.support.console import out, plain
+from dissd.support.errors import InputError
+from dissd.support.wording import counted
 
 
 def command(site_file: SitePath) -> None:
     """Verify a site's audit log, and summarise what left the site."""
-    from dissd.client import audit
-    from dissd.client.ledger import AUDIT_LOG, Ledger
+    from dissd.client.governance import audit
+    from dissd.client.governance.ledger import AUDIT_LOG, Ledger
     from dissd.client.site_file import load_site_file
 
     file = load_site_file(site_file)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from dissd.cli.console import err, plain
+from dissd.support.console import err, plain
 
 
 def command(
@@ -17,7 +17,12 @@ def command(
     days: Annotated[int, typer.Option(min=1, max=3650, help="How long they last (365).")] = 365,
 ) -> None:
     """Make the coordinator's TLS certificates."""
-    from dissd.protocol.certificates import AUTHORITY, CERTIFICATE, KEY, create_certificates
+    from dissd.transport.identity.certificates import (
+        AUTHORITY,
+        CERTIFICATE,
+        KEY,
+        create_certificates,
+    )
 
     create_certificates(folder, host, days)
     said = f"Wrote {AUTHORITY}, {CERTIFICATE} and {KEY} in {folder}. Give sites {AUTHORITY} only."

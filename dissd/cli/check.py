@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dissd.cli.reading import Files, SiteColumn, with_reading_options
-from dissd.errors import InputError
+from dissd.support.errors import InputError
 
 if TYPE_CHECKING:
-    from dissd.data.check import StudyCheck, TableCheck
+    from dissd.data.survey.check import StudyCheck, TableCheck
 
 _FORMAT = 1
 _MOST = 40
@@ -28,11 +28,11 @@ def command(
     """Check the sites' files for gaps, bad cells and mismatched units before a fit."""
     from dataclasses import replace
 
-    from dissd.data.check import check_sites
-    from dissd.data.names import fold
-    from dissd.data.read import Reading
+    from dissd.data.read.options import Reading
+    from dissd.data.survey.check import check_sites
+    from dissd.data.tables.names import fold
     from dissd.launch.sites import site_tables
-    from dissd.wording import counted
+    from dissd.support.wording import counted
 
     choices = Reading(**reading)
     tables, book = site_tables(files, site_column, choices), choices.codebook
@@ -52,7 +52,7 @@ def command(
 def _show(study: "StudyCheck") -> None:
     from rich.table import Table
 
-    from dissd.cli.console import out, plain
+    from dissd.support.console import out, plain
 
     table = Table(box=None, pad_edge=False)
     for heading in ("site", "rows", "out of range", "unmatched", "missing"):
@@ -86,7 +86,7 @@ def _gaps(site: "TableCheck") -> str:
 
 def _by_site(findings: dict[str, list[str]]) -> list[str]:
     """Each finding once, after the sites that share it."""
-    from dissd.wording import listed
+    from dissd.support.wording import listed
 
     sites: dict[str, list[str]] = {}
     for site, lines in findings.items():
@@ -99,7 +99,7 @@ def _by_site(findings: dict[str, list[str]]) -> list[str]:
 
 
 def _section(title: str, lines: list[str]) -> None:
-    from dissd.cli.console import out, plain
+    from dissd.support.console import out, plain
 
     if lines:
         out.print(f"\n{title}", style="bold")

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from dissd.cli.reading import Files, SiteColumn, with_reading_options
-from dissd.errors import InputError
+from dissd.support.errors import InputError
 
 
 @with_reading_options
@@ -22,11 +22,11 @@ def command(
     """Draft a codebook from the sites' files."""
     from dataclasses import replace
 
-    from dissd.cli.console import err, plain
-    from dissd.data.codebook import Entry
-    from dissd.data.draft import PREAMBLE, draft_codebook
-    from dissd.data.read import Reading
+    from dissd.data.read.options import Reading
+    from dissd.data.survey.draft import PREAMBLE, draft_codebook
+    from dissd.data.tables.codebook import Entry
     from dissd.launch.sites import site_tables
+    from dissd.support.console import err, plain
 
     choices = Reading(**reading)
     codebook, notes = draft_codebook(site_tables(files, site_column, choices))

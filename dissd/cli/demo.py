@@ -4,10 +4,11 @@ from typing import Annotated
 
 import typer
 
-from dissd.cli.console import err, show_round
 from dissd.cli.model import Runtime
-from dissd.cli.output import AsJson, Out, deliver
-from dissd.report.folder import check_folder
+from dissd.cli.output import AsJson, Out
+from dissd.results.folder import check_folder
+from dissd.results.terminal import deliver
+from dissd.support.console import err, show_round
 
 
 def command(

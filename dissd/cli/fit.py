@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from dissd.cli.console import show_round
 from dissd.cli.model import Runtime, with_model_options
-from dissd.cli.output import AsJson, Out, deliver
+from dissd.cli.output import AsJson, Out
 from dissd.cli.reading import Files, SiteColumn, Unlabelled, with_reading_options
-from dissd.report.folder import check_folder
+from dissd.results.folder import check_folder
+from dissd.results.terminal import deliver
+from dissd.support.console import show_round
 
 
 @with_model_options

@@ -30,9 +30,9 @@ def command(
 
         join(file, stay=stay)
         return
-    from dissd.cli.console import out, plain
-    from dissd.client.dry_run import describe_study
+    from dissd.launch.dry_run import describe_study
     from dissd.server.study_file import load_study_file
+    from dissd.support.console import out, plain
 
     for line in describe_study(file, load_study_file(dry_run)):
         out.print(plain(line), soft_wrap=True)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from dissd.cli.console import err, plain
+from dissd.support.console import err, plain
 
 
 def command(
@@ -14,7 +14,7 @@ def command(
     ],
 ) -> None:
     """Make a signing key for a site or a coordinator, and print its public half."""
-    from dissd.protocol.keys import create_key, public_path
+    from dissd.transport.identity.keys import create_key, public_path
 
     print(create_key(path))
     said = f"Wrote {path}, which must never leave this machine, and {public_path(path)}."

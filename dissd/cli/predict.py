@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from dissd.cli.reading import with_reading_options
-from dissd.errors import InputError
+from dissd.support.errors import InputError
 
 
 @with_reading_options
@@ -41,12 +41,12 @@ def command(
     ] = None,
 ) -> None:
     """Apply a result's sparse model to a file's rows, and write the predictions as CSV."""
-    from dissd.cli.console import err, plain
-    from dissd.data.read import Reading
-    from dissd.files import write_atomically
-    from dissd.loading import load
-    from dissd.prediction import predict
-    from dissd.report.spreadsheet import predictions_csv
+    from dissd.data.read.options import Reading
+    from dissd.results.prediction import predict
+    from dissd.results.report.spreadsheet import predictions_csv
+    from dissd.results.result import load
+    from dissd.support.console import err, plain
+    from dissd.support.files import write_atomically
 
     record = load(result).to_dict()
     if out is not None and _is_an_input(out, file, result, result / "result.json"):

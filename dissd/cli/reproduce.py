@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dissd.cli.console import err, out, plain
-from dissd.errors import InputError
 from dissd.reproduce import plan
 from dissd.reproduce.published import REPEATS
 from dissd.reproduce.runs import Run
-from dissd.wording import counted
+from dissd.support.console import err, out, plain
+from dissd.support.errors import InputError
+from dissd.support.wording import counted
 
 if TYPE_CHECKING:
     from dissd.reproduce.ames import Ames
@@ -108,8 +108,8 @@ def _require_extra() -> None:
 def _run_missing(
     runs: Sequence[Run], store: "Store", ames: "Ames | None", jobs: int | None
 ) -> None:
+    from dissd.numerics.scio.threads import default_threads
     from dissd.reproduce.workers import outcomes
-    from dissd.strategy.scio_threads import default_threads
 
     missing = [run for run in runs if run not in store.outcomes]
     err.print(f"{counted(len(missing), 'run')} to do; {len(runs) - len(missing):,} done before.")

@@ -5,7 +5,7 @@ from dissd.cli.join import SitePath
 
 def command(site_file: SitePath) -> None:
     """Renew a site's budget of exchanges. The audit log records it."""
-    from dissd.client.ledger import Ledger
+    from dissd.client.governance.ledger import Ledger
     from dissd.client.site_file import load_site_file
 
     file = load_site_file(site_file)

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from dissd.cli.console import out, plain
-from dissd.errors import InputError
+from dissd.support.console import out, plain
+from dissd.support.errors import InputError
 
 
 def command(
@@ -22,9 +22,9 @@ def command(
     ] = None,
 ) -> None:
     """Write a study's roster from public keys, or, given none, show it and its fingerprint."""
-    from dissd.files import refuse_to_replace, write_atomically
-    from dissd.protocol.keys import load_public
-    from dissd.protocol.roster import Roster, load_roster
+    from dissd.support.files import refuse_to_replace, write_atomically
+    from dissd.transport.identity.keys import load_public
+    from dissd.transport.identity.roster import Roster, load_roster
 
     if sites or coordinator:
         if not (sites and coordinator):

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from dissd.cli.console import err, out, plain
 from dissd.cli.model import with_model_options
 from dissd.cli.reading import Files, SiteColumn, Unlabelled, with_reading_options
+from dissd.support.console import err, out, plain
 
 
 @with_model_options
@@ -23,9 +23,9 @@ def command(
     unlabelled: Unlabelled = None,
 ) -> None:
     """Lay out a rehearsal on this machine: a study's files, each site's, keys and certificates."""
-    from dissd.data.read import Reading
+    from dissd.data.read.options import Reading
     from dissd.launch.scaffold import Sources, lay_out
-    from dissd.options import Options
+    from dissd.protocol.options import Options
 
     sources = Sources(files, site_column, unlabelled, Reading(**reading), reading.get("codebook"))
     study, sites, notes = lay_out(folder, sources, Options.from_mapping(model), port)

@@ -5,9 +5,10 @@ from typing import Annotated
 
 import typer
 
-from dissd.cli.console import show_round
-from dissd.cli.output import AsJson, Out, deliver
-from dissd.report.folder import check_folder
+from dissd.cli.output import AsJson, Out
+from dissd.results.folder import check_folder
+from dissd.results.terminal import deliver
+from dissd.support.console import show_round
 
 
 def command(

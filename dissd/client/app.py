@@ -1,44 +1,32 @@
-"""The one ClientApp. Every runtime calls it."""
+"""The entry point of `flwr run` at a node: the ClientApp, finding its site in Flower's config."""
 
-from collections.abc import Callable
+import sys
+from pathlib import Path
 
-from flwr.app import Context, Message, RecordDict
-from flwr.clientapp import ClientApp
+from flwr.app import Context
 
-from dissd.client.answers import HANDLERS, as_failure
-from dissd.client.sources import SiteContext, open_site
-from dissd.errors import FederationError
-from dissd.protocol import codec, signing
-from dissd.protocol.envelope import addressed
-from dissd.protocol.messages import ROLL_CALL
-
-ACTIONS = (*HANDLERS, signing.HELLO, signing.GOODBYE, ROLL_CALL)
-
-app = ClientApp()
+from dissd.client.site_app import Responder, SiteApp
+from dissd.client.site_file import hospital
+from dissd.support.errors import InputError
 
 
-def call(context: SiteContext, action: str, content: RecordDict) -> RecordDict:
-    """The app's reply to a request that did not come through Flower's own runtime."""
-    if action not in ACTIONS:
-        failure = FederationError(
-            "it does not know this request; install the same release of dissd"
-        )
-        return codec.encode_failure("", failure, failure.message)
-    return app(addressed(content, action, context.node_id), context).content
+def open_site(context: Context) -> Responder:
+    if "site" in context.node_config:
+        return hospital(Path(str(context.node_config["site"])))
+    if _is_simulated(context):
+        from dissd.launch.flower.simulated_site import simulated_site
+
+        return simulated_site(context)
+    raise InputError('its --node-config names no site file, as in site="/etc/dissd/site.toml"')
 
 
-def _handler(action: str) -> Callable[[Message, Context], Message]:
-    def handle(message: Message, context: Context) -> Message:
-        try:
-            content = open_site(context)(action, message.content)
-        except Exception as error:
-            failure = as_failure(error, action)
-            content = codec.encode_failure("", failure, failure.message)
-        return Message(content, reply_to=message)
+def _is_simulated(context: Context) -> bool:
+    """Only in Flower's simulation engine may the run config name a table.
 
-    return handle
+    Real SuperNodes are often given a `partition-id` too, so that alone proves nothing.
+    """
+    ray = sys.modules.get("ray")
+    return "partition-id" in context.node_config and ray is not None and bool(ray.is_initialized())
 
 
-for _action in ACTIONS:
-    _category, _name = _action.split(".")
-    getattr(app, _category)(_name)(_handler(_action))
+app = SiteApp(open_site)

@@ -7,15 +7,15 @@ from queue import Empty, SimpleQueue
 
 from flwr.app import RecordDict
 
-from dissd.client.app import call
-from dissd.client.site_file import SiteFile, load_site_file
-from dissd.client.sources import UNUSABLE_FILES, SiteContext
-from dissd.database import sole_user
-from dissd.errors import DissdError, FederationError, InputError, with_status
-from dissd.protocol import grpc, signing
-from dissd.protocol.certificates import read_certificates
+from dissd.client.site_app import SiteContext, call
+from dissd.client.site_file import UNUSABLE_FILES, SiteFile, load_site_file
 from dissd.protocol.messages import LARGEST_MESSAGE
-from dissd.types import Json
+from dissd.support.database import sole_user
+from dissd.support.errors import DissdError, FederationError, InputError, with_status
+from dissd.support.types import Json
+from dissd.transport import grpc
+from dissd.transport.identity import signing
+from dissd.transport.identity.certificates import read_certificates
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 2.0
 _UNTRUSTED = ("certificate_verify_failed", "peer certificate", "hostname verification")

@@ -4,8 +4,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from dissd.data.design import Design, Rows
-from dissd.data.table import Table
+from dissd.data.design.design import Design, Rows
+from dissd.data.tables.table import Table
 from dissd.protocol.messages import Reply, Request
 
 T = TypeVar("T")

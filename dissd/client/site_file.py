@@ -4,18 +4,23 @@ import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
 
-from dissd.client.ledger import Ledger
-from dissd.client.member import Member
-from dissd.client.policy import Policy, read_policy
+from flwr.app import RecordDict
+
+from dissd.client.governance.governed_site import GovernedSite
+from dissd.client.governance.ledger import Ledger
+from dissd.client.governance.policy import Policy, read_policy
+from dissd.client.open_site import log
 from dissd.client.site import Site
-from dissd.data.names import fold
-from dissd.data.read import read_table
-from dissd.data.table import Table
-from dissd.errors import InputError, RefusalError
-from dissd.protocol.keys import load_key, public_text
-from dissd.protocol.roster import Credentials, Roster, load_roster
-from dissd.settings_file import Section, open_settings, read_reading
-from dissd.wording import listed
+from dissd.client.site_app import Responder
+from dissd.data.read.options import read_reading
+from dissd.data.read.sources import read_table
+from dissd.data.tables.names import fold
+from dissd.data.tables.table import Table
+from dissd.support.errors import DissdError, InputError, RefusalError
+from dissd.support.settings_file import Section, open_settings
+from dissd.support.wording import listed
+from dissd.transport.identity.keys import load_key, public_text
+from dissd.transport.identity.roster import Credentials, Roster, load_roster
 
 _KEYS = (
     "name",
@@ -31,6 +36,7 @@ _KEYS = (
     "policy",
 )
 _AN_HOUR = 3600.0
+UNUSABLE_FILES = "its site's files cannot be used; its own log says why"
 
 
 @dataclass(frozen=True)
@@ -90,13 +96,13 @@ class SiteFile:
         found = (path.stat() if path and path.exists() else None for path in paths)
         return [(details.st_mtime_ns, details.st_size) if details else None for details in found]
 
-    def open(self) -> Member:
+    def open(self) -> GovernedSite:
         credentials, table, ledger = self.credentials(), self.table(), Ledger(self.state)
         with ledger.transaction():
             if ledger.roster is None:
                 approve(ledger, credentials.roster)
         check_roster(ledger, credentials.roster)
-        return Member(Site(self.name, table), credentials, ledger, self.policy)
+        return GovernedSite(Site(self.name, table), credentials, ledger, self.policy)
 
 
 def load_site_file(path: Path) -> SiteFile:
@@ -107,6 +113,20 @@ def load_site_file(path: Path) -> SiteFile:
         raise file.error("timeout", "it must be a positive number of seconds")
     state = file.path("state") or path.parent / "state"
     return SiteFile(file, name, read_policy(file), state, timeout or _AN_HOUR)
+
+
+def hospital(path: Path) -> Responder:
+    """A SuperNode's site, whose files are opened anew for each message."""
+
+    def respond(action: str, content: RecordDict) -> RecordDict:
+        try:
+            return load_site_file(path).open().respond(action, content)
+        except DissdError as error:
+            # Nobody has been authenticated yet, so the cause stays here.
+            log.error("%s", error)
+            raise InputError(UNUSABLE_FILES) from None
+
+    return respond
 
 
 def check_roster(ledger: Ledger, roster: Roster) -> None:

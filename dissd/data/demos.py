@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from dissd.data.synthetic import paper_study
-from dissd.errors import InputError
-from dissd.types import Floats, Json
+from dissd.support.errors import InputError
+from dissd.support.types import Floats, Json
 
 _DIABETES_SITES = 4
 

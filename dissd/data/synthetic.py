@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from dissd.types import Floats
+from dissd.support.types import Floats
 
 _BLOCK = 5
 

@@ -7,25 +7,26 @@ from pathlib import Path
 
 import tomli_w
 
-from dissd.client.agreement import foresee_design
-from dissd.client.forecast import permissions_of
-from dissd.client.policy import Policy
+from dissd.client.governance.policy import Policy
 from dissd.client.site import Site
-from dissd.data.codebook import Codebook, Entry
-from dissd.data.design import Design
-from dissd.data.formula import ParsedFormula
-from dissd.data.read import Reading
-from dissd.data.table import Table
-from dissd.errors import InputError
-from dissd.files import read_bytes, write_atomically
+from dissd.data.design.design import Design
+from dissd.data.design.formula import ParsedFormula
+from dissd.data.read.options import Reading
+from dissd.data.tables.codebook import Codebook, Entry
+from dissd.data.tables.table import Table
+from dissd.launch.agreement import foresee_design
 from dissd.launch.sites import plan_study, site_tables
-from dissd.options import Options
-from dissd.protocol import certificates, masks
-from dissd.protocol.keys import create_key
-from dissd.protocol.roster import Roster
+from dissd.protocol.options import Options
 from dissd.server.study_file import RUN_OPTIONS
-from dissd.settings_file import FORMAT
-from dissd.types import Json
+from dissd.strategy.analyses.planned_requests import permissions_of
+from dissd.support.errors import InputError
+from dissd.support.files import read_bytes, write_atomically
+from dissd.support.settings_file import FORMAT
+from dissd.support.types import Json
+from dissd.transport.identity import certificates
+from dissd.transport.identity.keys import create_key
+from dissd.transport.identity.roster import Roster
+from dissd.transport.secure_sums import masks
 
 _HOST = "127.0.0.1"
 _DAYS = 365

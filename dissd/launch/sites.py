@@ -6,14 +6,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dissd.data.read import Reading, as_table
-from dissd.data.table import Table, reading_notices
-from dissd.errors import InputError
-from dissd.options import Options
-from dissd.server.study import Study
-from dissd.strategy.columns import array_design
-from dissd.types import Json
-from dissd.wording import listed
+from dissd.data.read.options import Reading
+from dissd.data.read.sources import as_table
+from dissd.data.tables.table import Table, reading_notices
+from dissd.protocol.options import Options
+from dissd.strategy.prepare.columns import array_design
+from dissd.strategy.study import Study
+from dissd.support.errors import InputError
+from dissd.support.types import Json
+from dissd.support.wording import listed
 
 
 def site_tables(data: Any, site_column: str | None, reading: Reading) -> dict[str, Table]:

@@ -5,7 +5,7 @@ A site marks each rung of a ladder that its policy rules out. A rung is open if 
 
 import numpy as np
 
-from dissd.types import Floats
+from dissd.support.types import Floats
 
 _RUNGS = np.unique(np.r_[np.arange(65), np.geomspace(64, 50_000, 140).round()])
 

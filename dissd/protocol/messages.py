@@ -4,7 +4,7 @@ from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias, TypeVar
 
-from dissd.types import AnyArray, Floats, Json
+from dissd.support.types import AnyArray, Floats, Json
 
 VERSION = 1
 
@@ -56,7 +56,7 @@ class Reply:
     sums: Mapping[str, Floats] = field(default_factory=dict)
     """Sums over the site's rows. The coordinator uses only their totals."""
     wide: Mapping[str, Floats] = field(default_factory=dict)
-    """Sums held as a high and a low part along the first axis (see `protocol.wide`)."""
+    """Sums held as a high and a low part along the first axis (see `numerics.double_double`)."""
     own: Mapping[str, AnyArray] = field(default_factory=dict)
     """Arrays that are not sums, and so are seen as this site's."""
     info: Json = field(default_factory=dict)

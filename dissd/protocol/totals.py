@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dissd.errors import FederationError
-from dissd.protocol import wide
+from dissd.numerics import double_double
 from dissd.protocol.messages import Reply, Request, Shape
-from dissd.types import AnyArray, Floats
+from dissd.support.errors import FederationError
+from dissd.support.types import AnyArray, Floats
 
 
 def add_up(request: Request, replies: Mapping[str, Reply]) -> dict[str, Floats]:
@@ -22,7 +22,7 @@ def add_up(request: Request, replies: Mapping[str, Reply]) -> dict[str, Floats]:
             for name, value in reply.sums.items():
                 totals[name] += value
             for name, value in reply.wide.items():
-                totals[name] = wide.add(totals[name], value)
+                totals[name] = double_double.add(totals[name], value)
     # One bad value spoils its total, so the sites need a closer look only then.
     if not all(np.isfinite(total).all() for total in totals.values()):
         for site in sorted(replies):

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from dissd.data.column import PROBLEMS, Column, Kind
-from dissd.data.read import Reading, as_table
-from dissd.errors import InputError
+from dissd.data.read.options import Reading
+from dissd.data.read.sources import as_table
+from dissd.data.tables.column import PROBLEMS, Column, Kind
 from dissd.reproduce.draws import Draw, Sample, as_sites
 from dissd.reproduce.plan import AMES_TERMS, AMES_TRAINING, AMES_UNLABELLED
 from dissd.reproduce.runs import Setting
-from dissd.types import Floats
+from dissd.support.errors import InputError
+from dissd.support.types import Floats
 
 SALES, OUTLIERS, COMPONENTS = 2930, 28, AMES_TERMS
 TRAINING, UNLABELLED = AMES_TRAINING, max(AMES_UNLABELLED)

@@ -10,7 +10,7 @@ from dissd.reproduce.measured import Measured, markdown_table
 from dissd.reproduce.plan import AMES_ROWS, FIGURE_ROWS, UNLABELLED, figure_setting, panels
 from dissd.reproduce.published import published_rows
 from dissd.reproduce.runs import Outcome
-from dissd.result import VALID
+from dissd.results.record import VALID
 
 
 def claims_text(measured: Measured, ames: str | None) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dissd.data.synthetic import paper_covariates, paper_outcome, paper_truth
 from dissd.reproduce.runs import Setting
-from dissd.types import Floats
+from dissd.support.types import Floats
 
 Sample = tuple[Floats, Floats]
 MOST_UNLABELLED = 450

@@ -11,7 +11,7 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from dissd.reproduce.labels import label
 from dissd.reproduce.measured import Measured
 from dissd.reproduce.plan import FIGURE_STEPS, Cell, panels
-from dissd.types import Floats
+from dissd.support.types import Floats
 
 TITLES = {
     "huber_steps": "Huber loss",

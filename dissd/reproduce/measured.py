@@ -7,8 +7,8 @@ import numpy as np
 
 from dissd.reproduce.plan import Cell
 from dissd.reproduce.runs import Outcome, Run, Setting
-from dissd.result import VALID
-from dissd.types import Floats
+from dissd.results.record import VALID
+from dissd.support.types import Floats
 
 
 class Measured:

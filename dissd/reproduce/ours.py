@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from dissd.api import fit
-from dissd.errors import FitWarning, NoAnswerError
 from dissd.reproduce.draws import Draw, Sample
 from dissd.reproduce.plan import STARTS, is_timed
 from dissd.reproduce.runs import Outcome, Run
-from dissd.result import Result
+from dissd.results.result import Result
+from dissd.support.errors import FitWarning, NoAnswerError
 
 _MASTER = "site000"
 

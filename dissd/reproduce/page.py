@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from dissd.files import write_atomically
 from dissd.reproduce.claims import claims_text
 from dissd.reproduce.figures import TITLES, draw_figure
 from dissd.reproduce.measured import Measured
@@ -10,6 +9,7 @@ from dissd.reproduce.plan import FIGURES, ames_in
 from dissd.reproduce.runs import FIRST_SEED
 from dissd.reproduce.store import Store
 from dissd.reproduce.tables import tables_text
+from dissd.support.files import write_atomically
 
 
 def write_page(store: Store, folder: Path, ames: str | None) -> list[Path]:

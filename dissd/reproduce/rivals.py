@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dissd.losses import Huber, Linear, Logistic, Loss
-from dissd.losses.huber import EFFICIENT_DELTA
+from dissd.families import Huber, Linear, Logistic, Loss
+from dissd.families.huber import EFFICIENT_DELTA
 from dissd.reproduce.baselines.cease import cease, tuned_cease, usual_damping
 from dissd.reproduce.baselines.common import Task, Trace
 from dissd.reproduce.baselines.csl import csl

@@ -7,9 +7,9 @@ import math
 from pathlib import Path
 
 from dissd import __version__
-from dissd.errors import InputError
-from dissd.files import write_atomically
 from dissd.reproduce.runs import Outcome, Run, Setting
+from dissd.support.errors import InputError
+from dissd.support.files import write_atomically
 
 FORMAT = 1
 _KIND = "dissd reproduce"

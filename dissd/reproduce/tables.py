@@ -6,7 +6,7 @@ import numpy as np
 
 from dissd.reproduce.measured import Measured, geometric_mean, markdown_table
 from dissd.reproduce.published import REPEATS, Published, published_rows
-from dissd.types import Floats
+from dissd.support.types import Floats
 
 _NONE = "–"
 _LOSSES = {"huber": "Huber", "median": "Median", "logistic": "Logistic"}

@@ -10,12 +10,12 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 
 from threadpoolctl import threadpool_limits
 
-from dissd.errors import FederationError
 from dissd.launch.processes import THREAD_SETTINGS
 from dissd.reproduce import draws, ours
 from dissd.reproduce.ames import Ames
 from dissd.reproduce.plan import STARTS
 from dissd.reproduce.runs import SIMULATED, Outcome, Run
+from dissd.support.errors import FederationError
 
 _OURS = dict.fromkeys(STARTS, ours.run_paper) | {
     "default": ours.run_default,

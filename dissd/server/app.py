@@ -3,9 +3,9 @@
 from flwr.app import Context, RecordDict
 from flwr.serverapp import Grid, ServerApp
 
-from dissd.result import Result
-from dissd.server.study import Progress, Study
+from dissd.results.result import Result
 from dissd.strategy.strategy import DISSD
+from dissd.strategy.study import Progress, Study
 
 app = ServerApp()
 
@@ -31,7 +31,7 @@ def main(grid: Grid, context: Context) -> None:
     if isinstance(context, StudyContext):
         context.result = run(context.study, context.progress)
     else:
-        from dissd.launch.flower_run import run_from_config
+        from dissd.launch.flower.server_run import run_from_config
 
         run_from_config(context.run_config, grid, run)
 

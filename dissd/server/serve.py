@@ -2,20 +2,21 @@
 
 import logging
 
-from dissd.protocol import certificates
-from dissd.protocol.grpc import Address, Certificates
 from dissd.protocol.messages import LARGEST_MESSAGE
-from dissd.result import Result
+from dissd.results.result import Result
 from dissd.server.app import run_hosted
-from dissd.server.grpc import GrpcGrid
-from dissd.server.study import Progress, Study
-from dissd.settings_file import Section
-from dissd.wording import listed
+from dissd.server.grids.grpc import GrpcGrid
+from dissd.strategy.driver.signed_study import SignedStudy
+from dissd.strategy.study import Progress
+from dissd.support.settings_file import Section
+from dissd.support.wording import listed
+from dissd.transport.grpc import Address, Certificates
+from dissd.transport.identity import certificates
 
 _log = logging.getLogger("dissd.progress")
 
 
-def serve(file: Section, study: Study, progress: Progress | None = None) -> Result:
+def serve(file: Section, study: SignedStudy, progress: Progress | None = None) -> Result:
     with file.about("listen"):
         address = Address.parse(file.need("listen", str, 'add it as "host:port"'))
         tls = _certificates(file, address)

@@ -6,18 +6,19 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from dissd.data.codebook import Codebook, load_codebook
-from dissd.data.read import read_table
-from dissd.data.table import Table, reading_notices
-from dissd.database import sole_user
-from dissd.errors import NoAnswerError
-from dissd.options import Options, check_option
-from dissd.protocol.keys import load_key, public_text
-from dissd.protocol.masks import require_enough_sites
-from dissd.protocol.roster import Credentials, load_roster
-from dissd.server.checkpoint import Checkpoint
-from dissd.server.study import Study
-from dissd.settings_file import Section, open_settings, read_reading
+from dissd.data.read.options import read_reading
+from dissd.data.read.sources import read_table
+from dissd.data.tables.codebook import Codebook, load_codebook
+from dissd.data.tables.table import Table, reading_notices
+from dissd.protocol.options import Options, check_option
+from dissd.strategy.driver.checkpoint import Checkpoint
+from dissd.strategy.driver.signed_study import SignedStudy
+from dissd.support.database import sole_user
+from dissd.support.errors import NoAnswerError
+from dissd.support.settings_file import Section, open_settings
+from dissd.transport.identity.keys import load_key, public_text
+from dissd.transport.identity.roster import Credentials, load_roster
+from dissd.transport.secure_sums.masks import require_enough_sites
 
 RUN_OPTIONS = ("secure_sums", "timeout")
 """The options that stand at the top of the file. All others stand under `[model]`."""
@@ -51,7 +52,7 @@ class StudyFile:
         return bool(self.settings.get("pool", dict))
 
     @contextmanager
-    def open(self, runtime: str, *, fresh: bool = False) -> Iterator[Study]:
+    def open(self, runtime: str, *, fresh: bool = False) -> Iterator[SignedStudy]:
         """The study, with its checkpoint. That is cleared once the block has used the result."""
         file, credentials, pool = self.settings, self._credentials(), self._pool()
         roster = credentials.roster
@@ -60,7 +61,7 @@ class StudyFile:
                 require_enough_sites(len(roster.sites))
         with file.about("model.master"):
             self.options.check_master(roster.sites)
-        study = Study(
+        study = SignedStudy(
             options=self.options,
             sites=tuple(sorted(roster.sites)),
             pool=pool,

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dissd.data.design import Design
-from dissd.losses import Loss
-from dissd.options import Options
+from dissd.data.design.design import Design
+from dissd.families import Loss
 from dissd.protocol.messages import Request, Shape
-from dissd.server.study import Study
-from dissd.types import AnyArray, Flags, Floats, Ints, Json
+from dissd.protocol.options import Options
+from dissd.strategy.study import Study
+from dissd.support.types import AnyArray, Flags, Floats, Ints, Json
 
 INTERCEPT = "Intercept"
 

@@ -8,19 +8,20 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result as FlowerResult
 from flwr.serverapp.strategy import Strategy
 
-from dissd.errors import DissdError, FederationError, NoAnswerError
-from dissd.protocol import codec, signing
 from dissd.protocol.messages import Answer, Request
-from dissd.result import Result
-from dissd.server.attendance import Attendance
-from dissd.server.checkpoint import Checkpoint, SavedRound
-from dissd.server.signed import SignedAttendance
-from dissd.server.study import Progress, Study
-from dissd.strategy.analysis import analyse
-from dissd.strategy.exchange import Exchange, read_replies, traffic_of
-from dissd.strategy.record import with_traffic
-from dissd.types import Json
-from dissd.wording import counted
+from dissd.results.result import Result
+from dissd.strategy.analyses.fit import analyse
+from dissd.strategy.driver.checkpoint import Checkpoint, SavedRound
+from dissd.strategy.driver.collector import Collector
+from dissd.strategy.driver.exchange import Exchange, read_replies, traffic_of, with_traffic
+from dissd.strategy.driver.signed_collector import SignedCollector
+from dissd.strategy.driver.signed_study import SignedStudy
+from dissd.strategy.study import Progress, Study
+from dissd.support.errors import DissdError, FederationError, NoAnswerError
+from dissd.support.types import Json
+from dissd.support.wording import counted
+from dissd.transport import codec
+from dissd.transport.identity import signing
 
 _GREETING = Request(signing.HELLO, label="proving the sites' keys")
 
@@ -38,17 +39,18 @@ class DISSD(Strategy):
         self.study = study
         self.result: Result | None = None
         self._progress = progress
-        self._checkpoint = study.checkpoint or Checkpoint()
+        self._signed = study if isinstance(study, SignedStudy) else None
+        self._checkpoint = (self._signed and self._signed.checkpoint) or Checkpoint()
         self._sent = RecordDict()
         self._begin()
         if not self._resume():
             _log.info("the saved rounds belong to another study or release; starting afresh")
             self._checkpoint.clear()
             self._begin()
-        self._attendance = (
-            SignedAttendance(study, self._checkpoint)
-            if study.credentials
-            else Attendance(study.sites, study.options.timeout, study.nodes)
+        self._collector = (
+            SignedCollector(self._signed, self._checkpoint)
+            if self._signed
+            else Collector(study.sites, study.options.timeout, study.nodes)
         )
 
     def configure_train(
@@ -57,9 +59,9 @@ class DISSD(Strategy):
         if self._request is None:
             return []
         number = len(self._exchange.log) + 1
-        if self._progress and self.study.credentials and number == 2:
+        if self._progress and self._signed and number == 2:
             self._progress(1, _GREETING.label)
-        messages = self._attendance.messages(self._request, number, grid)
+        messages = self._collector.messages(self._request, number, grid)
         if self._progress:
             self._progress(number, self._request.label)
         self._sent = messages[0].content
@@ -70,9 +72,9 @@ class DISSD(Strategy):
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         if (request := self._request) is None:
             return None, None
-        arrived, masked = self._attendance.by_site(replies), self.study.options.secure_sums
+        arrived, masked = self._collector.by_site(replies), self.study.options.secure_sums
         answer, traffic = read_replies(request, self._sent, arrived, masked=masked)
-        if self.study.checkpoint:
+        if self._signed and self._signed.checkpoint:
             saved = SavedRound(self._fingerprint(request), answer, traffic)
             self._checkpoint.keep(len(self._exchange.log) + 1, saved)
         self._advance(answer, traffic)
@@ -108,23 +110,23 @@ class DISSD(Strategy):
         final coefficients.
         """
         self.summary()
-        self._attendance.timeout = timeout or self._attendance.timeout
+        self._collector.timeout = timeout or self._collector.timeout
         try:
             while self._request is not None:
                 number = len(self._exchange.log) + 1
                 messages = list(self.configure_train(number, ArrayRecord(), ConfigRecord(), grid))
-                self.aggregate_train(number, self._attendance.collect(messages, grid))
+                self.aggregate_train(number, self._collector.collect(messages, grid))
         except DissdError as error:
             if not isinstance(error, FederationError):  # Only a fault is worth resuming.
                 self._checkpoint.clear()
-            self._attendance.dismiss(grid, error)
+            self._collector.dismiss(grid, error)
             raise
         except Exception:
-            self._attendance.dismiss(grid, FederationError("the coordinator failed"))
+            self._collector.dismiss(grid, FederationError("the coordinator failed"))
             raise
         assert self.result is not None
         failure = NoAnswerError(f"the fit has no valid answer ({self.result.status})")
-        self._attendance.dismiss(grid, None if self.result.valid else failure)
+        self._collector.dismiss(grid, None if self.result.valid else failure)
         outcome = FlowerResult(self._coefficients() or ArrayRecord())
         if evaluate_fn and (metrics := evaluate_fn(self.result.rounds, outcome.arrays)):
             outcome.evaluate_metrics_serverapp[self.result.rounds] = metrics
@@ -132,7 +134,7 @@ class DISSD(Strategy):
 
     def _begin(self) -> None:
         self._exchange = Exchange(self.study.sites)
-        if self.study.credentials:
+        if self._signed:
             self._exchange.note(traffic_of(_GREETING, {}, {}, 0))
         self._analysis = analyse(self.study)
         self._request: Request | None = next(self._analysis)

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 
-from dissd.client.columns import HANDLERS
+from dissd.client.answers.columns import HANDLERS
 from dissd.client.site import Site
-from dissd.data.read import Reading, as_table, read_table
-from dissd.options import Options
+from dissd.data.read.options import Reading
+from dissd.data.read.sources import as_table, read_table
 from dissd.protocol.messages import Answer
+from dissd.protocol.options import Options
 from dissd.protocol.totals import add_up
-from dissd.strategy.columns import agree_on_design
+from dissd.strategy.prepare.columns import agree_on_design
 
 
 class Study:

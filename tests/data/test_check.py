@@ -10,10 +10,11 @@ import typer
 from typer.testing import CliRunner
 
 from dissd.cli import check, codebook
-from dissd.data.check import check_sites, check_table
-from dissd.data.codebook import Codebook, load_codebook
-from dissd.data.read import Reading, as_table, read_table
-from dissd.errors import InputError
+from dissd.data.read.options import Reading
+from dissd.data.read.sources import as_table, read_table
+from dissd.data.survey.check import check_sites, check_table
+from dissd.data.tables.codebook import Codebook, load_codebook
+from dissd.support.errors import InputError
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "codebook-1.toml"
 HEADER = "patient,age,blood pressure,sex,died\n"

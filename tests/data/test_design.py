@@ -9,12 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dissd.data.codebook import Codebook
-from dissd.data.design import Design
-from dissd.data.table import Table
-from dissd.errors import InputError, RefusalError
-from dissd.options import Options
-from dissd.strategy.columns import array_design
+from dissd.data.design.design import Design
+from dissd.data.read.arrays import array_table
+from dissd.data.read.frames import frame_table
+from dissd.data.tables.codebook import Codebook
+from dissd.protocol.options import Options
+from dissd.strategy.prepare.columns import array_design
+from dissd.support.errors import InputError, RefusalError
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 NAN = np.nan
@@ -225,13 +226,13 @@ def test_a_site_that_withholds_levels_can_join_a_numeric_study(study):
 
 def test_covariates_match_by_name_and_need_no_outcome(study):
     design = study(frame(x=[1.5, 2], g=["a", "b"]), outcome="y").design
-    pool = Table.from_frame(pd.DataFrame({"G": ["B", "c", "a", "a"], "X": [1, 2, NAN, 4]}))
+    pool = frame_table(pd.DataFrame({"G": ["B", "c", "a", "a"], "X": [1, 2, NAN, 4]}))
     x, offset, complete = design.covariates(pool, unknown_levels="drop")
     assert (x.tolist(), offset, complete.tolist()) == ([[1, 1], [0, 4]], None, [1, 0, 0, 1])
     with pytest.raises(InputError, match="'g' has a label that is not among"):
         design.covariates(pool, unknown_levels="error")
     with pytest.raises(InputError, match="no column 'g'"):
-        design.covariates(Table.from_frame(pd.DataFrame({"x": [1]})), unknown_levels="drop")
+        design.covariates(frame_table(pd.DataFrame({"x": [1]})), unknown_levels="drop")
 
 
 def test_resolve_takes_a_term_a_factor_or_a_column(study):
@@ -248,7 +249,7 @@ def test_resolve_takes_a_term_a_factor_or_a_column(study):
 
 def test_arrays_need_no_exchange_and_no_copy(study):
     x, y = np.random.default_rng(0).normal(size=(5, 2000)), np.arange(5.0)
-    tables = {"a": Table.from_arrays(x, y)}
+    tables = {"a": array_table(x, y)}
     design = array_design(Options(), tables)
     assert design.text == study(tables).design.text
     assert len(design.text) < 100
@@ -256,11 +257,11 @@ def test_arrays_need_no_exchange_and_no_copy(study):
     assert rows.x is x
     assert rows.y is y
     assert array_design(Options(loss="logistic"), tables) is None
-    assert array_design(Options(), {**tables, "b": Table.from_arrays(x[:, :3], y)}) is None
+    assert array_design(Options(), {**tables, "b": array_table(x[:, :3], y)}) is None
 
 
 def test_gaps_and_huge_values_in_arrays():
-    table = Table.from_arrays([[1e200, 2], [3, NAN], [5, 6]], [1, 2, NAN])
+    table = array_table([[1e200, 2], [3, NAN], [5, 6]], [1, 2, NAN])
     rows = array_design(Options(), {"a": table}).build(table)
     assert (rows.x.tolist(), rows.unlabelled.tolist()) == ([[1e200, 2]], [[5, 6]])
     assert rows.dropped.tolist() == [0, 1]
@@ -269,7 +270,7 @@ def test_gaps_and_huge_values_in_arrays():
 def test_a_stored_design_of_format_1_still_builds():
     design = Design.from_text((FIXTURES / "codebook-design-1.json").read_text())
     table = pd.DataFrame({"died": ["yes"], "sex": ["F"], "age": [70.0], "days": [1.0]})
-    rows = design.build(Table.from_frame(table))
+    rows = design.build(frame_table(table))
     assert design.terms == ("sex[T.female]", "center(age)", "sex[T.female]:center(age)")
     assert (rows.x.tolist(), rows.y.tolist(), rows.offset.tolist()) == ([[1, 8, 8]], [1], [0])
 
@@ -289,7 +290,7 @@ def _variations(value):
 def test_a_damaged_design_is_an_input_error_or_still_a_design():
     stored = json.loads((FIXTURES / "codebook-design-1.json").read_text())
     table = pd.DataFrame({"died": ["yes"], "sex": ["F"], "age": [70.0], "days": [1.0]})
-    table, refused = Table.from_frame(table), 0
+    table, refused = frame_table(table), 0
     for variation in _variations(stored):
         try:
             rows = Design.from_text(json.dumps(variation)).build(table)

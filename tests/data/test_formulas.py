@@ -10,9 +10,9 @@ from formulaic import model_matrix
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dissd.data.design import Design
-from dissd.data.table import Table
-from dissd.errors import InputError
+from dissd.data.design.design import Design
+from dissd.data.read.frames import frame_table
+from dissd.support.errors import InputError
 
 _rng = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -106,7 +106,7 @@ def test_a_natural_spline_is_straight_beyond_its_bounds_as_in_patsy(study):
     term = "cr(age, knots=[40, 60], constraints='center')"
     new = pd.DataFrame({"age": [0.0, 50, 120]})
     x = study(SITES, formula="y ~ " + term).design.covariates(
-        Table.from_frame(new), unknown_levels="error"
+        frame_table(new), unknown_levels="error"
     )[0]
     (expected,) = patsy.build_design_matrices([patsy.dmatrix(term, FRAME).design_info], new)
     np.testing.assert_allclose(x, expected[:, 1:], atol=1e-10)

@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dissd.data import limits
-from dissd.data.read import Reading, read_table
-from dissd.errors import InputError
+from dissd.data.read.options import Reading
+from dissd.data.read.sources import read_table
+from dissd.data.tables import limits
+from dissd.support.errors import InputError
 
 NAN = np.nan
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from dissd.data.read import read_table
+from dissd.data.read.sources import read_table
 
 read_once = cache(read_table)
 

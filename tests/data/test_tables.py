@@ -9,9 +9,11 @@ import pyreadstat
 import pytest
 import scipy.sparse
 
-from dissd.data.read import Reading, as_table, read_table
-from dissd.data.table import Table
-from dissd.errors import InputError
+from dissd.data.read.arrays import array_table
+from dissd.data.read.options import Reading
+from dissd.data.read.sources import as_table, read_table
+from dissd.data.tables.table import Table
+from dissd.support.errors import InputError
 
 FRAME = pd.DataFrame(
     {
@@ -94,15 +96,15 @@ def test_pandas_types(study):
 
 def test_missing_codes_apply_to_frames_and_arrays():
     x, reading = np.array([[1.0], [-99.0]]), Reading(missing=("-99",))
-    for source in (x, (x, [1, 2]), pd.DataFrame(x), Table.from_arrays(x)):
+    for source in (x, (x, [1, 2]), pd.DataFrame(x), array_table(x)):
         assert as_table(source, reading).column("x0").missing.tolist() == [False, True]
     assert x[1, 0] == -99
 
 
 def test_arrays_of_every_sort():
-    assert Table.from_arrays(scipy.sparse.eye_array(2)).numbers.tolist() == [[1, 0], [0, 1]]
-    assert np.isnan(Table.from_arrays(np.ma.masked_equal([[1, 2]], 2)).numbers[0, 1])
-    table = Table.from_arrays(pd.DataFrame({"Y": [1, 2]}), pd.Series(["b", "a"], index=[7, 3]))
+    assert array_table(scipy.sparse.eye_array(2)).numbers.tolist() == [[1, 0], [0, 1]]
+    assert np.isnan(array_table(np.ma.masked_equal([[1, 2]], 2)).numbers[0, 1])
+    table = array_table(pd.DataFrame({"Y": [1, 2]}), pd.Series(["b", "a"], index=[7, 3]))
     assert (table.columns, table.outcome) == (("Y", "y_"), "y_")
     assert table.column("y_").cell(0) == "b"
     for x, y in [
@@ -113,7 +115,7 @@ def test_arrays_of_every_sort():
         ([[1], []], 1),
     ]:
         with pytest.raises(InputError):
-            Table.from_arrays(x, y)
+            array_table(x, y)
 
 
 def test_a_stray_cell_in_y_does_not_make_it_a_category(study):

@@ -9,16 +9,17 @@ from helpers import LOSSES, clinic
 
 import dissd
 from benchmarks.hospitals import Hospitals
-from dissd.client.ledger import Ledger
-from dissd.client.policy import PERMISSIONS, Policy
-from dissd.client.rows import scaled_rows
+from dissd.client.answers.rows import scaled_rows
+from dissd.client.governance.ledger import Ledger
+from dissd.client.governance.policy import PERMISSIONS, Policy
+from dissd.client.governance.spread import check_spread, effective_rows
 from dissd.client.site import Site
-from dissd.client.spread import check_spread, effective_rows
+from dissd.data.read.frames import frame_table
 from dissd.data.synthetic import paper_study
-from dissd.data.table import Table
-from dissd.errors import RefusalError
-from dissd.losses import Huber
-from dissd.protocol import codec
+from dissd.data.tables.table import Table
+from dissd.families import Huber
+from dissd.support.errors import RefusalError
+from dissd.transport import codec
 
 CLEAR = Policy(secure_sums=False)
 
@@ -62,7 +63,7 @@ def test_that_search_finds_rows_behind_weights_that_jump_and_the_site_refuses(mo
     monkeypatch.setattr(Huber, "curvature", Huber.exact_curvature)
     with pytest.raises(RefusalError, match="difference between this reply and an earlier one"):
         clear_run("huber")
-    monkeypatch.setattr("dissd.client.member.check_spread", lambda *_: None)
+    monkeypatch.setattr("dissd.client.governance.governed_site.check_spread", lambda *_: None)
     assert closest_match(clear_run("huber")) > 0.999999
 
 
@@ -105,7 +106,7 @@ def test_errors_hold_no_cell(fault, allow, monkeypatch, tmp_path, caplog):
         west.columns = [str(NUMBER), "dosage" + MARKER, MARKER, "1"]
     member = hospitals.members["west"]
     member.ledger = Ledger(tmp_path)
-    member.site = Site("west", Table.from_frame(pd.DataFrame(west.astype(str))))
+    member.site = Site("west", frame_table(pd.DataFrame(west.astype(str))))
     with pytest.raises(dissd.DissdError, match="site '") as error:
         hospitals.run()
     sent = [str(dict(codec.header_of(reply))) for *_, reply in hospitals.heard]

@@ -11,9 +11,9 @@ from helpers import clinic
 from rehearsing import edit, failure
 
 from dissd.client.site_file import load_site_file
-from dissd.protocol import codec
-from dissd.protocol.roster import load_roster
 from dissd.server.study_file import load_study_file
+from dissd.transport import codec
+from dissd.transport.identity.roster import load_roster
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "deployment-1"
 

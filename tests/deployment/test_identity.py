@@ -9,9 +9,9 @@ from functools import partial
 import pytest
 from rehearsing import edit, failure, finish, gap, speak_version, spoil_once, wait_for
 
-from dissd.protocol import codec, grpc
-from dissd.protocol.certificates import create_certificates
-from dissd.protocol.keys import create_key
+from dissd.transport import codec, grpc
+from dissd.transport.identity.certificates import create_certificates
+from dissd.transport.identity.keys import create_key
 
 
 def copy_of(study, name):

@@ -8,8 +8,8 @@ from rehearsing import gap
 
 import dissd
 from benchmarks.hospitals import Hospitals
-from dissd.server import door, signed
-from dissd.server.local import LocalGrid
+from dissd.server.grids.local import LocalGrid
+from dissd.strategy.driver import handshake, signed_collector
 
 MODEL = {"site_column": "site", "formula": "y ~ age + dose + ward", "loss": "poisson"}
 
@@ -27,7 +27,7 @@ def lose_once(monkeypatch, action, what):
             lost.append(message)
 
     monkeypatch.setattr(LocalGrid, "deliver", deliver_or_lose)
-    monkeypatch.setattr(signed, "HostedGrid", type("NoGrid", (), {}))
+    monkeypatch.setattr(signed_collector, "HostedGrid", type("NoGrid", (), {}))
     return lost
 
 
@@ -37,7 +37,7 @@ def test_a_lost_message_is_sent_again(action, what, monkeypatch):
     local = dissd.fit(clinic("poisson"), **MODEL).to_dict()
     hospitals = Hospitals(clinic("poisson"), timeout=60, **MODEL)
     lost = lose_once(monkeypatch, action, what)
-    for module in (door, signed):
+    for module in (handshake, signed_collector):
         monkeypatch.setattr(module, "RESEND_SECONDS", 0.2)
     assert gap(hospitals.run().to_dict(), local) < 1e-8
     assert lost

@@ -8,13 +8,14 @@ from helpers import clinic
 
 import dissd
 from benchmarks.hospitals import Hospitals
-from dissd.client import member as member_module
-from dissd.client.answers import HANDLERS
-from dissd.errors import DissdError, RefusalError
-from dissd.protocol import codec, signing
+from dissd.client.answers.handlers import HANDLERS
+from dissd.client.governance import governed_site as member_module
 from dissd.protocol.messages import Reply, Request
-from dissd.server.door import Door
-from dissd.strategy import exchange
+from dissd.strategy.driver import exchange
+from dissd.strategy.driver.handshake import Handshake
+from dissd.support.errors import DissdError, RefusalError
+from dissd.transport import codec
+from dissd.transport.identity import signing
 
 MODEL = {"site_column": "site", "formula": "y ~ age + dose + ward", "loss": "poisson"}
 
@@ -25,14 +26,18 @@ class Asker:
     def __init__(self, monkeypatch):
         hospitals = Hospitals(clinic("poisson"), **MODEL)
         with monkeypatch.context() as patch:
-            patch.setattr("dissd.server.signed.SignedAttendance.dismiss", lambda *_: None)
+            patch.setattr(
+                "dissd.strategy.driver.signed_collector.SignedCollector.dismiss", lambda *_: None
+            )
             hospitals.run()
         self.member = hospitals.members["west"]
         self.sent = [(action, c) for site, action, c, _ in hospitals.heard if site == "west"]
         self.step = hospitals.replies("west", "train.step")[0][0]
         header = codec.header_of(self.sent[-1][1])
         self.envelope = {key: header[key] for key in ("run", "keys", "study")} | {"round": 99}
-        self.door = Door(hospitals.settings["credentials"], header["run"], {}, patient=True)
+        self.handshake = Handshake(
+            hospitals.settings["credentials"], header["run"], {}, patient=True
+        )
 
     def send(self, action, content):
         reply = codec.decode_reply(self.member.respond(action, content))
@@ -41,7 +46,9 @@ class Asker:
         return reply
 
     def ask(self, request, **envelope):
-        return self.send(request.action, self.door.seal(request, **(self.envelope | envelope))[0])
+        return self.send(
+            request.action, self.handshake.seal(request, **(self.envelope | envelope))[0]
+        )
 
     def ask_step(self, **arrays):
         return self.ask(dataclasses.replace(self.step, arrays={**self.step.arrays, **arrays}))
@@ -68,7 +75,7 @@ def test_a_run_that_has_ended_cannot_reopen(asker):
 @pytest.mark.parametrize("part", ["settings", "round", "keys", "arrays", "action"])
 def test_an_altered_request(asker, part):
     action = "query.scale" if part == "action" else "train.step"
-    content, _ = asker.door.seal(asker.step, **asker.envelope)
+    content, _ = asker.handshake.seal(asker.step, **asker.envelope)
     if part == "arrays":
         content["arrays"]["beta"] = codec.pack(asker.step.arrays["beta"] + 1)
     elif part == "keys":

@@ -9,14 +9,14 @@ from rehearsing import gap
 
 import dissd
 from benchmarks.hospitals import Hospitals
-from dissd.client.answers import HANDLERS
-from dissd.client.catalogue import CATALOGUE
-from dissd.client.forecast import actions_of, permissions_of
-from dissd.client.policy import PERMISSIONS, Limits, Policy
+from dissd.client.answers.handlers import HANDLERS
+from dissd.client.governance.catalogue import CATALOGUE
+from dissd.client.governance.policy import PERMISSIONS, Limits, Policy
 from dissd.data.synthetic import paper_study
-from dissd.errors import RefusalError
-from dissd.options import Options
 from dissd.protocol import limits
+from dissd.protocol.options import Options
+from dissd.strategy.analyses.planned_requests import actions_of, permissions_of
+from dissd.support.errors import RefusalError
 
 MODEL = {"site_column": "site", "formula": "y ~ age + dose + ward"}
 OPEN = Policy(secure_sums=False)

@@ -9,7 +9,7 @@ from rehearsing import edit, failure, finish, gap, wait_for, write_arrays
 
 import dissd
 from benchmarks.hospitals import Hospitals
-from dissd.client.policy import PERMISSIONS, Policy
+from dissd.client.governance.policy import PERMISSIONS, Policy
 from dissd.data.synthetic import paper_study
 
 

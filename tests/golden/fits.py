@@ -14,7 +14,7 @@ import numpy as np
 import dissd
 from benchmarks.calibration.regimes import draw
 from benchmarks.hospitals import Hospitals
-from dissd.client.policy import PERMISSIONS, Policy
+from dissd.client.governance.policy import PERMISSIONS, Policy
 from dissd.data.synthetic import paper_study
 from tests.helpers import LOSSES, clinic
 

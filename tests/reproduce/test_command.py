@@ -10,9 +10,9 @@ import pytest
 from helpers import run_dissd
 
 from dissd.cli import reproduce
-from dissd.errors import InputError
 from dissd.reproduce.store import Store
 from dissd.reproduce.workers import carry_out
+from dissd.support.errors import InputError
 
 ONE_TABLE = ("--only", "huber_mnstar", "--method", "paper", "--repeats", "1")
 

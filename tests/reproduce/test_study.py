@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import dissd
-from dissd.errors import InputError
 from dissd.reproduce import draws, plan
 from dissd.reproduce.ames import load_ames
 from dissd.reproduce.page import write_page
@@ -18,6 +17,7 @@ from dissd.reproduce.runs import Outcome, Run, Setting
 from dissd.reproduce.store import Store
 from dissd.reproduce.tables import is_reached
 from dissd.reproduce.workers import carry_out
+from dissd.support.errors import InputError
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "reproduce-runs-1.jsonl"
 

@@ -9,7 +9,7 @@ from sklearn.linear_model import lasso_path
 
 from dissd.reproduce.baselines.common import Stopwatch, Task, Trace
 from dissd.reproduce.baselines.lasso import local_lasso, pooled_lasso
-from dissd.types import Floats
+from dissd.support.types import Floats
 
 _DAMPING_FACTORS = (1, 2, 4, 8)
 _EXPLODED = 1e6

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dissd.losses import Loss
+from dissd.families import Loss
 from dissd.reproduce.draws import Sample
-from dissd.types import Floats
+from dissd.support.types import Floats
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 from sklearn.linear_model import Lasso
 
+from dissd.numerics.scio.solver import solve_rows
 from dissd.reproduce.baselines.common import Stopwatch, Task, Trace
 from dissd.reproduce.draws import Sample
-from dissd.strategy.scio import solve_rows
-from dissd.types import Floats
+from dissd.support.types import Floats
 
 _PENALTY_FACTORS = (0.1, 0.3, 1.0)
 _SLACK_FACTORS = (0.4, 0.7, 1.0)

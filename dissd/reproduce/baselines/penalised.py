@@ -8,10 +8,10 @@ from skglm import datafits
 from skglm.penalties import BasePenalty
 from skglm.solvers import AndersonCD
 
-from dissd.losses import Huber, Logistic, Loss
+from dissd.families import Huber, Logistic, Loss
 from dissd.reproduce.baselines.common import Task
 from dissd.reproduce.draws import Sample
-from dissd.types import Flags, Floats, Ints
+from dissd.support.types import Flags, Floats, Ints
 
 _PATH_RATIO, _PATH_LENGTH = 0.8, 40
 _PATIENCE = 2

@@ -1,0 +1,92 @@
+"""A site's part in comparing the sites. Both requests single it out, so a policy may refuse."""
+
+import dataclasses
+
+import numpy as np
+
+from dissd.client.answers.rows import Fitted, fitted_rows
+from dissd.client.site import Handler, Site
+from dissd.families import Quantile
+from dissd.numerics.newton import MOST_STEPS, POINT_FIELDS, Point, Refit
+from dissd.protocol.messages import Reply, Request
+from dissd.support.types import Floats
+
+_LEAST_ROWS = 10
+_ROWS_PER_TERM = 3
+_CELLS_AT_ONCE = 4_000_000
+
+
+def own_fit(site: Site, request: Request) -> Reply:
+    """The study's model fitted to this site's rows alone."""
+    rows, se = fitted_rows(site, request), request.settings["se"]
+    if len(rows.y) < max(_LEAST_ROWS, _ROWS_PER_TERM * len(rows.terms)):
+        return Reply(info={"status": "too_small"})
+    if isinstance(loss := rows.loss, Quantile):
+        widening = min((request.settings["rows"] / len(rows.y)) ** (1 / 3), 4.0)
+        wider = Quantile(loss.level, loss.bandwidth * widening, loss.window * widening)
+        rows = dataclasses.replace(rows, loss=wider)
+    refit = Refit(request.arrays["beta"], rows.loss)
+    for _ in range(MOST_STEPS):
+        point = Point.of(*(part[0] for part in _sums(rows, refit.beta[None])))
+        refit.update(point)
+        if refit.status != "running":
+            break
+    if refit.status != "converged":
+        return Reply(info={"status": refit.status})
+    if se in ("robust", "cluster"):
+        point = dataclasses.replace(point, meat=_jackknife_meat(rows, refit))
+    # A standard error of zero marks a term without an estimate, as NaN may not travel.
+    estimate, error = np.nan_to_num(refit.estimates(point, model_based=se == "model"))
+    return Reply(own={"estimate": estimate, "se": error}, info={"status": "converged"})
+
+
+def leave_out(site: Site, request: Request) -> Reply:
+    """Sums at each of several fits, with zeros for the fit that leaves this site out."""
+    parts = _sums(fitted_rows(site, request), request.arrays["betas"])
+    mine = np.array([name == site.name for name in request.settings["left_out"]])
+    for part in parts:
+        part[mine] = 0.0
+    return Reply(dict(zip(POINT_FIELDS, parts, strict=True)))
+
+
+def _sums(rows: Fitted, betas: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    batch = max(1, _CELLS_AT_ONCE // max(rows.block.size, 1))
+    batches = [_batch_sums(rows, betas[at : at + batch]) for at in range(0, len(betas), batch)]
+    scalars, gradient, hessian, meat = map(np.concatenate, zip(*batches, strict=True))
+    return scalars, gradient, hessian, meat
+
+
+def _batch_sums(rows: Fitted, betas: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    loss, y = rows.loss, rows.y[:, None]
+    eta = rows.block @ betas.T + np.reshape(rows.offset, (-1, 1))
+    if rows.own_intercept and len(y):
+        eta = eta + loss.best_shift(eta, y)
+    slope, weights = loss.slope(eta, y).T, loss.curvature(eta, y).T
+    x = np.broadcast_to(rows.block, (len(betas), *rows.block.shape))
+    if rows.own_intercept:
+        means = weights @ rows.block / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+        x = x - means[:, None, :]
+    across = x.transpose(0, 2, 1)
+    free_rows = np.full(len(betas), float(max(len(y) - rows.own_intercept, 0)))
+    value = loss.value(eta, y).sum(axis=0)
+    return (
+        np.column_stack([free_rows, value, (slope**2).sum(axis=1), weights.sum(axis=1)]),
+        (across @ slope[:, :, None])[:, :, 0],
+        (across * weights[:, None, :]) @ x,
+        (across * slope[:, None, :] ** 2) @ x,
+    )
+
+
+def _jackknife_meat(rows: Fitted, refit: Refit) -> Floats:
+    """The middle of the HC3 sandwich, which suits one site's few rows."""
+    eta = rows.predictor(refit.beta)
+    weights = rows.loss.curvature(eta, rows.y)
+    x = rows.within(rows.block, weights)
+    free = x[:, refit.free]
+    leverage = weights * (np.linalg.solve((free.T * weights) @ free, free.T).T * free).sum(axis=1)
+    leverage += rows.own_intercept * weights / weights.sum()
+    slope = rows.loss.slope(eta, rows.y) / np.maximum(1 - leverage, 0.01)
+    return np.asarray((x.T * slope**2) @ x)
+
+
+HANDLERS: dict[str, Handler] = {"query.own_fit": own_fit, "query.leave_out": leave_out}

@@ -1,0 +1,71 @@
+"""A site's first description: counts, sums and squares, for a study-wide standardisation."""
+
+import numpy as np
+
+from dissd.client.site import Handler, Site
+from dissd.data.design.design import Rows
+from dissd.numerics import double_double
+from dissd.protocol.messages import Reply, Request
+from dissd.support.errors import InputError
+from dissd.support.types import Floats
+
+_LARGEST_VALUE = 1e100
+_CELLS_AT_ONCE = 65_536
+
+
+def describe(site: Site, request: Request) -> Reply:
+    rows = site.rows(request)
+    kind = request.settings["outcome_kind"]
+    offset = np.zeros(len(rows.y)) if rows.offset is None else rows.offset
+    outcome = rows.y - offset if kind == "number" else rows.y
+    total, squares = _power_sums(rows.x, np.column_stack([outcome, offset]))
+    informs = _informs_slopes(rows, kind)
+    counts = [rows.total, len(rows.y), len(rows.unlabelled), len(rows.y) > 0, informs]
+    return Reply(
+        sums={
+            "counts": np.array(counts, dtype=np.float64),
+            "dropped": rows.dropped,
+            "levels": rows.level_counts,
+        },
+        wide={"total": total, "squares": squares},
+        info={
+            "rows": rows.total,
+            "rows_used": len(rows.y),
+            "rows_unlabelled": len(rows.unlabelled),
+            "dropped": [[int(k), int(rows.dropped[k])] for k in np.flatnonzero(rows.dropped)],
+            "informs_slopes": informs,
+        },
+    )
+
+
+def _power_sums(x: Floats, extra: Floats) -> tuple[Floats, Floats]:
+    """Wide Σv and Σv² for each column of `x` and `extra`, taken about the first row."""
+    if not len(x):
+        nothing = np.zeros((2, x.shape[1] + extra.shape[1]))
+        return nothing, nothing
+    pivot = np.concatenate([x[0], extra[0]])
+    with np.errstate(over="ignore", invalid="ignore"):
+        first, second = np.hstack([_sums_about_first_row(x), _sums_about_first_row(extra)])
+    if not (np.abs(pivot).max() < _LARGEST_VALUE and second.max() < _LARGEST_VALUE**2):
+        raise InputError(f"a column holds values beyond {_LARGEST_VALUE:g}; rescale it")
+    return double_double.power_sums(len(x), pivot, first, second)
+
+
+def _sums_about_first_row(x: Floats) -> Floats:
+    sums, batch = np.zeros((2, x.shape[1])), max(_CELLS_AT_ONCE // max(x.shape[1], 1), 16)
+    for start in range(0, len(x), batch):
+        apart = x[start : start + batch] - x[0]
+        sums[0] += np.ones(len(apart)) @ apart
+        sums[1] += np.einsum("ij,ij->j", apart, apart)
+    return sums
+
+
+def _informs_slopes(rows: Rows, kind: str) -> bool:
+    """Whether anything is left of these rows once the site has an intercept of its own."""
+    if len(rows.y) < 2:
+        return False
+    events = rows.y.sum()
+    return bool({"binary": 0 < events < len(rows.y), "count": events > 0}.get(kind, True))
+
+
+HANDLERS: dict[str, Handler] = {"query.describe": describe}

@@ -1,0 +1,137 @@
+"""A site's sums for the intervals: its rows projected on one direction for each term."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dissd.client.answers.rows import Fitted, fitted_rows, weighted_mean, weighted_products
+from dissd.client.site import Handler, Site
+from dissd.protocol.messages import Reply, Request
+from dissd.support.types import Floats
+
+_CELLS_AT_ONCE = 4_000_000
+
+
+def intervals(site: Site, request: Request) -> Reply:
+    """For each direction v: Σψ(x·v), Σw(x·v)x and the variance of the first."""
+    rows, se = fitted_rows(site, request), request.settings["se"]
+    beta, joint = request.arrays["beta"], request.arrays["joint"]
+    eta = rows.block @ beta + rows.offset
+    shift = rows.shift(eta) if rows.own_intercept else 0.0
+    eta = eta + shift
+    slope, weights = _slope_and_weights(rows, eta, request.settings["weights"])
+    variances = own_variances = _row_variances(rows, request, eta, slope, weights)
+    if request.settings["density"] and rows.own_intercept:
+        # A centre drawn from the few rows near the fit adds to the spread of the others.
+        share, spread = _centring(weights)
+        variances = own_variances * ((1 - share) / np.maximum(spread, 0.01))
+
+    width = rows.x.shape[1]
+    score, gain, meat = np.zeros((3, width))
+    cross, joint_meat = np.zeros((2, len(joint), len(joint)))
+    with_intercept, evenness = np.zeros(len(joint)), np.zeros((2, len(joint)))
+    for part, x, projected in _projections(rows, request, weights):
+        score += slope[part] @ projected
+        gain += weighted_products(weights[part], projected, x)
+        meat += weighted_products(variances[part], projected, projected)
+        chosen = projected.T[joint]
+        cross += (chosen * weights[part]) @ x.T[joint].T
+        joint_meat += (chosen * variances[part]) @ chosen.T
+        with_intercept += chosen @ own_variances[part]
+        information = chosen**2 * weights[part]
+        evenness += information.sum(axis=1), (information**2).sum(axis=1)
+    if se == "cluster":
+        meat, joint_meat = score**2, np.outer(score[joint], score[joint])
+
+    scalars = np.array([rows.loss.value(eta, rows.y).sum(), slope @ slope, weights.sum()])
+    sums = {"score": score, "gain": gain, "meat": meat, "cross": cross, "joint_meat": joint_meat}
+    if request.settings["evenness"]:
+        sums["evenness"] = evenness
+    if request.settings["density"]:
+        density = rows.loss.exact_curvature(eta, rows.y)
+        sums["density"] = np.array([*_traces(rows, density), _traces(rows, weights)[0]])
+    own = {}
+    if rows.own_intercept and len(eta):
+        own = {
+            "intercept": np.array([shift, weights.sum(), own_variances.sum()]),
+            "means": weighted_mean(rows.x[:, joint], weights),
+            "with_intercept": with_intercept,
+        }
+    return Reply(
+        {"scalars": scalars, **sums}, own=own, row_weights={"slope": slope, "curvature": weights}
+    )
+
+
+def _slope_and_weights(rows: Fitted, eta: Floats, kind: str) -> tuple[Floats, Floats]:
+    loss, y = rows.loss, rows.y
+    if kind == "paper":
+        return loss.paper_terms(eta, y)
+    curvature = loss.exact_curvature if kind == "exact" else loss.curvature
+    return loss.slope(eta, y), curvature(eta, y)
+
+
+def _row_variances(
+    rows: Fitted, request: Request, eta: Floats, slope: Floats, weights: Floats
+) -> Floats:
+    """Each row's estimate of the variance of its ψ. `model` leaves a common factor out."""
+    se = request.settings["se"]
+    if se == "model":
+        if not rows.loss.has_link:
+            return np.ones_like(slope)
+        curvature = rows.loss.curvature(eta, rows.y)
+        return np.asarray(weights**2 / np.maximum(curvature, 1e-300))
+    if "inverse" not in request.arrays:
+        return slope**2
+    # A row pulls the fit towards itself, so its residual is too small by its leverage.
+    block = rows.within(rows.block, weights)
+    leverage = weights * ((block @ request.arrays["inverse"]) * block).sum(axis=1)
+    # A row that alone fixes a term has no residual to show its noise, so the usual noise stands in.
+    alone = np.clip(10 * leverage - 9, 0.0, 1.0)
+    usual = weights if rows.loss.has_link else request.settings["noise"]
+    if rows.own_intercept:
+        leverage += _centring(weights)[0]
+    return np.asarray((1 - alone) * slope**2 / np.maximum(1 - leverage, 0.01) + alone * usual)
+
+
+def _centring(weights: Floats) -> tuple[Floats, Floats]:
+    """Each row's share in the site's weighted centre, and its relative variance about it."""
+    share = weights / max(weights.sum(), 1e-300)
+    return share, 1 - 2 * share + share @ share
+
+
+def _traces(rows: Fitted, weights: Floats) -> tuple[float, float]:
+    """Σw and Σw², less what the site's own intercept takes: the traces of M and M².
+
+    M = diag(w) - wwᵀ / Σw, so a row that the intercept alone has put at zero counts for nothing.
+    """
+    if not rows.own_intercept:
+        return float(weights.sum()), float(weights @ weights)
+    share, spread = _centring(weights)
+    return float(weights @ (1 - share)), float(weights**2 @ spread)
+
+
+def _omega(request: Request, width: int) -> csr_array:
+    parts = tuple(request.arrays[f"omega_{name}"] for name in ("values", "columns", "starts"))
+    omega = csr_array(parts, shape=(width, width))
+    omega.check_format()
+    return omega
+
+
+def _projections(
+    rows: Fitted, request: Request, weights: Floats
+) -> Iterator[tuple[slice, Floats, Floats]]:
+    """Batches of rows, each with its projection on every direction."""
+    arrays, width = request.arrays, rows.x.shape[1]
+    omega = request.once("omega", lambda: _omega(request, width))
+    centre = weighted_mean(rows.x, weights) if rows.own_intercept else None
+    batch = max(1, _CELLS_AT_ONCE // width)
+    for start in range(0, len(rows.y), batch):
+        part = slice(start, start + batch)
+        x = rows.x[part] if centre is None else rows.x[part] - centre
+        projected = omega @ x.T
+        projected += arrays["correction"].T @ x.T[rows.terms]
+        yield part, x, projected.T
+
+
+HANDLERS: dict[str, Handler] = {"query.intervals": intervals}

@@ -1,0 +1,67 @@
+"""The paper's starting value: an ℓ1-penalised fit to one site's labelled rows."""
+
+import numpy as np
+
+from dissd.client.answers.rows import Fitted
+from dissd.families import Huber, Loss, Quantile
+from dissd.families.huber import EFFICIENT_DELTA
+from dissd.support.types import Floats, Ints
+
+_PENALTY_FACTOR = 0.7
+_LINKED_PENALTY_FACTOR = 0.9
+"""Larger, because the steps divide by a curvature that vanishes at an overconfident start."""
+_ITERATIONS = 2000
+
+
+def penalised_fit(
+    rows: Fitted, free: Ints, penalty: float | None, *, own_widths: bool
+) -> tuple[Floats, float]:
+    """Coefficients for `rows.terms`, unpenalised at the positions `free`, and the penalty."""
+    loss = _local_loss(rows, own_widths)
+    count, width = rows.block.shape
+    eta = np.zeros(count) + rows.offset
+    if loss.has_finite_intercept(rows.y):
+        eta = eta + loss.best_shift(eta, rows.y)
+    noise = np.sqrt(np.mean(loss.slope(eta, rows.y) ** 2) * np.mean(rows.block**2))
+    if penalty is None:
+        factor = _LINKED_PENALTY_FACTOR if loss.has_link else _PENALTY_FACTOR
+        penalty = float(factor * noise * np.sqrt(np.log(max(width, 2)) / count))
+    penalties = np.full(width, penalty)
+    penalties[free] = 0.0
+    return _proximal_descent(rows, loss, penalties, tolerance=1e-7 * noise), penalty
+
+
+def _local_loss(rows: Fitted, own_widths: bool) -> Loss:
+    """The loss with widths that suit this site, since no study-wide scale exists yet."""
+    spread = 1.4826 * float(np.median(np.abs(rows.y - np.median(rows.y)))) or 1.0
+    if isinstance(rows.loss, Quantile):
+        return Quantile(rows.loss.level, spread / 4, spread / 4)
+    if isinstance(rows.loss, Huber) and own_widths:
+        return Huber(EFFICIENT_DELTA * spread)
+    return rows.loss
+
+
+def _proximal_descent(rows: Fitted, loss: Loss, penalties: Floats, tolerance: float) -> Floats:
+    """FISTA with backtracking and restarts."""
+    x, y = rows.block, rows.y
+    beta = ahead = np.zeros(x.shape[1])
+    momentum, bend = 1.0, 0.1
+    for _ in range(_ITERATIONS):
+        eta = x @ ahead + rows.offset
+        value, gradient = loss.value(eta, y).mean(), loss.slope(eta, y) @ x / len(y)
+        while True:
+            target = ahead - gradient / bend
+            update = np.sign(target) * np.maximum(np.abs(target) - penalties / bend, 0.0)
+            move = update - ahead
+            bound = value * (1 + 1e-12) + gradient @ move + bend * (move @ move) / 2
+            if loss.value(x @ update + rows.offset, y).mean() <= bound:
+                break
+            bend *= 2
+        if bend * np.abs(move).max() <= tolerance:
+            return np.asarray(update)
+        if move @ (update - beta) < 0:
+            momentum = 1.0
+        following = (1 + np.sqrt(1 + 4 * momentum**2)) / 2
+        ahead = update + (momentum - 1) / following * (update - beta)
+        beta, momentum = update, following
+    return beta

@@ -1,0 +1,1 @@
+"""What may leave a hospital: its policy, its ledger and its audit log."""

@@ -1,0 +1,218 @@
+"""Applying a site's policy: to a request before any sum is formed, and to its reply."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from dissd.client.governance.catalogue import CATALOGUE
+from dissd.client.governance.policy import PERMISSIONS, Limits, Policy
+from dissd.client.site import Site
+from dissd.data.design.design import Design, Rows
+from dissd.data.tables.conform import blank
+from dissd.data.tables.names import fold
+from dissd.protocol import limits as ladder
+from dissd.protocol.messages import Reply, Request
+from dissd.support.errors import InputError, RefusalError
+from dissd.support.types import Floats
+from dissd.support.wording import counted, listed
+from dissd.transport.codec import MalformedError
+
+_HESSIAN_TERMS = {
+    "train.step": ("terms",),
+    "query.intervals": ("terms", "joint"),
+    "query.own_fit": ("terms",),
+    "query.leave_out": ("terms",),
+}
+"""The arrays of a request that name terms whose Hessian columns the reply holds."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Enforcement:
+    site: Site
+    policy: Policy
+    masked_among: int
+    """The number of sites that share secure sums, or 0 without them."""
+
+    def limits(self, action: str) -> Limits:
+        is_hidden = self.masked_among and not CATALOGUE[action].needs
+        return self.policy.secure_limits if is_hidden else self.policy.limits
+
+    def admit(self, request: Request, working: Sequence[str] = ()) -> list[str]:
+        """Refuse a request that the policy rules out. Returns the working set after it."""
+        self._check_secure_sums()
+        for permission in self.permissions(request):
+            self.require(permission)
+        if CATALOGUE[request.action].needs != "names":
+            return self._check_model(request, working)
+        self._check_rows(len(self.site.table), self.policy.limits)
+        if request.action == "query.levels":
+            self._check_level_names(request)
+        return list(working)
+
+    def permissions(self, request: Request) -> list[str]:
+        settings, needs = request.settings, CATALOGUE[request.action].needs
+        needed = [needs] if needs else []
+        if is_non_smooth(request):
+            needed.append("non_smooth")
+        if request.action == "query.intervals" and settings.get("se") == "cluster":
+            needed.append("estimates")
+        if settings.get("part") == "counts" and not self.masked_among:
+            needed.append("counts")
+        return needed
+
+    def require(self, permission: str) -> None:
+        if permission not in self.policy.allow:
+            raise RefusalError(
+                f"its policy does not let {PERMISSIONS[permission]} leave; its owner may add "
+                f'"{permission}" to policy.allow'
+            )
+
+    def release(self, request: Request, reply: Reply) -> Reply:
+        """The reply without what may not leave."""
+        if request.action == "query.describe":
+            reply = self._with_limits(request, reply)
+        if CATALOGUE[request.action].extras in self.policy.allow:
+            return reply
+        return dataclasses.replace(reply, own={}, info={})
+
+    def working_limit(self, request: Request) -> int:
+        rows = len(self.site.rows(request).y)
+        share = self.limits("train.step").working_share
+        # A site without a labelled row sends only zeros.
+        return math.floor(share * rows + 1e-9) if rows else 2**31
+
+    def _with_limits(self, request: Request, reply: Reply) -> Reply:
+        """With the sums by which the coordinator applies this site's limits to the whole study."""
+        policy, rows = self.policy, self.site.rows(request)
+        sites = policy.least_sites if policy.secure_sums else 0
+        marks = ladder.marks(self.working_limit(request), policy.limits.least_cell, sites)
+        apart, squares = _rows_apart(rows)
+        sums = {**reply.sums, "limits": marks, "apart": apart}
+        wide = {**reply.wide, "apart_squares": np.array([squares, np.zeros_like(squares)])}
+        return dataclasses.replace(reply, sums=sums, wide=wide)
+
+    def _check_secure_sums(self) -> None:
+        policy = self.policy
+        if policy.secure_sums and not self.masked_among:
+            raise RefusalError(
+                "its policy requires secure sums; set secure_sums = true in the study file"
+            )
+        if 0 < self.masked_among < policy.least_sites:
+            raise RefusalError(
+                f"its policy requires secure sums among {policy.least_sites} sites or more "
+                f"(policy.least_sites), and the roster has {self.masked_among}"
+            )
+
+    def _check_model(self, request: Request, working: Sequence[str]) -> list[str]:
+        design, limits = Design.from_text(request.design), self.limits(request.action)
+        self.site.remember("allowed", request.design, lambda: self._check_columns(design))
+        if request.action == "query.learn":
+            self._check_rows(int(design.cases(self.site.table).labelled().sum()), limits)
+            return list(working)
+        rows = self.site.rows(request)
+        is_pool = request.action == "query.precision"
+        self._check_rows(len(rows.y) + is_pool * len(rows.unlabelled), limits)
+        if limits.least_cell > 1:
+            key, least = (request.design, limits.least_cell), limits.least_cell
+            self.site.remember("cells", key, lambda: _check_cells(design, rows, least))
+        grown = list(dict.fromkeys([*working, *_hessian_terms(request, design)]))
+        if len(grown) > self.working_limit(request):
+            raise RefusalError(
+                f"its policy allows fewer than the {len(grown)} Hessian columns that this run asks "
+                "for (policy.working_share); use --select sparse, or keep fewer terms"
+            )
+        return grown
+
+    def _check_columns(self, design: Design) -> None:
+        outcome, policy = design.plan.formula.outcome.columns, self.policy
+        _check_listed(design.columns, policy.columns, "columns")
+        _check_listed(outcome, policy.outcomes, "outcomes")
+        self._check_present([*design.columns, *outcome])
+        for name, entry in design.plan.entries.items():
+            self._check_level_count(name, len(entry.levels))
+
+    def _check_present(self, names: Iterable[str]) -> None:
+        # The table's own error would suggest its columns' names, which may not leave.
+        if absent := [name for name in names if not self.site.table.lookup.matches(name)]:
+            raise InputError(f"it has no {listed('column', absent)}; add or rename it there")
+
+    def _check_level_count(self, name: str, count: int) -> None:
+        if count > self.policy.most_levels:
+            raise RefusalError(
+                f"column '{name}' has more than the {self.policy.most_levels} levels that its "
+                "policy allows (policy.most_levels); group the levels, or leave the column out"
+            )
+
+    def _check_level_names(self, request: Request) -> None:
+        names, least = request.settings["columns"], self.policy.limits.least_cell
+        self._check_present(names)
+        for name in names:
+            gaps = request.settings.get("missing", {}).get(name, [])
+            codes, labels = blank(self.site.table.column(name), gaps).as_labels()
+            self._check_level_count(name, len(labels))
+            counts = np.bincount(codes[codes >= 0])
+            if counts[counts < least].any():
+                raise _rare(f"a level of column '{name}'", least)
+
+    def _check_rows(self, rows: int, limits: Limits) -> None:
+        if rows < limits.least_rows:
+            raise RefusalError(
+                f"it has fewer than the {counted(limits.least_rows, 'complete row')} that its "
+                "policy requires (policy.least_rows); leave out columns with many gaps"
+            )
+
+
+def is_non_smooth(request: Request) -> bool:
+    """Whether a row's weight can jump between two replies."""
+    settings = request.settings
+    is_exact = request.action == "train.paper_step" or settings.get("weights") in ("paper", "exact")
+    return is_exact and settings["loss"]["name"] in ("huber", "quantile")
+
+
+def _check_listed(used: Iterable[str], allowed: Sequence[str] | None, key: str) -> None:
+    keys = set(map(fold, allowed or ()))
+    if allowed is not None and (barred := [name for name in used if fold(name) not in keys]):
+        raise RefusalError(
+            f"its policy does not list {listed('column', barred)} under policy.{key}; "
+            "change the model, or ask the site's owner"
+        )
+
+
+def _check_cells(design: Design, rows: Rows, least: int) -> None:
+    for (name, _), count in zip(design.term_levels(), rows.level_counts, strict=True):
+        if 0 < count < least:
+            raise _rare(f"a level of column '{name}'", least)
+    apart, names = _rows_apart(rows)[0], (*design.terms, design.outcome)
+    if len(rare := np.flatnonzero((apart > 0) & (apart < least))):
+        raise _rare(f"the rare side of '{names[rare[0]]}'", least)
+
+
+def _rows_apart(rows: Rows) -> Floats:
+    """For each term and the outcome: how many rows differ from the median, and their squares.
+
+    Where nearly all rows share a value, it is the median.
+    """
+    away = np.column_stack([rows.x, rows.y])
+    away -= np.median(away, axis=0) if len(away) else 0.0
+    return np.array([np.count_nonzero(away, axis=0), np.einsum("ij,ij->j", away, away)])
+
+
+def _rare(what: str, least: int) -> RefusalError:
+    return RefusalError(
+        f"{what} has fewer than the {least} rows that its policy requires (policy.least_cell); "
+        "merge levels, leave the column out, or use secure sums with a codebook"
+    )
+
+
+def _hessian_terms(request: Request, design: Design) -> list[str]:
+    names = ("",) * (request.settings.get("intercept") == "shared") + design.terms
+    found = []
+    for key in _HESSIAN_TERMS.get(request.action, ()):
+        terms = request.arrays[key]
+        is_list = terms.ndim == 1 and terms.dtype.kind == "i" and len(set(terms)) == len(terms)
+        if not is_list or ((terms < 0) | (terms >= len(names))).any():
+            raise MalformedError(f"its '{key}' is not a list of the model's terms")
+        found += [names[term] for term in terms]
+    return found

@@ -1,0 +1,92 @@
+"""A site's policy. It stands in the site's own file, and no request can loosen it."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+from dissd.support.settings_file import Section
+from dissd.support.types import Json
+from dissd.transport.secure_sums.masks import LEAST_SITES
+
+PERMISSIONS = {
+    "counts": "its own row counts",
+    "names": "the names of its columns and levels",
+    "estimates": "its own intercept or estimates, or sums that single it out",
+    "local_start": "its own penalised fit",
+    "precision": "rows of the precision matrix from its own covariates",
+    "non_smooth": "sums under a loss whose weights jump, which can expose single rows",
+}
+"""What a site may list under `allow`. None of it leaves by default."""
+
+_SECURE = "under_secure_sums"
+_SECURE_SPREAD = 1.25
+
+
+@dataclass(frozen=True)
+class Limits:
+    least_rows: int = 10
+    least_cell: int = 3
+    """Rows in a level, or on the rare side of a binary column."""
+    working_share: float = 0.33
+    """Hessian columns over a whole run, as a share of the site's rows."""
+    least_spread: float = 3.0
+    """The effective number of rows behind a reply's weights, and behind their changes."""
+
+    def under_secure_sums(self) -> "Limits":
+        """The total hides a site's rare cells, so `least_cell` then applies to the whole study."""
+        spread = min(self.least_spread, _SECURE_SPREAD)
+        return dataclasses.replace(self, least_cell=0, least_spread=spread)
+
+
+@dataclass(frozen=True)
+class Policy:
+    columns: tuple[str, ...] | None = None
+    """The covariates that a study may use. None is all of them."""
+    outcomes: tuple[str, ...] | None = None
+    allow: tuple[str, ...] = ()
+    secure_sums: bool = True
+    least_sites: int = LEAST_SITES
+    most_levels: int = 40
+    most_exchanges: int = 60
+    budget: int = 600
+    """Exchanges over all runs, until the site resets the count."""
+    limits: Limits = field(default_factory=Limits)
+    secure_limits: Limits = field(default_factory=Limits().under_secure_sums)
+
+    def to_json(self) -> Json:
+        """As the `[policy]` table of a site's file."""
+        values = {key: value for key in _KINDS if (value := getattr(self, key)) is not None}
+        return values | vars(self.limits)
+
+
+_KINDS: dict[str, type] = {
+    "columns": tuple,
+    "outcomes": tuple,
+    "allow": tuple,
+    "secure_sums": bool,
+    "least_sites": int,
+    "most_levels": int,
+    "most_exchanges": int,
+    "budget": int,
+}
+_LIMIT_KINDS = {name: type(value) for name, value in vars(Limits()).items()}
+
+
+def read_policy(file: Section) -> Policy:
+    section = file.section("policy", [*_KINDS, *_LIMIT_KINDS, _SECURE])
+    limits = Limits(**_given(section, _LIMIT_KINDS))
+    looser = _given(section.section(_SECURE, _LIMIT_KINDS), _LIMIT_KINDS)
+    secure_limits = dataclasses.replace(limits.under_secure_sums(), **looser)
+    policy = Policy(**_given(section, _KINDS), limits=limits, secure_limits=secure_limits)
+    for name in policy.allow:
+        if name not in PERMISSIONS:
+            raise section.error("allow", f"{name!r} is none of {', '.join(PERMISSIONS)}")
+    if policy.least_sites < LEAST_SITES:
+        raise section.error(
+            "least_sites", f"it must be {LEAST_SITES} or more; for fewer, set secure_sums = false"
+        )
+    return policy
+
+
+def _given(section: Section, kinds: dict[str, type]) -> dict[str, Any]:
+    return {key: section.get(key, kind) for key, kind in kinds.items() if key in section.values}

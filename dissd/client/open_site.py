@@ -1,0 +1,40 @@
+"""A site without a policy, and how any failure becomes a reply."""
+
+import logging
+
+from flwr.app import RecordDict
+
+from dissd.client.answers.handlers import HANDLERS
+from dissd.client.site import Site
+from dissd.protocol.messages import Request
+from dissd.support.errors import DissdError, FederationError
+from dissd.transport import codec
+
+log = logging.getLogger("dissd.site")
+
+
+def answer_openly(site: Site, action: str, content: RecordDict) -> RecordDict:
+    """The reply of a site without a policy, to someone who holds its file anyway."""
+    try:
+        return codec.encode_reply(site.name, HANDLERS[action](site, _decoded(action, content)))
+    except Exception as error:  # Flower would forward an exception's text, so none may escape.
+        failure = as_failure(error, action)
+        return codec.encode_failure(site.name, failure, str(failure))
+
+
+def _decoded(action: str, content: RecordDict) -> Request:
+    """The sites in one process all get the same record, so it is decoded once."""
+    held: dict[str, Request] = vars(content).setdefault("decoded", {})
+    if action not in held:
+        held[action] = codec.decode_request(action, content)
+    return held[action]
+
+
+def as_failure(error: Exception, action: str) -> DissdError:
+    """Any error as one with a prepared message. Another's text may hold a patient's value."""
+    if isinstance(error, DissdError):
+        return error
+    log.debug("could not answer %s", action, exc_info=error)
+    return FederationError(
+        f"it could not answer {action} ({type(error).__name__})", private=repr(error)
+    )

@@ -1,0 +1,217 @@
+"""A table's rows under a plan: which are complete, and what each factor is worth in them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dissd.data.design.coding import Block, Part
+from dissd.data.design.factors import IsLevel, Node, Operation, Transform, Variable
+from dissd.data.design.plan import Plan
+from dissd.data.tables.codebook import Entry
+from dissd.data.tables.column import Kind
+from dissd.data.tables.conform import (
+    MISSING,
+    UNKNOWN,
+    Levels,
+    cell_error,
+    infinite_error,
+    not_numbers,
+    read_levels,
+    read_numbers,
+)
+from dissd.data.tables.names import fold
+from dissd.data.tables.table import Table
+from dissd.support.errors import InputError
+from dissd.support.types import AnyArray, Flags, Floats
+from dissd.support.wording import quoted
+
+_PLAIN = Entry()
+
+
+class Cases:
+    """The covariates of a table, read once. Levels that have no column are gaps or errors."""
+
+    def __init__(
+        self, plan: Plan, columns: Sequence[str], table: Table, refuse: tuple[str, ...]
+    ) -> None:
+        """`refuse` says which labels are errors: `unknown` ones, `unused` ones, both or none."""
+        self.plan, self.table = plan, table
+        self.position = {name: k for k, name in enumerate(columns)}
+        self.values = self._read(columns, refuse)
+        """One column for each name: numbers, or positions among its levels. NaN is a gap."""
+        self.gaps = np.isnan(self.values)
+        self.complete: Flags = np.asarray(~self.gaps.any(axis=1))
+
+    def dropped(self) -> Floats:
+        """The incomplete rows, each charged to the emptiest of the columns that it lacks."""
+        if self.complete.all():
+            return np.zeros(len(self.position))
+        gaps, names = self.gaps[~self.complete], list(self.position)
+        counts = gaps.sum(axis=0)
+        # Ties go by name, so that the order of the columns changes nothing.
+        ranked = sorted(
+            np.flatnonzero(counts), key=lambda k: (-counts[k], fold(names[k]), names[k])
+        )
+        first = np.array(ranked)[gaps[:, ranked].argmax(axis=1)]
+        return np.bincount(first, minlength=len(self.position)).astype(np.float64)
+
+    def labelled(self) -> Flags:
+        """The complete rows that have an outcome."""
+        rows = self.complete.copy()
+        outcome = self.plan.formula.outcome
+        if outcome.column is not None and self.plan.outcome_kind != "binary":
+            column = self.table.column(outcome.column)
+            if column.kind is Kind.CATEGORY and not_numbers(column).any():
+                cause = "holds text; use --loss logistic for two levels, or a numeric outcome"
+                self._refuse_outcome(np.ones(len(rows), bool), not_numbers(column), cause)
+        for name in outcome.columns:
+            rows &= ~np.isnan(self._column(name))
+        return rows
+
+    def outcome(self, rows: Flags) -> Floats:
+        factor, kind = self.plan.formula.outcome, self.plan.outcome_kind
+        y = self.evaluate(factor.name, factor.node, rows)
+        levels = self._entry(factor.column or "").levels
+        if kind == "binary" and levels:
+            return np.asarray(y == levels.index(str(self.plan.event)), np.float64)
+        if kind == "binary":
+            cause = "must hold only 0 and 1; correct it, or give its two levels in a codebook"
+            self._refuse_outcome(rows, (y != 0) & (y != 1), cause)
+            return y if self.plan.event == "1" else 1 - y
+        if kind == "count":
+            self._refuse_outcome(rows, y < 0, "has a negative count; correct it or change the loss")
+        return y
+
+    def offset(self, rows: Flags) -> Floats | None:
+        parts = [self.evaluate(f.name, f.node, rows) for f in self.plan.formula.offsets]
+        return np.sum(parts, axis=0) if parts else None
+
+    def block(self, block: Block, rows: Flags) -> Floats:
+        product = self._part(block.parts[0], rows)
+        for part in block.parts[1:]:
+            with np.errstate(over="ignore"):
+                grid = self._part(part, rows)[:, :, None] * product[:, None, :]
+            product = grid.reshape(len(grid), grid.shape[1] * grid.shape[2])
+            self._check_finite(block.term, product, rows)
+        return product
+
+    def level_positions(self, name: str, rows: Flags) -> AnyArray:
+        entry = self._entry(name)
+        if entry.type == "category":
+            return self._column(name)[rows].astype(np.intp)
+        return read_levels(self.table, name, entry)[rows]
+
+    def evaluate(self, name: str, node: Node, rows: Flags) -> Floats:
+        with np.errstate(all="ignore"):
+            return self._value(node, rows, name)
+
+    def _value(self, node: Node, rows: Flags, name: str) -> Floats:
+        value: Any
+        match node:
+            case Variable(column):
+                return self._column(column)[rows]
+            case IsLevel(column, level):
+                entry = self._entry(column)
+                wanted = Levels(entry.levels, entry.aliases).find(level)
+                value = self.level_positions(column, rows) == wanted
+            case Operation(function, arguments):
+                value = function(*(self._value(argument, rows, name) for argument in arguments))
+            case Transform(code, basis, argument):
+                state = self.plan.learned.get(code, {})
+                if state.keys() != basis.sizes.keys():
+                    raise InputError(f"the design lacks the study-wide values of {code}")
+                value = basis.apply(self._value(argument, rows, name), state)
+            case _:
+                value = np.full(int(rows.sum()), node)
+        # Checked at each step, since a comparison would turn NaN into a plain False.
+        self._check_finite(name, value, rows)
+        return np.asarray(value, np.float64)
+
+    def _part(self, part: Part, rows: Flags) -> Floats:
+        factor = part.factor
+        if part.levels is not None and factor.column is not None:
+            value = self.level_positions(factor.column, rows)
+        else:
+            value = self.evaluate(factor.name, factor.node, rows)
+        if part.levels is not None:
+            return np.asarray(value[:, None] == np.array(part.levels), np.float64)
+        return value.reshape(len(value), len(part.names))
+
+    def _read(self, columns: Sequence[str], refuse: tuple[str, ...]) -> Floats:
+        table, entries = self.table, self.plan.entries
+        own = _own_names(table, columns)
+        sources = [
+            -1 if name in entries else table.positions.get(found, -1)
+            for name, found in zip(columns, own, strict=True)
+        ]
+        source = np.array(sources, np.intp)
+        if table.number_names:
+            values = table.numbers.take(np.maximum(source, 0), axis=1)
+        else:
+            values = np.empty((len(table), len(columns)))
+        for k in np.flatnonzero(source < 0).tolist():
+            values[:, k] = self._read_column(columns[k], refuse)
+        if (infinite := np.isinf(values)).any():
+            k = int(infinite.any(axis=0).argmax())
+            raise infinite_error(table, columns[k], infinite[:, k])
+        return values
+
+    def _read_column(self, name: str, refuse: tuple[str, ...]) -> Floats:
+        entry = self._entry(name)
+        numbers = read_numbers(self.table, name, entry) if entry.type == "number" else None
+        if numbers is not None and not entry.levels:
+            return numbers
+        everything = replace(entry, levels=(*entry.levels, *self.plan.unused.get(name, ())))
+        codes = read_levels(self.table, name, everything)
+        if numbers is not None:
+            codes = np.where(np.isnan(numbers), MISSING, codes)
+        unused = codes >= len(entry.levels)
+        if "unknown" in refuse and (codes == UNKNOWN).any():
+            cause = (
+                f"has a label that is not among the study's levels, {quoted(entry.levels, 8)}; "
+                "correct it, or add it to the codebook as a level, an alias or a missing code"
+            )
+            raise cell_error(self.table, name, codes == UNKNOWN, cause)
+        if "unused" in refuse and unused.any():
+            cause = "has a level that no row of the fit had; leave those rows out"
+            raise cell_error(self.table, name, unused, cause)
+        return np.where(unused | (codes < 0), np.nan, codes if numbers is None else numbers)
+
+    def _column(self, name: str) -> Floats:
+        if name in self.position:
+            return self.values[:, self.position[name]]
+        return self._read_column(name, ("unknown",))
+
+    def _entry(self, name: str) -> Entry:
+        return self.plan.entries.get(name, _PLAIN)
+
+    def _check_finite(self, name: str, value: AnyArray, rows: Flags) -> None:
+        if not (finite := np.isfinite(value)).all():
+            row = np.flatnonzero(rows)[np.argwhere(~finite)[0, 0]]
+            raise InputError(
+                f"{name} is infinite or undefined in a row, as the log of zero is; "
+                "correct the cell or change the transform",
+                private=self.table.place(int(row)),
+            )
+
+    def _refuse_outcome(self, rows: Flags, wrong: Flags, cause: str) -> None:
+        if wrong.any():
+            place = self.table.place(int(np.flatnonzero(rows)[wrong.argmax()]))
+            raise InputError(
+                f"the outcome '{self.plan.formula.outcome.name}' {cause}", private=place
+            )
+
+
+def _own_names(table: Table, columns: Sequence[str]) -> list[str]:
+    """The table's spelling of each name."""
+    own = [name if name in table.positions else table.find(name) for name in columns]
+    if len(set(own)) < len(own):
+        shared = next(name for name in own if own.count(name) > 1)
+        twins = [name for name, found in zip(columns, own, strict=True) if found == shared]
+        raise InputError(
+            f"the model uses {quoted(twins)}, but there is only the column '{shared}'; "
+            "spell one column one way, and give different columns different names"
+        )
+    return own

@@ -1,0 +1,234 @@
+"""From a formula's text to its terms. Formulaic parses the operators, and nothing is evaluated."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dissd.data.design.factors import Factor, Term
+from dissd.data.tables import limits
+from dissd.data.tables.names import fold, tidy
+from dissd.support.errors import InputError
+from dissd.support.wording import shorten
+
+_STRING = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
+_QUOTED = re.compile(rf"{_STRING}|`[^`]*`")
+_PIECE = re.compile(
+    rf"{_STRING}|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?!\w)|[\w.]+|\*\*|//|[<>=!]=|\S"
+)
+_WORD = re.compile(r"[\w.]+\s*\(|[\w.]+|`[^`]*`")
+_BINARY = {"+", "-", "*", "/", "**", "<", ">", "<=", ">=", "==", "!=", "&", "|"}
+_ONE: Term = ()
+
+
+@dataclass(frozen=True)
+class Formula:
+    outcome: Factor
+    terms: tuple[Term, ...]
+    intercept: bool
+    offsets: tuple[Factor, ...] = ()
+
+
+class ParsedFormula:
+    """A checked formula, whose `.` waits for the list of columns."""
+
+    def __init__(self, text: str) -> None:
+        if len(text) > limits.FORMULA_CHARACTERS:
+            raise InputError(f"the formula passes {limits.FORMULA_CHARACTERS:,} characters")
+        self._factors: dict[str, Factor | None] = {}
+        sides = self._skeleton(text).split("~")
+        outcome = self._factors.get(sides[0].strip())
+        if len(sides) != 2 or outcome is None or not sides[1].strip():
+            raise InputError("write the formula as: outcome ~ term + term, with one outcome")
+        if outcome.role in ("offset", "category"):
+            raise InputError(f"{outcome.name} cannot be the outcome; name its column")
+        self.outcome = outcome
+        self._tree = _parse(sides[1])
+
+    @property
+    def has_dot(self) -> bool:
+        return None in self._factors.values()
+
+    @property
+    def factors(self) -> list[Factor]:
+        """All that the text names, the outcome first."""
+        return [factor for factor in self._factors.values() if factor is not None]
+
+    def removed(self) -> list[str]:
+        """The columns that the text names only to take them away, as in `. - id`."""
+        formula = self.expand(["\0", "\1"])  # Stand-ins for whatever the dot will be.
+        kept = [self.outcome, *formula.offsets, *(f for term in formula.terms for f in term)]
+        used = {name for factor in kept for name in factor.columns}
+        return [f.column for f in self.factors if f.column and f.column not in used]
+
+    def expand(self, candidates: Sequence[str] = ()) -> Formula:
+        """The terms, with `.` standing for the candidate columns."""
+        written = {fold(f.columns[0]): f for f in self.factors if _identity(f)[0] == "column"}
+        taken = {fold(name) for f in self.factors if f.role == "offset" for name in f.columns}
+        dot = [
+            written[fold(name)] if fold(name) in written else Factor.of_column(name)
+            for name in candidates
+            if fold(name) not in taken
+        ]
+        try:
+            terms = self._terms(self._tree, [(factor,) for factor in dot])
+        except RecursionError:
+            raise InputError("the formula's brackets are nested too deeply") from None
+        offsets = [term for term in terms if any(factor.role == "offset" for factor in term)]
+        if any(len(term) > 1 for term in offsets):
+            raise InputError("an offset cannot be part of an interaction")
+        response, *others = set(self.outcome.columns)
+        if not others and any(response in f.columns for term in terms for f in term):
+            raise InputError(
+                f"'{response}' is both the outcome and a covariate; remove it on the right"
+            )
+        kept = tuple(term for term in terms if term and term[0].role != "offset")
+        return Formula(self.outcome, kept, _ONE in terms, tuple(term[0] for term in offsets))
+
+    def _skeleton(self, text: str) -> str:
+        """The operators, with a plain name in place of each factor."""
+        masked = _QUOTED.sub(lambda m: "`" + "_" * (len(m[0]) - 2) + "`", text)
+        parts, done = [], 0
+        while match := _WORD.search(masked, done):
+            start, end = match.span()
+            if match[0].endswith("("):
+                end = _closing_bracket(masked, end)
+            word, name = text[start:end], f"f{len(self._factors)}"
+            if word.isdecimal():
+                name = word
+            else:
+                self._factors[name] = _factor(word)
+            parts += [text[done:start], f" {name} "]
+            done = end
+        skeleton = "".join([*parts, text[done:]])
+        if stray := re.search(r"[^\sf0-9~+\-*/:^()]", skeleton):
+            raise InputError(
+                f"the formula cannot use {stray[0]!r} there; its operators are ~ + - * : / ** "
+                'and brackets. Put arithmetic inside I(...), and quote odd names as Q("name")'
+            )
+        return skeleton
+
+    def _terms(self, tree: Any, dot: list[Term]) -> list[Term]:
+        # A long sum is a deep tree, so its left edge is walked in a loop.
+        steps = []
+        while hasattr(tree, "operator") and tree.operator.symbol in "+-":
+            steps.append((tree.operator.symbol, tree.args[-1]))
+            tree = tree.args[0] if len(tree.args) == 2 else None
+        first = [] if tree is None else self._product(tree, dot)
+        terms = {_key(term): term for term in first}
+        for symbol, operand in reversed(steps):
+            for term in self._terms(operand, dot):
+                if symbol == "+":
+                    terms.setdefault(_key(term), term)
+                else:
+                    terms.pop(_key(term), None)
+            _check_count(len(terms))
+        return list(terms.values())
+
+    def _product(self, tree: Any, dot: list[Term]) -> list[Term]:
+        if not hasattr(tree, "operator"):
+            if tree.token == "1":
+                return [_ONE]
+            if tree.token not in self._factors:
+                raise InputError(f"the number {tree.token} is not a term; put it inside I(...)")
+            factor = self._factors[tree.token]
+            return dot if factor is None else [(factor,)]
+        symbol, left = tree.operator.symbol, self._terms(tree.args[0], dot)
+        if symbol in ("**", "^"):
+            return _power(left, getattr(tree.args[1], "token", ""))
+        right = self._terms(tree.args[1], dot)
+        if symbol == ":":
+            return _interact(left, right)
+        if symbol == "*":
+            return _distinct([*left, *right, *_interact(left, right)])
+        everything = tuple(factor for term in left for factor in term)
+        return _distinct([*left, *_interact([everything], right)])
+
+
+def _parse(skeleton: str) -> Any:
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    try:
+        return DefaultFormulaParser().get_ast(skeleton)
+    except (FormulaicError, RecursionError):
+        raise InputError(
+            "the formula has a misplaced operator or bracket, or two terms with no operator "
+            'between them; quote a name that holds spaces or signs as Q("name")'
+        ) from None
+
+
+def _closing_bracket(masked: str, start: int) -> int:
+    depth = 1
+    for position in range(start, len(masked)):
+        depth += {"(": 1, ")": -1}.get(masked[position], 0)
+        if depth == 0:
+            return position + 1
+    raise InputError("the formula has a bracket that is never closed")
+
+
+def _factor(word: str) -> Factor | None:
+    if word == ".":
+        return None
+    if word[0] in "\"'":
+        raise InputError(f"quote a column's name as Q({shorten(word)})")
+    if not word.endswith(")"):
+        return Factor.of_column(tidy(word.strip("`")))
+    code = _QUOTED.sub(lambda m: f"Q({m[0][1:-1]!r})" if m[0][0] == "`" else m[0], word)
+    return Factor.of_code(_spaced(code))
+
+
+def _spaced(code: str) -> str:
+    """The code with the spacing of patsy's term names."""
+    parts, after_value = [], False
+    for piece in _PIECE.findall(code):
+        is_value = piece[0].isalnum() or piece[0] in "_.\"'"
+        if piece in _BINARY and after_value:
+            parts.append(f" {piece} ")
+        else:
+            parts.append(", " if piece == "," else " " * (is_value and after_value) + piece)
+        after_value = is_value or piece in ")]"
+    return "".join(parts)
+
+
+def _identity(factor: Factor) -> tuple[str, str]:
+    """Equal for `age`, Q("age") and Q('age'), so that any of them takes another away."""
+    if factor.column is not None and factor.role in ("column", "code"):
+        return "column", factor.column
+    return factor.role, factor.name
+
+
+def _key(term: Term) -> frozenset[tuple[str, str]]:
+    return frozenset(map(_identity, term))
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    found: dict[frozenset[tuple[str, str]], Term] = {}
+    for term in terms:
+        found.setdefault(_key(term), term)
+    return list(found.values())
+
+
+def _interact(left: list[Term], right: list[Term]) -> list[Term]:
+    _check_count(len(left) * len(right) // 2)
+    terms = [tuple({_identity(f): f for f in (*a, *b)}.values()) for a in left for b in right]
+    if any(len(term) > limits.INTERACTION_ORDER for term in terms):
+        raise InputError(f"an interaction may join at most {limits.INTERACTION_ORDER} factors")
+    return _distinct(terms)
+
+
+def _power(terms: list[Term], exponent: str) -> list[Term]:
+    if exponent not in map(str, range(1, limits.INTERACTION_ORDER + 1)):
+        raise InputError(f"** takes a whole number from 1 to {limits.INTERACTION_ORDER}")
+    if len(terms) == 1 and exponent != "1":
+        name = ":".join(factor.name for factor in terms[0])
+        raise InputError(f"** crosses terms; for a power write I({name} ** {exponent})")
+    result = terms
+    for _ in range(int(exponent) - 1):
+        result = _distinct([*result, *_interact(terms, result)])
+    return result
+
+
+def _check_count(count: int) -> None:
+    if count > limits.TERMS:
+        raise InputError(f"the formula expands to more than {limits.TERMS:,} terms; simplify it")

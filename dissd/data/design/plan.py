@@ -1,0 +1,187 @@
+"""What the sites agree on before a fit, and its stored form."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from dissd.data.design.bases import Scale, State, check_state
+from dissd.data.design.factors import Factor, IsLevel, Term, Transform, Variable, walk
+from dissd.data.design.formula import Formula
+from dissd.data.tables import limits
+from dissd.data.tables.codebook import Entry
+from dissd.data.tables.names import numbered
+from dissd.support.errors import InputError
+from dissd.support.types import Json
+
+FORMAT = 1
+_OUTCOME_KINDS = ("number", "binary", "count")
+
+
+@dataclass(frozen=True)
+class Plan:
+    formula: Formula
+    outcome_kind: str
+    event: str | None = None
+    entries: Mapping[str, Entry] = field(default_factory=dict)
+    """The rules for each column that is more than plain numbers."""
+    unused: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """Labels that are known, but that no labelled row holds."""
+    learned: Mapping[str, State] = field(default_factory=dict)
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        """The covariates and offsets."""
+        inside = [factor for term in self.formula.terms for factor in term]
+        return list(dict.fromkeys([*inside, *self.formula.offsets]))
+
+    @cached_property
+    def transforms(self) -> dict[str, Transform]:
+        """Those that learn from the data."""
+        coded = (f for f in [self.formula.outcome, *self.factors] if f.column is None)
+        nodes = (node for factor in coded for node in walk(factor.node))
+        return {n.code: n for n in nodes if isinstance(n, Transform) and n.basis.sizes}
+
+    def check(self) -> None:
+        outcome = self.formula.outcome
+        if isinstance(outcome.node, Transform) and not isinstance(outcome.node.basis, Scale):
+            raise InputError(f"{outcome.name} cannot be the outcome; it has several columns")
+        if len(self.transforms) > limits.LEARNED_TRANSFORMS:
+            raise InputError(
+                f"at most {limits.LEARNED_TRANSFORMS} transforms may learn from the data"
+            )
+        for factor in [outcome, *self.factors]:
+            if factor.role != "column":
+                self._check_types(factor)
+        for name, entry in self.entries.items():
+            if entry.type not in ("number", "category"):
+                raise InputError(f"column '{name}' must be a number or a category")
+            if entry.type == "category" and not entry.levels:
+                raise InputError(f"column '{name}' has no levels")
+        for code, state in self.learned.items():
+            try:
+                check_state(self.transforms[code].basis, state)
+            except InputError as error:
+                raise InputError(f"the formula cannot use {code}: {error.message}") from None
+
+    def _check_types(self, factor: Factor) -> None:
+        for node in walk(factor.node):
+            if not isinstance(node, Variable | IsLevel):
+                continue
+            entry = self.entries.get(node.column, Entry())
+            if isinstance(node, IsLevel) or factor.role == "category":
+                if not entry.levels:
+                    raise InputError(f"{factor.name} needs the levels of column '{node.column}'")
+            elif entry.type == "category" and (node is not factor.node or factor.role == "offset"):
+                raise InputError(
+                    f"{factor.name} needs numbers, but column '{node.column}' is a category"
+                )
+
+    def to_text(self) -> str:
+        formula = self.formula
+        terms: Any = [_term_json(term) for term in formula.terms]
+        if tuple(terms) == numbered(len(terms)):
+            terms = len(terms)
+        optional = {
+            "event": self.event,
+            "offsets": [factor.name for factor in formula.offsets],
+            "columns": {name: entry.to_json() for name, entry in self.entries.items()},
+            "unused": self.unused,
+            "learned": self.learned,
+        }
+        values = {
+            "format": FORMAT,
+            "outcome": _factor_json(formula.outcome),
+            "kind": self.outcome_kind,
+            "intercept": formula.intercept,
+            "terms": terms,
+            **{key: value for key, value in optional.items() if value},
+        }
+        return json.dumps(values, separators=(",", ":"))
+
+    @classmethod
+    def from_text(cls, text: str) -> "Plan":
+        """A plan from a stranger."""
+        try:
+            _require(len(text) <= limits.DESIGN_CHARACTERS)
+            values = json.loads(text)
+            if values["format"] != FORMAT:
+                raise InputError(
+                    f"the design is not in format {FORMAT}; install a newer release of dissd"
+                )
+            plan = cls._from_json(values)
+            plan.check()
+        except InputError:
+            raise
+        except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
+            raise InputError("the description of the model is damaged; fit it again") from None
+        return plan
+
+    @classmethod
+    def _from_json(cls, values: Json) -> "Plan":
+        written = values["terms"]
+        if type(written) is int:
+            _require(0 <= written <= limits.TERMS)
+            written = list(numbered(written))
+        _require(len(_list(written)) <= limits.TERMS)
+        terms = tuple(map(_term, written))
+        _require(len(set(map(frozenset, terms))) == len(terms))
+        offsets = tuple(Factor.of_code(code) for code in _texts(values.get("offsets", [])))
+        _require(all(factor.role == "offset" for factor in offsets))
+        _require(isinstance(values["intercept"], bool) and values["kind"] in _OUTCOME_KINDS)
+        outcome, event = _factor(values["outcome"]), values.get("event")
+        entries = {k: Entry.from_json(k, v) for k, v in values.get("columns", {}).items()}
+        if values["kind"] == "binary":
+            levels = entries.get(outcome.column or "", Entry()).levels or ("0", "1")
+            _require(event in levels and len(levels) == 2)
+        else:
+            _require(event is None)
+        unused = {name: _texts(labels) for name, labels in values.get("unused", {}).items()}
+        _require(all(entries[name].levels for name in unused))
+        learned = {
+            code: {name: [float(v) for v in _list(numbers)] for name, numbers in state.items()}
+            for code, state in values.get("learned", {}).items()
+        }
+        formula = Formula(outcome, terms, values["intercept"], offsets)
+        return cls(formula, values["kind"], event, entries, unused, learned)
+
+
+def _factor_json(factor: Factor) -> Any:
+    return factor.name if factor.role == "column" else {"code": factor.name}
+
+
+def _term_json(term: Term) -> Any:
+    return _factor_json(term[0]) if len(term) == 1 else [_factor_json(factor) for factor in term]
+
+
+def _factor(value: Any) -> Factor:
+    if isinstance(value, str):
+        return Factor.of_column(value)
+    _require(isinstance(value["code"], str))
+    factor = Factor.of_code(value["code"])
+    _require(factor.role != "offset")
+    return factor
+
+
+def _term(value: Any) -> Term:
+    items = value if isinstance(value, list) else [value]
+    _require(1 <= len(items) <= limits.INTERACTION_ORDER)
+    term = tuple(map(_factor, items))
+    _require(len(term) == 1 or len(set(term)) == len(term))
+    return term
+
+
+def _list(value: Any) -> list[Any]:
+    _require(isinstance(value, list))
+    return list(value)
+
+
+def _texts(value: Any) -> tuple[str, ...]:
+    _require(all(isinstance(item, str) for item in _list(value)))
+    return tuple(value)
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise ValueError("malformed design")

@@ -1,0 +1,68 @@
+"""Tables from NumPy arrays, and from (X, y) pairs."""
+
+from typing import Any
+
+import numpy as np
+
+from dissd.data.tables.column import Column, Kind
+from dissd.data.tables.names import numbered
+from dissd.data.tables.table import Table, check_size
+from dissd.support.errors import InputError
+from dissd.support.types import Floats
+
+
+def array_table(x: Any, y: Any = None) -> Table:
+    """Columns x0, x1, ... and y, where NaN is missing. Float64 input is not copied."""
+    if hasattr(x, "columns"):
+        from dissd.data.read.frames import frame_table  # Arrays of numbers need no pandas.
+
+        table = frame_table(x, find_identifiers=False)
+    else:
+        matrix = _matrix(x)
+        names = numbered(matrix.shape[1])
+        table = Table(names, matrix, names)
+    if y is None:
+        return table
+    name = "y"
+    while hasattr(x, "columns") and table.lookup.matches(name):
+        name += "_"
+    others = {**table.others, name: _outcome(y, len(table))}
+    columns = (*table.columns, name)
+    return Table(columns, table.numbers, table.number_names, others, "", table.notes, name)
+
+
+def _matrix(x: Any) -> Floats:
+    if hasattr(x, "toarray") and len(x.shape) == 2:
+        check_size(*x.shape)
+        x = x.toarray()
+    try:
+        if np.iscomplexobj(x):
+            raise TypeError("complex numbers")
+        masked = isinstance(x, np.ma.MaskedArray)
+        matrix: Floats = x.astype(float).filled(np.nan) if masked else np.asarray(x, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            "X must be a rectangular array of real numbers; pass a DataFrame for text columns"
+        ) from error
+    if matrix.ndim != 2:
+        raise InputError(f"X must have rows and columns, but its shape is {matrix.shape}")
+    check_size(*matrix.shape)
+    return matrix
+
+
+def _outcome(y: Any, rows: int) -> Column:
+    if isinstance(y, np.ma.MaskedArray):
+        y = np.where(np.ma.getmaskarray(y), np.array(None), y.data)
+    try:
+        cells = y if hasattr(y, "shape") else np.asarray(y, dtype=object)
+    except ValueError as error:
+        raise InputError("y must hold one value for each row of X") from error
+    if cells.shape == (rows, 1):
+        cells = np.asarray(cells)[:, 0]
+    if cells.shape != (rows,):
+        raise InputError(f"X has {rows:,} rows, but the shape of y is {cells.shape}")
+    if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "fiu":
+        return Column(Kind.NUMBER, np.asarray(cells, np.float64))
+    from dissd.data.read.frames import outcome_column
+
+    return outcome_column(cells)

@@ -1,0 +1,118 @@
+"""Tables from pandas DataFrames, whose columns already have types."""
+
+import datetime
+import decimal
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dissd.data.read import numerals
+from dissd.data.read.cells import Cells, Interpreter
+from dissd.data.read.kinds import kind_of_numbers
+from dissd.data.read.layout import assemble
+from dissd.data.read.options import Reading
+from dissd.data.tables.column import Column, Kind
+from dissd.data.tables.names import label_of, number_of, tidy
+from dissd.data.tables.table import Table, check_size
+from dissd.support.errors import InputError
+
+_AS_IT_IS = Reading()
+
+
+def frame_table(
+    frame: Any, source: str = "", reading: Reading = _AS_IT_IS, *, find_identifiers: bool = True
+) -> Table:
+    if not isinstance(frame, pd.DataFrame):
+        if not hasattr(frame, "to_pandas"):
+            raise InputError(f"expected a pandas DataFrame, not {type(frame).__name__}")
+        frame = frame.to_pandas()
+    check_size(*frame.shape)
+    names = [tidy(str(name)) for name in frame.columns]
+    if isinstance(frame.columns, pd.RangeIndex):
+        names = [f"x{name}" for name in names]
+    plain = np.array([isinstance(t, np.dtype) and t.kind in "fiu" for t in frame.dtypes], bool)
+    block = iter(frame.iloc[:, np.flatnonzero(plain)].to_numpy(np.float64).T)
+
+    def add(interpreter: Interpreter, name: str, position: int) -> None:
+        typed = next(block) if plain[position] else _typed(frame.iloc[:, position], reading)
+        if isinstance(typed, Cells) and pd.api.types.is_string_dtype(frame.iloc[:, position]):
+            interpreter.add_text(name, typed)
+        elif isinstance(typed, Cells):
+            interpreter.add_cells(name, typed)
+        elif isinstance(typed, Column):
+            interpreter.add_column(name, typed)
+        else:
+            kind = kind_of_numbers(name, typed) if find_identifiers else Kind.NUMBER
+            interpreter.add_column(name, Column(kind, typed))
+
+    interpreter = Interpreter(reading, typed_gaps=True)
+    columns = assemble(names, interpreter, add)
+    notes = tuple(interpreter.notes)
+    return Table.from_columns(columns, len(frame), source=source, notes=notes)
+
+
+def outcome_column(values: Any) -> Column:
+    """The y of an (X, y) pair."""
+    if np.iscomplexobj(values):
+        raise InputError("y must hold real numbers or labels")
+    frame = pd.DataFrame({"y": pd.Series(values).reset_index(drop=True).infer_objects()})
+    column = frame_table(frame, find_identifiers=False).column("y")
+    is_labelled = column.codes is not None and column.kind is not Kind.NUMBER
+    return replace(column, kind=Kind.CATEGORY) if is_labelled else column
+
+
+def written(value: Any, decimal_mark: str | None) -> str:
+    """A typed cell as text that reads back as the same value."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, float | np.floating | decimal.Decimal):
+        text = "" if value != value else label_of(float(value))
+        text += "0" if numerals.TWO_WAYS.fullmatch(text) else ""
+        return text.replace(".", decimal_mark or ".")
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, datetime.timedelta):
+        return str(datetime.timedelta(seconds=round(value.total_seconds())))
+    return "" if value is None else str(value)
+
+
+def _typed(series: "pd.Series[Any]", reading: Reading) -> Any:
+    """A Column, the Cells of a column of text, or an array of numbers."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        categories = list(dtype.categories)
+        cells = _cells(series.cat.codes.to_numpy(), categories, None)
+        # Value labels on only some numbers, such as 99 for unknown, do not make a category.
+        partly_labelled = len({isinstance(category, str) for category in categories}) > 1
+        return cells if partly_labelled else _category(cells, ordered=True)
+    if pd.api.types.is_bool_dtype(dtype):
+        codes = series.to_numpy(np.float64, na_value=np.nan)
+        return _category(Cells(np.nan_to_num(codes, nan=-1).astype(np.int32), ["False", "True"]))
+    if pd.api.types.is_complex_dtype(dtype):
+        raise InputError(f"column '{series.name}' holds complex numbers; use real ones")
+    if pd.api.types.is_numeric_dtype(dtype):
+        return series.to_numpy(np.float64, na_value=np.nan)
+    try:
+        positions, distinct = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        positions, distinct = pd.factorize(series.astype(object).map(str))
+        return replace(_category(_cells(positions, list(distinct), None)), kind=Kind.TEXT)
+    cells = _cells(positions, list(distinct), reading.decimal_mark)
+    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
+        return Column(Kind.DATE, np.full(len(series), np.nan), cells.codes, tuple(cells.labels))
+    return cells
+
+
+def _cells(codes: Any, distinct: Sequence[Any], decimal_mark: str | None) -> Cells:
+    labels = [tidy(written(value, decimal_mark)) for value in distinct]
+    return Cells(codes, labels).relabel(labels)
+
+
+def _category(cells: Cells, *, ordered: bool = False) -> Column:
+    values = np.array([number_of(label) for label in cells.labels], np.float64)
+    is_code = not np.isnan(values).any() and "True" not in cells.labels
+    kind = Kind.CODE if is_code else Kind.CATEGORY
+    return Column(kind, cells.spread(values), cells.codes, tuple(cells.labels), ordered)

@@ -1,0 +1,1 @@
+"""Comparing the sites' columns, before any fit."""

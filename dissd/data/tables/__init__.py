@@ -1,0 +1,1 @@
+"""A site's cells in memory, and the codebook that says what they mean."""

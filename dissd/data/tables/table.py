@@ -1,0 +1,211 @@
+"""One site's cells, whatever file or array they came from."""
+
+import hashlib
+import io
+import json
+import zipfile
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dissd.data.tables import limits
+from dissd.data.tables.column import PROBLEMS, Column, Kind
+from dissd.data.tables.names import Lookup, fold, suggestion
+from dissd.support.errors import InputError
+from dissd.support.types import AnyArray, Floats, Json
+from dissd.support.wording import quoted
+
+_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Numeric columns lie side by side in `numbers`, so that thousands cost no more than one."""
+
+    columns: tuple[str, ...]
+    numbers: Floats
+    number_names: tuple[str, ...]
+    others: Mapping[str, Column] = field(default_factory=dict)
+    """The other columns, and those numeric ones whose spelling may matter as a label."""
+    source: str = ""
+    notes: tuple[str, ...] = ()
+    """Decisions made while reading. They hold no patient's value."""
+    outcome: str | None = None
+    lines: AnyArray | None = None
+    """Each row's line in its file."""
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __repr__(self) -> str:
+        return f"<Table {self.source!r}: {len(self)} rows, {len(self.columns)} columns>"
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, Column], rows: int, **details: Any) -> "Table":
+        names = tuple(name for name, column in columns.items() if column.kind is Kind.NUMBER)
+        numbers = np.empty((rows, len(names)))
+        for position, name in enumerate(names):
+            numbers[:, position] = columns[name].values
+        others = {
+            name: column
+            for name, column in columns.items()
+            if column.kind is not Kind.NUMBER or column.codes is not None
+        }
+        return cls(tuple(columns), numbers, names, others, **details)
+
+    @cached_property
+    def lookup(self) -> Lookup:
+        return Lookup(self.columns)
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        """Where each numeric column lies in `numbers`."""
+        return {name: position for position, name in enumerate(self.number_names)}
+
+    def find(self, name: str) -> str:
+        """This table's spelling of a column's name."""
+        found = [self.columns[position] for position in self.lookup.matches(name)]
+        if not found:
+            raise InputError(f"there is no column '{name}'; {suggestion(name, self.columns)}")
+        if len(found) > 1:
+            raise InputError(f"'{name}' could be any of the columns {quoted(found)}; rename one")
+        return found[0]
+
+    def column(self, name: str) -> Column:
+        name = self.find(name)
+        if name in self.others:
+            return self.others[name]
+        return Column(Kind.NUMBER, self.numbers[:, self.positions[name]])
+
+    def place(self, row: int) -> str:
+        """Where the table's owner finds a row."""
+        where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        return f"{where} of {self.source}" if self.source else where
+
+    def split(self, column: str) -> dict[str, "Table"]:
+        """One table for each label in a column, without that column."""
+        name = self.find(column)
+        sites = self.column(name)
+        if sites.kind is Kind.REPEATED:
+            raise InputError(f"column '{name}' {PROBLEMS[sites.kind]}")
+        codes, labels = sites.as_labels()
+        if (codes < 0).any():
+            raise InputError(
+                f"the site column '{name}' has an empty cell; give every row a site",
+                private=self.place(int(np.argmax(codes < 0))),
+            )
+        first: dict[str, int] = {}
+        merged = np.array([first.setdefault(fold(label), k) for k, label in enumerate(labels)], int)
+        order = np.argsort(merged[codes], kind="stable")
+        found, starts = np.unique(merged[codes][order], return_index=True)
+        rest = self._without(name)
+        parts = zip(found, np.split(order, starts[1:]), strict=False)
+        return dict(sorted((labels[code], rest._take(rows)) for code, rows in parts))
+
+    def to_bytes(self) -> bytes:
+        """The table for a site's process. It is not meant for storage."""
+        header, arrays = self._contents()
+        header |= {"source": self.source, "notes": self.notes}
+        arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        if self.lines is not None:
+            arrays["lines"] = self.lines
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)  # type: ignore[arg-type]
+        return buffer.getvalue()
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Table":
+        try:
+            with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+                return cls._from_contents(json.loads(arrays["header"].tobytes()), arrays)
+        except (ValueError, KeyError, TypeError, OSError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError("these bytes are not a table from this release of dissd") from error
+
+    def digest(self) -> str:
+        """The SHA-256 of the names and cells, whatever the file was called."""
+        header, arrays = self._contents()
+        digest = hashlib.sha256(json.dumps([len(self), header]).encode())
+        for array in arrays.values():
+            # NaN has many bit patterns.
+            same = np.where(np.isnan(array), np.nan, array) if array.dtype.kind == "f" else array
+            digest.update(same.tobytes())
+        return digest.hexdigest()
+
+    def _without(self, name: str) -> "Table":
+        kept = [j for j, known in enumerate(self.number_names) if known != name]
+        return replace(
+            self,
+            columns=tuple(known for known in self.columns if known != name),
+            numbers=self.numbers[:, kept] if name in self.positions else self.numbers,
+            number_names=tuple(self.number_names[j] for j in kept),
+            others={known: column for known, column in self.others.items() if known != name},
+        )
+
+    def _take(self, rows: AnyArray) -> "Table":
+        return replace(
+            self,
+            numbers=np.ascontiguousarray(self.numbers[rows]),
+            others={name: column.take(rows) for name, column in self.others.items()},
+            lines=rows + 1 if self.lines is None else self.lines[rows],
+        )
+
+    def _contents(self) -> tuple[Json, dict[str, AnyArray]]:
+        arrays: dict[str, AnyArray] = {"numbers": self.numbers}
+        for k, column in enumerate(self.others.values()):
+            arrays[f"values{k}"] = column.values
+            if column.codes is not None:
+                arrays[f"codes{k}"] = column.codes.astype(np.int32)
+        header = {
+            "format": _FORMAT,
+            "columns": self.columns,
+            "numbers": self.number_names,
+            "others": [[name, c.kind, c.labels, c.ordered] for name, c in self.others.items()],
+            "outcome": self.outcome,
+        }
+        return header, arrays
+
+    @classmethod
+    def _from_contents(cls, header: Json, arrays: Mapping[str, AnyArray]) -> "Table":
+        if header["format"] != _FORMAT:
+            raise ValueError("another format")
+        others = {
+            name: Column(
+                Kind(kind), arrays[f"values{k}"], arrays.get(f"codes{k}"), tuple(labels), ordered
+            )
+            for k, (name, kind, labels, ordered) in enumerate(header["others"])
+        }
+        return cls(
+            tuple(header["columns"]),
+            arrays["numbers"],
+            tuple(header["numbers"]),
+            others,
+            header["source"],
+            tuple(header["notes"]),
+            header["outcome"],
+            arrays.get("lines"),
+        )
+
+
+def reading_notices(tables: Iterable[Table]) -> tuple[str, ...]:
+    notes = (
+        f"in {table.source}, {note}" if table.source else note
+        for table in tables
+        for note in table.notes
+    )
+    return tuple(dict.fromkeys(notes))
+
+
+def check_size(rows: int, columns: int) -> None:
+    if columns > limits.COLUMNS:
+        raise InputError(
+            f"the table has {columns:,} columns, and the limit is {limits.COLUMNS:,}; "
+            "leave out those that the study does not need"
+        )
+    if rows * columns > limits.CELLS:
+        raise InputError(
+            f"{rows:,} rows by {columns:,} columns pass the limit of {limits.CELLS:,} cells; "
+            "use fewer columns, or split the rows into several sites"
+        )

@@ -1,0 +1,30 @@
+"""Logistic regression for an outcome of 0 or 1."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from dissd.families.loss import LinkedLoss
+from dissd.support.types import Floats
+
+
+@dataclass(frozen=True)
+class Logistic(LinkedLoss):
+    name = "logistic"
+
+    def mean(self, eta: Floats) -> Floats:
+        return np.asarray(expit(eta))
+
+    def link(self, mean: float) -> float:
+        return float(logit(mean))
+
+    def value(self, eta: Floats, y: Floats) -> Floats:
+        return np.asarray(np.logaddexp(0.0, (1 - 2 * y) * eta))
+
+    def exact_curvature(self, eta: Floats, y: Floats) -> Floats:
+        lesser = self.mean(-np.abs(eta))  # The larger probability rounds to 1 too early.
+        return lesser * (1 - lesser)
+
+    def has_finite_intercept(self, y: Floats) -> bool:
+        return bool(0 < y.sum() < len(y))

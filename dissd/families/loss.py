@@ -1,0 +1,114 @@
+"""The interface that every loss implements."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from dissd.support.types import Floats, Json
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss(ABC):
+    """A loss for one row, as a function of its linear predictor `eta` and its outcome `y`.
+
+    Arguments broadcast, with rows along the first axis.
+    """
+
+    name: ClassVar[str]
+    has_link: ClassVar[bool] = False
+    """True for a generalised linear model, False for a function of the residual."""
+    is_quadratic: ClassVar[bool] = False
+    """Whether the Hessian is the same at all coefficients, so that one Newton step is exact."""
+    refit_tolerance: ClassVar[float] = 1e-7
+    """The step, in standard errors, at which a fit of a fixed set of terms has converged."""
+
+    @abstractmethod
+    def value(self, eta: Floats, y: Floats) -> Floats:
+        """The loss, which is zero at a perfect fit."""
+
+    @abstractmethod
+    def slope(self, eta: Floats, y: Floats) -> Floats:
+        """The first derivative in `eta`, ψ."""
+
+    @abstractmethod
+    def exact_curvature(self, eta: Floats, y: Floats) -> Floats:
+        """The second derivative in `eta`."""
+
+    def curvature(self, eta: Floats, y: Floats) -> Floats:
+        """The weights of the Hessian that leaves a site.
+
+        They are smooth in `eta`, or two replies could differ by exactly one patient's row.
+        """
+        return self.exact_curvature(eta, y)
+
+    def majorant(self, eta: Floats, y: Floats) -> Floats:
+        """Weights that make a step safe far from the optimum.
+
+        They exceed half the curvature of a parabola that lies above the loss, so a step descends.
+        """
+        return self.curvature(eta, y)
+
+    def paper_terms(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Each row's share of the gradient and of Ĥ in the paper's algorithms."""
+        return self.slope(eta, y), self.exact_curvature(eta, y)
+
+    def shift_bounds(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Bounds on the intercept that minimises the summed loss."""
+        residual = y - eta
+        return residual.min(axis=0), residual.max(axis=0)
+
+    def has_finite_intercept(self, y: Floats) -> bool:
+        """False where the outcomes push an intercept to infinity, as with no events."""
+        return len(y) > 0
+
+    def best_shift(self, eta: Floats, y: Floats) -> Floats:
+        """The intercept that minimises the summed loss, by Newton's method inside a bracket."""
+        low, high = self.shift_bounds(eta, y)
+        shift, last_move = (low + high) / 2, high - low
+        settled = np.zeros(np.shape(shift), bool)
+        for _ in range(200):
+            slope = self.slope(eta + shift, y).sum(axis=0)
+            low, high = np.where(slope <= 0, shift, low), np.where(slope >= 0, shift, high)
+            bend = self.exact_curvature(eta + shift, y).sum(axis=0)
+            newton = shift - slope / np.maximum(bend, 1e-150)
+            trusted = (low <= newton) & (newton <= high) & (abs(newton - shift) <= last_move / 2)
+            update = np.where(settled, shift, np.where(trusted, newton, (low + high) / 2))
+            shift, last_move = update, abs(update - shift)
+            settled = last_move <= 1e-14 * np.maximum(abs(shift), 1e-3)
+            if settled.all():
+                break
+        return shift
+
+    def to_json(self) -> Json:
+        return {"name": self.name, **vars(self)}
+
+
+@dataclasses.dataclass(frozen=True)
+class LinkedLoss(Loss):
+    """The negative log-likelihood of a generalised linear model with its canonical link."""
+
+    has_link = True
+    least_paper_weight: ClassVar[float] = 0.005
+    """The paper divides each row's gradient by its curvature, which explodes near zero."""
+
+    @abstractmethod
+    def mean(self, eta: Floats) -> Floats:
+        """The expected outcome."""
+
+    @abstractmethod
+    def link(self, mean: float) -> float:
+        """The inverse of `mean`."""
+
+    def slope(self, eta: Floats, y: Floats) -> Floats:
+        return self.mean(eta) - y
+
+    def paper_terms(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
+        curvature = self.exact_curvature(eta, y)
+        weight = np.maximum(curvature, self.least_paper_weight)
+        return self.slope(eta, y) / weight, curvature / weight
+
+    def shift_bounds(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
+        level = self.link(float(y.mean()))
+        return level - eta.max(axis=0), level - eta.min(axis=0)

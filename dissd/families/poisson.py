@@ -1,0 +1,36 @@
+"""Poisson regression for counts."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, xlogy
+
+from dissd.families.loss import LinkedLoss
+from dissd.support.types import Floats
+
+_LARGEST_ETA = 50.0
+"""A step that overshoots this far is rejected for its loss. The cap keeps its sums finite."""
+
+
+@dataclass(frozen=True)
+class Poisson(LinkedLoss):
+    name = "poisson"
+
+    def mean(self, eta: Floats) -> Floats:
+        return np.exp(np.minimum(eta, _LARGEST_ETA))
+
+    def link(self, mean: float) -> float:
+        return math.log(mean)
+
+    def value(self, eta: Floats, y: Floats) -> Floats:
+        return np.asarray(self.mean(eta) - y + xlogy(y, y) - y * np.minimum(eta, _LARGEST_ETA))
+
+    def exact_curvature(self, eta: Floats, y: Floats) -> Floats:
+        return self.mean(eta)
+
+    def has_finite_intercept(self, y: Floats) -> bool:
+        return bool(y.sum() > 0)
+
+    def best_shift(self, eta: Floats, y: Floats) -> Floats:
+        return np.asarray(math.log(y.sum()) - logsumexp(eta, axis=0))

@@ -1,0 +1,47 @@
+"""The run config of `flwr run`, whose keys are declared in pyproject.toml."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from dissd.data.read.options import Reading
+from dissd.protocol.options import Options
+from dissd.support.errors import InputError
+from dissd.support.types import Json
+
+_PLAIN_OPTIONS = ("outcome", "formula", "loss", "select", "method", "se", "codebook")
+_LISTED_OPTIONS = ("exclude", "keep")
+
+
+class RunConfig:
+    """Flower's config has neither lists nor None, so commas separate items and "" is unset."""
+
+    def __init__(self, values: Mapping[str, object]) -> None:
+        self._values = values
+
+    def text(self, key: str) -> str | None:
+        return str(self._values.get(key, "")) or None
+
+    def path(self, key: str) -> Path | None:
+        text = self.text(key)
+        return None if text is None else Path(os.path.expanduser(text))
+
+    def items(self, key: str) -> list[str]:
+        return [item.strip() for item in (self.text(key) or "").split(",") if item.strip()]
+
+    def choices(self, defaults: Json | None = None) -> tuple[Options, Reading]:
+        try:
+            others = dict(json.loads(self.text("options") or "{}"))
+        except (ValueError, TypeError):
+            raise InputError(
+                "the run config's 'options' must be a JSON object, such as {\"by_site\": true}"
+            ) from None
+        given: Json = {key: self.text(key) for key in _PLAIN_OPTIONS}
+        given |= {key: self.items(key) for key in _LISTED_OPTIONS}
+        values = (defaults or {}) | {key: value for key, value in given.items() if value} | others
+        keys = Reading.keys()
+        return (
+            Options.from_mapping({k: v for k, v in values.items() if k not in keys}),
+            Reading.from_mapping({k: v for k, v in values.items() if k in keys}),
+        )

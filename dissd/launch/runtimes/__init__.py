@@ -1,0 +1,1 @@
+"""The values of `--runtime`, and the processes that they start."""

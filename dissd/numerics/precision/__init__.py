@@ -1,0 +1,1 @@
+"""The precision matrix of a pool, tuned for each method."""

@@ -1,0 +1,1 @@
+"""SCIO, the sparse estimate of a precision matrix."""

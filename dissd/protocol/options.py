@@ -1,0 +1,185 @@
+"""The choices that define an analysis. Names mirror the options of `dissd fit`."""
+
+import dataclasses
+import difflib
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from dissd.support.errors import InputError
+from dissd.support.types import Json
+from dissd.support.wording import listed
+
+RUNTIMES = ("local", "grpc", "simulation")
+
+CHOICES = {
+    "loss": ("linear", "huber", "median", "quantile", "logistic", "poisson"),
+    "select": ("auto", "sparse", "all"),
+    "method": ("default", "paper"),
+    "se": ("robust", "hc0", "model", "cluster"),
+    "adjust": ("holm", "bh"),
+    "start": ("local", "random", "proximal"),
+}
+
+_RANGES: dict[str, tuple[type, Callable[[float], bool], str]] = {
+    "quantile": (float, lambda v: 0 < v < 1, "a number between 0 and 1"),
+    "confidence": (float, lambda v: 0.5 <= v < 1, "a number from 0.5 to below 1"),
+    "delta": (float, lambda v: v > 0, "a positive number"),
+    "bandwidth": (float, lambda v: v > 0, "a positive number"),
+    "penalty": (float, lambda v: 0 <= v < 1, "a number from 0 to below 1"),
+    "start_penalty": (float, lambda v: v >= 0, "a number of 0 or more"),
+    "threshold": (float, lambda v: v >= 0, "a number of 0 or more"),
+    "timeout": (float, lambda v: v > 0, "a positive number of seconds"),
+    "steps": (int, lambda v: v >= 1, "a whole number of 1 or more"),
+    "max_rounds": (int, lambda v: v >= 1, "a whole number of 1 or more"),
+    "seed": (int, lambda v: v >= 0, "a whole number of 0 or more"),
+}
+
+# Options that mean something only beside a certain choice, which must never be ignored in silence.
+_NEEDS = {
+    "quantile": ("loss", ("quantile",)),
+    "delta": ("loss", ("huber",)),
+    "bandwidth": ("loss", ("median", "quantile")),
+    "event": ("loss", ("logistic",)),
+    "steps": ("method", ("paper",)),
+    "start": ("method", ("paper",)),
+    "start_penalty": ("method", ("paper",)),
+    "seed": ("start", ("random",)),
+    "threshold": ("method", ("paper",)),
+    "standardise": ("method", ("paper",)),
+    "site_intercepts": ("method", ("default",)),
+    "by_site": ("method", ("default",)),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """One analysis. None leaves a choice to the data."""
+
+    loss: str = "linear"
+    outcome: str | None = None
+    formula: str | None = None
+    exclude: tuple[str, ...] = ()
+    event: str | None = None
+    intercept: bool = True
+    site_intercepts: bool = False
+    quantile: float | None = None
+    delta: float | None = None
+    bandwidth: float | None = None
+
+    select: str = "auto"
+    keep: tuple[str, ...] = ()
+    method: str = "default"
+    penalty: float | None = None
+    master: str | None = None
+    sharded: bool = False
+    max_rounds: int = 50
+
+    steps: int = 5
+    start: str = "local"
+    start_penalty: float | None = None
+    threshold: float | None = None
+    standardise: bool = True
+    seed: int = 0
+
+    se: str = "robust"
+    confidence: float = 0.95
+    adjust: str = "holm"
+    test: tuple[str, ...] = ()
+    contrast: tuple[str, ...] = ()
+    by_site: bool = False
+
+    secure_sums: bool = False
+    timeout: float = 600.0
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = check_option(field.name, getattr(self, field.name))
+            object.__setattr__(self, field.name, value)
+        for name, (other, allowed) in _NEEDS.items():
+            if (
+                getattr(self, name) != getattr(Options, name)
+                and getattr(self, other) not in allowed
+            ):
+                raise InputError(f"{flag(name)} applies only with --{other} {' or '.join(allowed)}")
+        if self.start == "random" and self.start_penalty is not None:
+            raise InputError("--start-penalty applies only with --start local or proximal")
+        if self.outcome is not None and self.formula is not None:
+            raise InputError("give either --outcome or --formula, not both")
+        if self.exclude and self.formula is not None:
+            raise InputError("--exclude goes with --outcome; leave the column out of the formula")
+        if self.loss == "quantile" and self.quantile is None:
+            raise InputError("--loss quantile needs its level, such as --quantile 0.9")
+
+    @classmethod
+    def from_mapping(cls, values: Mapping[str, Any]) -> "Options":
+        """Options from a file or from keywords, where a name may be misspelt."""
+        known = [field.name for field in dataclasses.fields(cls)]
+        for name in values:
+            if name not in known:
+                close = difflib.get_close_matches(name, known, n=1)
+                hint = f"did you mean '{close[0]}'?" if close else f"use {', '.join(known)}"
+                raise InputError(f"there is no option '{name}'; {hint}")
+        return cls(**values)
+
+    def to_json(self) -> Json:
+        values = dataclasses.asdict(self)
+        return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
+
+    def check_master(self, sites: Collection[str]) -> None:
+        if self.master is not None and self.master not in sites:
+            raise InputError(f"--master '{self.master}' is none of the {listed('site', sites)}")
+
+    @property
+    def outcome_kind(self) -> str:
+        return outcome_kind_of(self.loss)
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the loss has a width, which follows the residual scale unless it is given."""
+        return self.loss in ("huber", "median", "quantile")
+
+
+def outcome_kind_of(loss: str) -> str:
+    """What the outcome must hold: `number`, `binary` or `count`."""
+    return {"logistic": "binary", "poisson": "count"}.get(loss, "number")
+
+
+def flag(name: str) -> str:
+    """An option's name on the command line."""
+    prefix = "--no-" if getattr(Options, name, None) is True else "--"
+    return prefix + name.replace("_", "-")
+
+
+def check_option(name: str, value: Any, called: str = "") -> Any:
+    """The value in its plain Python type."""
+    default = getattr(Options, name)
+    if value is None and default is None:
+        return None
+    if name in CHOICES:
+        if value in CHOICES[name]:
+            return value
+        wanted = "one of " + ", ".join(CHOICES[name])
+    elif name in _RANGES:
+        kind, accepts, wanted = _RANGES[name]
+        is_number = isinstance(value, Integral if kind is int else Real)
+        if is_number and not isinstance(value, bool) and math.isfinite(value) and accepts(value):
+            return kind(value)
+    elif isinstance(default, bool):
+        if value in (True, False):
+            return bool(value)
+        wanted = "true or false"
+    elif isinstance(default, tuple):
+        names = (value,) if isinstance(value, str) else () if value is None else value
+        if hasattr(names, "__iter__"):
+            names = tuple(names)
+            if all(isinstance(item, str) for item in names):
+                return names
+        wanted = "a list of names"
+    elif isinstance(value, str) or name == "event":
+        return str(value)
+    else:
+        wanted = "text"
+    raise InputError(f"{called or '--' + name.replace('_', '-')} must be {wanted}, not {value!r}")

@@ -1,0 +1,1 @@
+"""A finished fit: its record, its predictions and its report."""

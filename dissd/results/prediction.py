@@ -1,0 +1,130 @@
+"""Applying a stored sparse model to new rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from dissd.data.read.options import Reading
+from dissd.data.read.sources import as_table
+from dissd.data.tables.names import Lookup, fold, label_of, number_of, numbered
+from dissd.data.tables.table import Table
+from dissd.results.model import Model
+from dissd.results.record import cause_of_failure
+from dissd.support.errors import InputError, NoAnswerError
+from dissd.support.types import Floats, Json
+from dissd.support.wording import counted, listed
+
+SCALES = ("response", "linear", "slopes")
+
+
+@dataclass(frozen=True)
+class Prediction:
+    table: Table
+    values: Floats
+    """One for each row. NaN where there is none, and `notes` says why."""
+    notes: list[str]
+
+
+def predict(
+    record: Json, source: Any, reading: Reading, scale: str, sites: Any, site_column: str | None
+) -> Prediction:
+    if scale not in SCALES:
+        raise InputError(f"--scale must be one of {', '.join(SCALES)}, not {scale!r}")
+    model = Model(record)
+    if not model.valid:
+        raise NoAnswerError(
+            f"the result has no valid answer ({record['status']}), so it cannot predict. "
+            + cause_of_failure(record)
+        )
+    table = as_table(source, _as_in_the_fit(reading, model, record["settings"]))
+    _check_width(model, source, table)
+    linear = _slopes_and_offset(model, table)
+    notes = []
+    if gaps := int(np.isnan(linear).sum()):
+        notes.append(f"No prediction for {counted(gaps, 'row')} with a gap in a needed column.")
+    if scale == "slopes":
+        return Prediction(table, linear, notes)
+    linear += sum(term["coefficient"] for term in model.intercept)
+    if model.has_site_intercepts:
+        names = _site_names(table, sites, site_column, record["settings"].get("site_column"))
+        linear += _site_intercepts(model, names, notes)
+    if scale == "linear" or record["loss"] not in ("logistic", "poisson"):
+        return Prediction(table, linear, notes)
+    with np.errstate(over="ignore"):
+        return Prediction(
+            table, expit(linear) if record["loss"] == "logistic" else np.exp(linear), notes
+        )
+
+
+def _as_in_the_fit(reading: Reading, model: Model, settings: Json) -> Reading:
+    """A code that was a gap in the fit, or a marker that was a level, is one here too."""
+    overruled = set(map(fold, reading.not_missing))
+    fitted = settings.get("reading", {}).get("missing", [])
+    gaps = (*reading.missing, *(code for code in fitted if fold(code) not in overruled))
+    return replace(reading, missing=gaps, codebook=reading.codebook or model.codebook)
+
+
+def _check_width(model: Model, source: Any, table: Table) -> None:
+    """An array has no names to go by, so another width means other columns."""
+    columns = model.design.columns
+    is_named = hasattr(source, "columns") or table.source
+    if not is_named and columns == numbered(len(columns)) and table.columns != columns:
+        raise InputError(
+            f"X has {counted(len(table.columns), 'column')}, but the fit had {len(columns):,}"
+        )
+
+
+def _slopes_and_offset(model: Model, table: Table) -> Floats:
+    """Only the columns of the sparse model are read."""
+    slopes = np.array([term["coefficient"] for term in model.slopes], np.float64)
+    total, complete = model.design.weighted_sum(table, slopes)
+    linear = np.full(len(table), np.nan)
+    linear[complete] = total
+    return linear
+
+
+def _site_names(
+    table: Table, sites: Any, column: str | None, fitted: str | None
+) -> list[str | None]:
+    if sites is not None and column is not None:
+        raise InputError("give either --site or --site-column, not both")
+    if sites is not None:
+        names = [sites] * len(table) if np.ndim(sites) == 0 else list(sites)
+        if len(names) != len(table):
+            raise InputError(f"X has {counted(len(table), 'row')}, but sites has {len(names):,}")
+        return [label_of(name) if isinstance(name, float) else str(name) for name in names]
+    if column is None and fitted is not None and table.lookup.matches(fitted):
+        column = fitted
+    if column is None:
+        raise InputError(
+            "the model has an intercept for each site; say whose rows these are with --site NAME "
+            "or --site-column COLUMN"
+        )
+    codes, labels = table.column(column).as_labels()
+    return [labels[code] if code >= 0 else None for code in codes]
+
+
+def _site_intercepts(model: Model, names: list[str | None], notes: list[str]) -> Floats:
+    known = model.intercept_by_site()
+    lookup, values = Lookup(list(known)), list(known.values())
+    numbers = [number_of(site) for site in known]
+    found: dict[str | None, float] = {}
+    for name in filter(None, dict.fromkeys(names)):
+        position, number = lookup.find(name), number_of(name)
+        # A spreadsheet turns the label 007 into the number 7.
+        if position is None and number is not None and numbers.count(number) == 1:
+            position = numbers.index(number)
+        if position is not None:
+            found[name] = values[position]
+    if lacking := [name or "" for name in dict.fromkeys(names) if name not in found]:
+        cause = f"the result has no intercept for {listed('site', lacking)}"
+        if not found:
+            has = (
+                f"it has one for {listed('site', known)}" if known else "the sites withheld theirs"
+            )
+            raise InputError(f"{cause}; {has}. Use --scale slopes to rank rows without it")
+        rows = sum(name not in found for name in names)
+        notes.append(f"No prediction for {counted(rows, 'row')}: {cause}.")
+    return np.array([found.get(name, np.nan) for name in names], np.float64)

@@ -1,0 +1,179 @@
+"""What a record says, in the words that the terminal and the page share."""
+
+import itertools
+from collections.abc import Mapping
+from functools import cached_property
+
+from dissd.data.design.coding import Block, Part, reference_of
+from dissd.results.model import Model
+from dissd.results.report import digits
+from dissd.support.types import Json
+from dissd.support.wording import counted
+
+FEW_TERMS = 50
+FEW_SITES = 12
+_STRONGEST = 10
+
+_RATIOS = {"logistic": "Odds ratio", "poisson": "Rate ratio"}
+_ERRORS = {
+    "robust": "robust (sandwich) standard errors",
+    "hc0": "sandwich (HC0) standard errors",
+    "model": "model-based standard errors",
+    "cluster": "standard errors clustered by site",
+}
+_ADJUSTMENTS = {"holm": "Holm's method", "bh": "the Benjamini-Hochberg method"}
+
+
+class Findings:
+    """A record, with the simulated `truth` if there is one."""
+
+    def __init__(self, record: Json, truth: Mapping[str, float] | None = None) -> None:
+        self.record, self.truth = record, truth
+        self.settings: Json = record["settings"]
+        self.model = Model(record)
+        self.valid = self.model.valid
+        self.ratio = _RATIOS.get(record["loss"])
+        """What the exponential of a slope is called, where it has a name."""
+        self.level = digits.percent(self.settings["confidence"])
+        self.alpha = 1 - self.settings["confidence"]
+        self.errors = _ERRORS[record["se"]]
+        self.adjustment = _ADJUSTMENTS[record["adjust"]]
+        self.is_sparse = record["select"] == "sparse"
+        self.slopes = self.model.slopes
+        self.tested = sum(term["p_value"] is not None for term in self.slopes)
+        self.selected = sum(term["selected"] for term in self.slopes)
+
+    @property
+    def kind(self) -> str:
+        """Such as `Logistic regression`."""
+        loss = self.record["loss"]
+        level = f" ({self.settings['quantile']:g})" if loss == "quantile" else ""
+        return f"{loss.capitalize()}{level} regression"
+
+    @property
+    def title(self) -> str:
+        return f"{self.kind} of {self.model.design.outcome}"
+
+    @property
+    def event(self) -> str | None:
+        design = self.model.design
+        return None if design.event is None else f"{design.outcome} = {design.event}"
+
+    @property
+    def ending(self) -> str:
+        rounds = counted(self.record["rounds"], "round")
+        if self.record["status"] == "completed":
+            return f"Completed {counted(self.settings['steps'], 'step')} in {rounds}."
+        if self.valid:
+            return f"Converged in {rounds}."
+        return f"No valid answer ({self.record['status']}) after {rounds}."
+
+    @property
+    def rows(self) -> str:
+        """What became of every row."""
+        totals, sites = self.record["accounting"], counted(len(self.record["sites"]), "site")
+        if totals["rows_used"] == totals["rows"]:
+            return f"All {counted(totals['rows'], 'row')} from {sites} were used."
+        fates = [f"{totals['rows_used']:,} used"]
+        if totals["rows_unlabelled"]:
+            fates.append(f"{totals['rows_unlabelled']:,} without an outcome")
+        if dropped := totals["dropped"]:
+            fates.append(f"{sum(dropped.values()):,} dropped for gaps ({gaps(dropped)})")
+        return f"{counted(totals['rows'], 'row')} from {sites}: {', '.join(fates)}."
+
+    def is_significant(self, term: Json) -> bool:
+        return term["p_adjusted"] is not None and bool(term["p_adjusted"] < self.alpha)
+
+    def strongest(self, terms: list[Json]) -> list[Json]:
+        """The terms that have an estimate, by its size in standard errors."""
+        estimated = (term for term in terms if term["estimate"] is not None and term["se"])
+        return sorted(estimated, key=lambda term: -abs(term["estimate"]) / term["se"])
+
+    @cached_property
+    def shown(self) -> list[Json]:
+        """The slopes for a table. If none is notable, the strongest show that nothing is hidden."""
+        return self.notable or self.strongest(self.slopes)[:_STRONGEST]
+
+    @cached_property
+    def notable(self) -> list[Json]:
+        """All slopes if they are few. Else those that are selected, significant or truly there."""
+        if len(self.slopes) <= FEW_TERMS:
+            return self.slopes
+        truth = self.truth or {}
+        return [
+            term
+            for term in self.slopes
+            if term["selected"] or self.is_significant(term) or truth.get(term["name"])
+        ]
+
+    @cached_property
+    def labels(self) -> dict[str, str]:
+        """Each slope's name as a journal would print it, such as `sex: male vs female`."""
+        labels: dict[str, str] = {}
+        for block in self.model.blocks:
+            choices = itertools.product(*map(self._part_labels, reversed(block.parts)))
+            joined = (" × ".join(reversed(choice)) for choice in choices)
+            labels.update(zip(block.names, joined, strict=True))
+        return labels
+
+    @cached_property
+    def baselines(self) -> set[str]:
+        """Slopes that stand in for the intercept. Their exponentials are not ratios."""
+        blocks = filter(self._is_baseline, self.model.blocks)
+        return {name for block in blocks for name in block.names}
+
+    def references(self) -> dict[str, str]:
+        """The reference level of each factor in the table."""
+        names = {term["name"] for term in self.shown}
+        blocks = (block for block in self.model.blocks if not names.isdisjoint(block.names))
+        return {
+            str(part.factor.column): level
+            for block in blocks
+            for part in block.parts
+            if (level := self.reference(part)) is not None
+        }
+
+    def effect(self, row: Json, *, as_ratio: bool = True) -> tuple[str, str]:
+        """A row's estimate and its interval, as a ratio where the loss has one."""
+        if row["estimate"] is None:
+            return "", ""
+        write = digits.ratios if self.ratio and as_ratio else digits.together
+        if row["ci_low"] is None or row["ci_high"] is None:
+            return write([row["estimate"]], None)[0], ""
+        estimate, low, high = write([row["estimate"], row["ci_low"], row["ci_high"]], row["se"])
+        return estimate, f"{low} to {high}"
+
+    def reference(self, part: Part) -> str | None:
+        """The level that a factor's columns are compared with, if there is one."""
+        if part.levels is None or part.factor.column is None:
+            return None
+        entry = self.model.design.plan.entries[part.factor.column]
+        if len(part.levels) == len(entry.levels):
+            return None
+        return entry.levels[reference_of(part.factor, entry)]
+
+    def _is_baseline(self, block: Block) -> bool:
+        return all(
+            part.levels is not None
+            and (self.reference(part) is None if part.factor.column else len(part.levels) == 2)
+            for part in block.parts
+        )
+
+    def _part_labels(self, part: Part) -> list[str]:
+        column = part.factor.column
+        if column is None:
+            return list(part.names)
+        if part.levels is None:
+            return [column]
+        levels, reference = self.model.design.plan.entries[column].levels, self.reference(part)
+        against = "" if reference is None else f" vs {reference}"
+        return [f"{column}: {levels[k]}{against}" for k in part.levels]
+
+
+def gaps(dropped: Mapping[str, int], most: int = 4) -> str:
+    """Such as `chol 60, age 7`."""
+    columns = sorted(dropped, key=lambda column: -dropped[column])
+    items = [f"{column} {dropped[column]:,}" for column in columns[:most]]
+    if rest := columns[most:]:
+        items.append(f"other columns {sum(dropped[column] for column in rest):,}")
+    return ", ".join(items)

@@ -1,0 +1,53 @@
+"""The table for a journal: each factor's levels under its name, the reference among them."""
+
+from collections.abc import Iterator
+
+from dissd.data.design.coding import Block
+from dissd.results.report import digits, tables
+from dissd.results.report.findings import Findings
+from dissd.results.report.tables import Row, Table
+from dissd.support.types import Json
+
+
+def slopes(found: Findings) -> Table:
+    heads = ["Term", found.ratio or "Estimate", f"{found.level} CI", "p", "Adjusted p"]
+    if found.is_sparse:
+        heads.append("In the sparse model")
+    terms = {term["name"]: term for term in found.shown if term["name"] not in found.baselines}
+    rows = [row for block in found.model.blocks for row in _block_rows(found, block, terms)]
+    return Table(heads, rows, tables.term_notes(found))
+
+
+def baselines(found: Findings) -> Table:
+    """The intercepts, and slopes that stand in for one. They are never ratios."""
+    standing_in = [term for term in found.shown if term["name"] in found.baselines]
+    rows = [
+        Row(term["name"], list(found.effect(term, as_ratio=False)), term.get("reason", ""))
+        for term in [*found.model.intercept, *standing_in, *found.model.site_intercepts]
+    ]
+    measure = {"logistic": "Log odds", "poisson": "Log rate"}.get(found.record["loss"], "Estimate")
+    return Table(["Baseline", measure, f"{found.level} CI"], rows)
+
+
+def _block_rows(found: Findings, block: Block, terms: dict[str, Json]) -> Iterator[Row]:
+    names, part = [name for name in block.names if name in terms], block.parts[0]
+    reference = found.reference(part) if len(block.parts) == 1 else None
+    if reference is None:
+        yield from (_row(found, found.labels[name], terms[name]) for name in names)
+    elif names:
+        column = str(part.factor.column)
+        levels = found.model.design.plan.entries[column].levels
+        yield Row(column, [], strong=True)
+        yield Row(reference, ["1" if found.ratio else "0", "reference"], indented=True)
+        for name, level in zip(part.names, part.levels or (), strict=True):
+            if name in terms:
+                yield _row(found, levels[level], terms[name], indented=True)
+
+
+def _row(found: Findings, label: str, term: Json, *, indented: bool = False) -> Row:
+    if term["estimate"] is None:
+        return Row(label, [], term.get("reason", ""), not indented, indented)
+    cells = [*found.effect(term), *(digits.p_value(term[k]) for k in ("p_value", "p_adjusted"))]
+    if found.is_sparse:
+        cells.append("yes" if term["selected"] else "no")
+    return Row(label, cells, term.get("reason", ""), not indented, indented)

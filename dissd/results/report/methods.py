@@ -1,0 +1,140 @@
+"""A paragraph for a paper's methods section, made from what the fit really did."""
+
+from collections.abc import Iterator
+
+from dissd.results.report import digits
+from dissd.results.report.findings import Findings
+from dissd.support.wording import counted, listed, quoted, shorten
+
+CITATION = "Tu J, Liu W, Mao X, Xu M. Distributed Semi-Supervised Sparse Statistical Inference."
+
+_ONE_MACHINE = "All sites' rows were on one machine, where the sites ran"
+_RUNTIMES = {
+    "local": f"{_ONE_MACHINE} in one process.",
+    "grpc": f"{_ONE_MACHINE} as separate processes.",
+    "simulation": f"{_ONE_MACHINE} in Flower's simulation engine.",
+    "serve": "Each site ran its own client and kept its own rows.",
+    "flower": "The sites ran as nodes of a Flower federation.",
+}
+_STARTS = {
+    "local": "the master site's ℓ1-penalised fit",
+    "random": "a random start",
+    "proximal": "a proximal-gradient start",
+}
+
+
+def paragraph(found: Findings) -> str:
+    parts = (_model, _rows, _selection, _inference, _comparisons, _federation)
+    return " ".join(sentence for part in parts for sentence in part(found))
+
+
+def _model(found: Findings) -> Iterator[str]:
+    settings, design, loss = found.settings, found.model.design, found.record["loss"]
+    kind = found.kind if loss in ("huber", "poisson") else found.kind.lower()
+    event = "" if design.event is None else f", with '{design.event}' as the event,"
+    terms = counted(len(found.slopes), "candidate term" if found.is_sparse else "term")
+    yield (
+        f"We fitted a {kind} of '{design.outcome}'{event} to "
+        f"{counted(found.record['n'], 'row')} from {counted(len(found.record['sites']), 'site')}, "
+        f"with {terms if found.slopes else 'only an intercept'}."
+    )
+    if formula := settings.get("formula"):
+        yield f"The formula was {shorten(formula, 400)}."
+    if loss == "huber" and settings["delta"] is not None:
+        yield f"Huber's threshold was {digits.number(settings['delta'])} in the outcome's units."
+    if loss in ("median", "quantile") and settings["bandwidth"] is not None:
+        width = digits.number(settings["bandwidth"])
+        yield f"The loss was smoothed with a bandwidth of {width} in the outcome's units."
+    if found.model.has_site_intercepts:
+        yield "Each site had its own intercept, so slopes rest on comparisons within sites."
+    elif not design.intercept:
+        yield "The model had no intercept."
+
+
+def _rows(found: Findings) -> Iterator[str]:
+    totals = found.record["accounting"]
+    if dropped := sum(totals["dropped"].values()):
+        yield (
+            f"The analysis used complete cases: {dropped:,} of {counted(totals['rows'], 'row')} "
+            f"({dropped / max(totals['rows'], 1):.1%}) lacked a covariate and were left out."
+        )
+    if unlabelled := totals["rows_unlabelled"]:
+        yield f"The outcome was missing in {counted(unlabelled, 'otherwise complete row')}."
+
+
+def _selection(found: Findings) -> Iterator[str]:
+    settings, is_paper = found.settings, found.record["method"] == "paper"
+    if is_paper:
+        start = _STARTS.get(settings.get("start", ""), "its starting value")
+        steps = counted(settings["steps"], "debiasing step")
+        yield f"We ran {steps} of the DISSD algorithm of Tu, Liu, Mao and Xu, from {start}."
+    elif found.is_sparse:
+        yield (
+            "Terms were selected by repeated debiasing and thresholding, following the DISSD "
+            "algorithm of Tu, Liu, Mao and Xu, with exact Hessian columns for a working set; the "
+            "final coefficients were shrunk to allow for doubt over the choice of terms."
+        )
+    if not found.is_sparse:
+        same = "" if is_paper else ", so the estimates are those of a fit to the pooled rows"
+        yield f"There was no selection or penalty{same}."
+    yield from _pool(found)
+    if found.is_sparse and settings["keep"]:
+        yield f"The {listed('term', settings['keep'], 20)} stayed in the model by design."
+    if found.is_sparse and found.valid:
+        yield (
+            f"The sparse model has {counted(found.selected, 'term')}; we report debiased "
+            "estimates, which are computed for selected and unselected terms alike."
+        )
+
+
+def _pool(found: Findings) -> Iterator[str]:
+    pool = found.settings.get("pool") or {}
+    rows, sites = pool.get("rows"), pool.get("sites") or []
+    if pool.get("source") == "coordinator":
+        where = f"{counted(rows, 'covariate row') if rows else 'covariate rows'} at the coordinator"
+    elif sites:
+        where = f"the covariates at {listed('site', sites, 4)}"
+    else:
+        return
+    penalty = pool.get("penalty")
+    detail = "" if penalty is None else f" (λ = {digits.number(penalty)})"
+    yield f"The precision matrix was estimated by SCIO{detail} from {where}."
+
+
+def _inference(found: Findings) -> Iterator[str]:
+    if not found.valid:
+        yield f"The fit found no valid answer ({found.record['status']})."
+        return
+    ratios = f"{found.ratio.lower()}s" if found.ratio else "coefficients"
+    yield (
+        f"We give {ratios} with {found.level} Wald confidence intervals and two-sided p-values, "
+        f"from {found.errors}."
+    )
+    if found.tested > 1:
+        yield f"P-values were adjusted by {found.adjustment} over {found.tested:,} terms."
+
+
+def _comparisons(found: Findings) -> Iterator[str]:
+    record = found.record
+    if tests := [test["name"] for test in record.get("tests", [])]:
+        yield f"We tested {quoted(tests, 20)} by joint Wald tests, without adjustment."
+    if contrasts := record.get("contrasts"):
+        yield f"We estimated {counted(len(contrasts), 'linear contrast')}, without adjustment."
+    if record.get("by_site"):
+        yield (
+            "We also fitted the model's terms to each site alone, and assessed heterogeneity by "
+            "Cochran's Q and I²."
+        )
+    if record.get("leave_one_out"):
+        yield "The model was refitted with each site left out in turn."
+
+
+def _federation(found: Findings) -> Iterator[str]:
+    yield (
+        f"The fit was computed from sums over each site's rows, in "
+        f"{counted(found.record['rounds'], 'round')}, by dissd {found.record['version']} on Flower."
+    )
+    if found.settings.get("secure_sums"):
+        yield "Sums were masked by secure aggregation, so the coordinator read only their totals."
+    if runtime := _RUNTIMES.get(found.settings.get("runtime", "")):
+        yield runtime

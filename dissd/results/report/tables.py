@@ -1,0 +1,155 @@
+"""The tables that the terminal and the page share, with their cells as text."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from dissd.results.report import digits
+from dissd.results.report.findings import Findings, gaps
+from dissd.support.types import Json
+from dissd.support.wording import counted, listed
+
+
+@dataclass(frozen=True)
+class Row:
+    label: str
+    cells: list[str]
+    remark: str = ""
+    """Why numbers are missing."""
+    strong: bool = False
+    indented: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    heads: list[str]
+    rows: list[Row]
+    notes: list[str] = field(default_factory=list)
+
+
+def term_notes(found: Findings) -> list[str]:
+    """What a reader needs to know about the table of terms."""
+    tested = counted(found.tested, "term")
+    notes = [
+        f"Intervals use {found.errors}; adjusted p-values use {found.adjustment} over {tested}."
+    ]
+    if found.is_sparse:
+        notes.append(
+            f"The sparse model has {found.selected:,} of {counted(len(found.slopes), 'term')}. "
+            "Estimates are debiased, so they may differ from its coefficients."
+        )
+    if found.shown and not found.notable:
+        notes.append(
+            f"No term is selected or significant after adjustment; these are the "
+            f"{len(found.shown)} with the most standard errors from zero."
+        )
+    elif hidden := len(found.slopes) - len(found.shown):
+        notes.append(
+            f"Not shown: {counted(hidden, 'term')}, neither selected nor significant at "
+            f"{found.alpha:.3g} after adjustment."
+        )
+    return notes
+
+
+def joint_tests(found: Findings) -> Table:
+    rows = [
+        Row(
+            test["name"],
+            [digits.number(test["statistic"]), str(test["df"]), digits.p_value(test["p_value"])],
+            test.get("reason", ""),
+        )
+        for test in found.record.get("tests", [])
+    ]
+    return Table(["Joint test", "Wald statistic", "df", "p"], rows)
+
+
+def contrasts(found: Findings) -> Table:
+    rows = [
+        Row(
+            row["name"],
+            [*found.effect(row), digits.p_value(row["p_value"])],
+            row.get("reason", ""),
+        )
+        for row in found.record.get("contrasts", [])
+    ]
+    return Table(["Contrast", found.ratio or "Estimate", f"{found.level} CI", "p"], rows)
+
+
+def by_term(found: Findings, key: str) -> dict[str, list[Json]]:
+    """The rows of `by_site` or `leave_one_out`, for each term."""
+    grouped = defaultdict(list)
+    for row in found.record.get(key, []):
+        grouped[row["term"]].append(row)
+    return grouped
+
+
+def by_site(found: Findings, labels: dict[str, str]) -> Table:
+    rows, without = [], by_term(found, "leave_one_out")
+    for term, own in by_term(found, "by_site").items():
+        rest = {row["site"]: found.effect(row)[0] for row in without[term]}
+        rows.append(Row(labels.get(term, term), [], strong=True))
+        for row in own:
+            estimate, interval = found.effect(row)
+            cells = [estimate or "none", interval, rest.get(row["site"], "")]
+            rows.append(Row(row["site"], cells, indented=True))
+    heads = ["By site", found.ratio or "Estimate", f"{found.level} CI", "Without the site"]
+    return Table(heads, rows, _baseline_notes(found))
+
+
+def _baseline_notes(found: Findings) -> list[str]:
+    if not (found.ratio and found.baselines):
+        return []
+    measure = found.ratio.removesuffix(" ratio").lower()
+    return [f"For {listed('term', sorted(found.baselines))} this is the {measure}, not a ratio."]
+
+
+def heterogeneity(found: Findings, labels: dict[str, str]) -> Table:
+    without, rows = by_term(found, "leave_one_out"), []
+    for row in found.record.get("heterogeneity", []):
+        share = "" if row["i_squared"] is None else f"{row['i_squared']:.0%}"
+        q = "" if row["q"] is None else f"{row['q']:,.1f}"
+        cells = [f"{row['sites']:,}", q, digits.p_value(row["p_value"]), share]
+        spread = _spread(found, without[row["term"]])
+        label = labels.get(row["term"], row["term"])
+        rows.append(Row(label, [*cells, spread], row.get("reason", "")))
+    note = (
+        "Cochran's Q and I-squared compare the sites that have an estimate of their own. The last "
+        f"column is the range of the {(found.ratio or 'estimate').lower()} as each site is left "
+        "out in turn."
+    )
+    heads = ["Heterogeneity", "Sites", "Q", "p", "I-squared", "One left out"]
+    return Table(heads, rows, [note, *_baseline_notes(found)])
+
+
+def _spread(found: Findings, rows: list[Json]) -> str:
+    fitted = [row for row in rows if row["se"] is not None]
+    if not fitted:
+        return ""
+    estimates, error = [row["estimate"] for row in fitted], min(row["se"] for row in fitted)
+    write = digits.ratios if found.ratio else digits.together
+    span = " to ".join(write([min(estimates), max(estimates)], error))
+    return span if len(fitted) == len(rows) else f"{span} ({len(fitted)} of {len(rows)})"
+
+
+def lacking_sites(rows: list[Json]) -> list[str]:
+    """Why sites have no estimate, once for each reason."""
+    sites = defaultdict(list)
+    for row in rows:
+        if row["se"] is None:
+            sites[row.get("reason", "no reason is recorded")].append(row["site"])
+    return [f"No estimate for {listed('site', names)}: {why}." for why, names in sites.items()]
+
+
+def accounting(found: Findings, most_columns: int = 4) -> Table:
+    """What became of each site's rows. The remark says which columns cost rows."""
+
+    def row(name: str, counts: Json, strong: bool = False) -> Row:
+        dropped = counts["dropped"]
+        numbers = [counts[key] for key in ("rows", "rows_used", "rows_unlabelled")]
+        numbers.append(None if dropped is None else sum(dropped.values()))
+        return Row(
+            name, list(map(digits.count, numbers)), gaps(dropped or {}, most_columns), strong
+        )
+
+    rows = [row(site["name"], site) for site in found.record["sites"]]
+    total = row("All sites", found.record["accounting"], strong=True)
+    return Table(["Site", "Rows", "Used", "No outcome", "Dropped"], [*rows, total])

@@ -1,0 +1,61 @@
+"""What the sites sent: how much from each, and what it was."""
+
+import math
+from collections import defaultdict
+
+from dissd.results.report import digits
+from dissd.results.report.findings import Findings
+from dissd.results.report.tables import Row, Table
+from dissd.support.types import Json
+from dissd.support.wording import counted
+
+_PURPOSES = {
+    "query.columns": "Names and types of columns",
+    "query.levels": "Names of levels",
+    "query.learn": "Study-wide values for transforms",
+    "query.describe": "Counts, means and spreads",
+    "query.scale": "The scale of the residuals",
+    "query.precision": "Rows of the precision matrix",
+    "query.local_start": "The master site's own starting fit",
+    "train.proximal": "Gradients for the start",
+    "train.step": "Gradient and curvature",
+    "train.paper_step": "Gradient and Ĥ",
+    "query.intervals": "Scores and their variances",
+    "query.own_fit": "Each site's own estimates",
+    "query.leave_out": "Refits without each site",
+}
+
+
+def volumes(found: Findings) -> Table:
+    keys = ("bytes_sent", "bytes_received")
+    sites = [site for site in found.record["sites"] if all(key in site for key in keys)]
+    rows = [Row(site["name"], [digits.size(site[key]) for key in keys]) for site in sites]
+    if sites:
+        totals = [digits.size(sum(site[key] for site in sites)) for key in keys]
+        rows.append(Row("All sites", totals, strong=True))
+    return Table(["Site", "Sent", "Received"], rows)
+
+
+def contents(found: Findings) -> Table:
+    """One row for each kind of request. The remark names the fields that are not sums."""
+    by_action: dict[str, list[Json]] = defaultdict(list)
+    for exchange in found.record.get("exchanges", []):
+        by_action[exchange["action"]].append(exchange)
+    rows = [_row(action, exchanges) for action, exchanges in by_action.items()]
+    if found.settings.get("secure_sums"):
+        sums = "Secure sums were on: each site masked its sums, so only the totals could be read."
+    else:
+        sums = "Secure sums were off: the coordinator could read each site's own sums."
+    note = f"{sums} Fields that are not sums are read site by site."
+    return Table(["Request", "Rounds", "Asked of", "Sums from a site"], rows, [note])
+
+
+def _row(action: str, exchanges: list[Json]) -> Row:
+    purpose = _PURPOSES.get(action) or exchanges[0].get("purpose") or action
+    asked = [exchange.get("sites") for exchange in exchanges]
+    names = sorted({site for sites in asked for site in sites or ()})
+    who = "all" if None in asked else names[0] if len(names) == 1 else counted(len(names), "site")
+    numbers = sum(math.prod(shape) for e in exchanges for shape in e.get("sums", {}).values())
+    others = sorted({name for exchange in exchanges for name in exchange.get("not_sums", [])})
+    cells = [f"{len(exchanges):,}", who, f"{numbers:,}"]
+    return Row(purpose[0].upper() + purpose[1:], cells, ", ".join(others).replace("_", " "))

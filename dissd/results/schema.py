@@ -1,0 +1,215 @@
+"""The shape of `result.json`, and reading one that may be damaged or a stranger's."""
+
+import json
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dissd.data.read.sources import file_contents
+from dissd.protocol.options import CHOICES, outcome_kind_of
+from dissd.results.model import Model
+from dissd.results.record import FORMAT, VALID
+from dissd.support.errors import InputError
+from dissd.support.types import Json
+from dissd.support.wording import shorten
+
+_STATUSES = (*VALID, "diverged", "max_rounds", "separated")
+
+
+@dataclass(frozen=True)
+class _Nullable:
+    shape: Any
+
+
+@dataclass(frozen=True)
+class _Keyed:
+    """An object with any keys, whose values all have one shape."""
+
+    shape: Any
+
+
+# A shape is a type, a tuple of allowed words, a list of one shape, or an object's keys. A key that
+# ends in ? may be absent. Keys that are not listed pass, so that format 1 can grow.
+_NUMBER, _COUNT = _Nullable(float), _Nullable(int)
+_REASON = {"reason?": str}
+_WALD = dict.fromkeys(("estimate", "se", "ci_low", "ci_high", "p_value"), _NUMBER) | _REASON
+_OWN_FIT = {"term": str, "site": str, **_WALD}
+_RECORD = {
+    "status": _STATUSES,
+    **{key: CHOICES[key] for key in ("loss", "method", "se", "adjust")},
+    "select": ("sparse", "all"),
+    "n": int,
+    "rounds": int,
+    "version": str,
+    "warnings": [str],
+    "settings": {
+        "confidence": float,
+        "site_intercepts": bool,
+        "steps": int,
+        "keep": [str],
+        "site_column?": _Nullable(str),
+        "runtime?": str,
+        "start?": str,
+        "formula?": _Nullable(str),
+        "pool?": {"rows?": _COUNT, "sites?": [str], "penalty?": _NUMBER},
+        "reading?": {"missing?": [str]},
+        **dict.fromkeys(("quantile", "delta", "bandwidth", "penalty"), _NUMBER),
+    },
+    "accounting": {"rows": int, "rows_used": int, "rows_unlabelled": int, "dropped": _Keyed(int)},
+    "sites": [
+        {
+            "name": str,
+            **dict.fromkeys(("rows", "rows_used", "rows_unlabelled"), _COUNT),
+            "dropped": _Nullable(_Keyed(int)),
+            "bytes_sent?": int,
+            "bytes_received?": int,
+        }
+    ],
+    "terms": [
+        {"name": str, **_WALD, "p_adjusted": _NUMBER, "selected": bool, "coefficient": _NUMBER}
+    ],
+    "design": {},
+    "history?": [{"moved?": _NUMBER, "change?": _NUMBER, "selected?": _COUNT}],
+    "path?": [_Keyed(_NUMBER)],
+    "exchanges?": [
+        {
+            "action": str,
+            "purpose?": str,
+            "sites?": _Nullable([str]),
+            "sums?": _Keyed([int]),
+            "not_sums?": [str],
+        }
+    ],
+    "tests?": [{"name": str, "statistic": _NUMBER, "df": int, "p_value": _NUMBER, **_REASON}],
+    "contrasts?": [{"name": str, **_WALD}],
+    "by_site?": [_OWN_FIT],
+    "leave_one_out?": [_OWN_FIT],
+    "heterogeneity?": [
+        {
+            "term": str,
+            "sites": int,
+            **dict.fromkeys(("q", "p_value", "i_squared"), _NUMBER),
+            **_REASON,
+        }
+    ],
+}
+_WANTED = {
+    str: "text",
+    bool: "true or false",
+    int: "a whole number of 0 or more",
+    float: "a finite number",
+}
+
+
+def read_record(path: str | os.PathLike[str]) -> Json:
+    """The checked record in a JSON file, or in the folder that `--out` wrote."""
+    path = Path(path)
+    if os.path.isdir(path):
+        path /= "result.json"
+    try:
+        record = _parsed(file_contents(path))
+        _check_format(record)
+        _check(record, _RECORD, "")
+        _check_model(record)
+    except InputError as error:
+        raise InputError(f"cannot load {path}: {error.message}") from None
+    return dict(record)
+
+
+def _parsed(data: bytes) -> Any:
+    try:
+        return json.loads(
+            data, object_pairs_hook=_object, parse_float=_finite, parse_constant=_finite
+        )
+    except InputError:
+        raise
+    except json.JSONDecodeError as error:
+        cause = f"it is not JSON, or is cut short, at line {error.lineno}"
+    except (ValueError, RecursionError):
+        cause = "it is not JSON"
+    raise InputError(f"{cause}; give the result.json that a fit wrote")
+
+
+def _object(pairs: list[tuple[str, Any]]) -> Json:
+    values = dict(pairs)
+    if len(values) < len(pairs):
+        raise _damaged("an object in it has one key twice")
+    return values
+
+
+def _finite(text: str) -> float:
+    if not abs(value := float(text)) <= sys.float_info.max:
+        raise _damaged(f"it holds {shorten(text, 20)}, which is not a finite number")
+    return value
+
+
+def _check_format(record: Any) -> None:
+    number = record.get("format") if isinstance(record, dict) else None
+    if type(number) is not int or number < 1:
+        raise InputError("it is not a result of dissd; give the result.json that a fit wrote")
+    if number > FORMAT:
+        raise InputError(
+            f"it is in format {number}, and this release reads format {FORMAT}; upgrade dissd"
+        )
+
+
+def _check(value: Any, shape: Any, where: str) -> None:
+    match shape:
+        case _Nullable(inner):
+            if value is not None:
+                _check(value, inner, where)
+        case tuple():
+            _require(value in shape, where, "one of " + ", ".join(shape))
+        case list():
+            _require(isinstance(value, list), where, "a list")
+            for position, item in enumerate(value):
+                _check(item, shape[0], f"{where}[{position}]")
+        case _Keyed(inner):
+            _require(isinstance(value, dict), where, "an object")
+            for key, item in value.items():
+                _check(item, inner, f"{where}.{shorten(key)}")
+        case dict():
+            _require(isinstance(value, dict), where, "an object")
+            for written, inner in shape.items():
+                key = written.removesuffix("?")
+                place = f"{where}.{key}" if where else key
+                if key in value:
+                    _check(value[key], inner, place)
+                elif key == written:
+                    raise _damaged(f"it lacks '{place}'")
+        case _:
+            _require(_is_a(value, shape), where, _WANTED[shape])
+
+
+def _is_a(value: Any, kind: type) -> bool:
+    if kind is float:
+        return type(value) in (int, float) and abs(value) <= sys.float_info.max
+    return isinstance(value, kind) if kind is not int else type(value) is int and 0 <= value < 2**63
+
+
+def _check_model(record: Json) -> None:
+    """The parts must agree, or a coefficient would multiply the wrong column."""
+    settings, model = record["settings"], Model(record)
+    _require(0.5 <= settings["confidence"] < 1, "settings.confidence", "from 0.5 to below 1")
+    if record["loss"] == "quantile":
+        _require(settings["quantile"] is not None, "settings.quantile", _WANTED[float])
+    if [term["name"] for term in record["terms"]] != model.expected_names(record):
+        raise _damaged("its terms are not those of its formula and sites")
+    kind = outcome_kind_of(record["loss"])
+    if settings.get("loss") != record["loss"] or model.design.plan.outcome_kind != kind:
+        raise _damaged("its loss does not agree with its settings or its outcome")
+    if model.valid and any(term["coefficient"] is None for term in model.intercept + model.slopes):
+        raise _damaged("a term has no coefficient")
+    if not model.valid and not record["warnings"]:
+        raise _damaged("it has no answer, and no warning that says why")
+
+
+def _require(condition: bool, where: str, wanted: str) -> None:
+    if not condition:
+        raise _damaged(f"'{where}' must be {wanted}")
+
+
+def _damaged(cause: str) -> InputError:
+    return InputError(f"it is damaged ({cause}); restore the file or fit again")

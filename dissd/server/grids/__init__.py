@@ -1,0 +1,1 @@
+"""The Grids that dissd hosts itself."""

@@ -1,0 +1,1 @@
+"""Whole analyses. Each is one generator of requests that returns a record."""

@@ -1,0 +1,161 @@
+"""The result's record, in format 1."""
+
+import json
+from collections import defaultdict
+
+import numpy as np
+
+from dissd import __version__
+from dissd.numerics.wald import COLUMNS, adjusted, numbers, wald, wald_row
+from dissd.results.record import FORMAT, site_term
+from dissd.strategy.prepare.describe import site_dropped
+from dissd.strategy.problem import Fit, Inference, Problem
+from dissd.support.types import Floats, Json
+from dissd.support.wording import listed, sentence
+
+_NO_NUMBERS: Json = dict.fromkeys((*COLUMNS, "p_adjusted"))
+
+
+def result_record(problem: Problem, fit: Fit, inference: Inference | None) -> Json:
+    options, design, study = problem.options, problem.design, problem.study
+    if inference is None:
+        terms, quality = _terms_without_answer(problem, fit.status), {}
+    else:
+        terms = _terms(problem, fit, inference) + _site_terms(problem, inference)
+        quality = _quality(problem, fit, inference)
+    resolved = {"select": problem.select, "event": design.event, "outcome": design.outcome}
+    return {
+        "format": FORMAT,
+        "status": fit.status,
+        "loss": options.loss,
+        "method": options.method,
+        "select": problem.select,
+        "se": options.se,
+        "adjust": options.adjust,
+        "n": problem.rows,
+        **quality,
+        "warnings": [
+            *map(sentence, problem.warnings),
+            *(_unestimated(problem) if inference else []),
+        ],
+        "settings": options.to_json() | resolved | problem.settings | study.settings,
+        "version": __version__,
+        "accounting": problem.accounting,
+        "sites": [_site(problem, name) for name in sorted(study.sites)],
+        "terms": terms,
+        "design": json.loads(design.text),
+        "history": problem.history,
+        "path": [_nonzero(problem, problem.coefficients(beta)) for beta in _path(fit)],
+    }
+
+
+def _terms(problem: Problem, fit: Fit, inference: Inference) -> list[Json]:
+    options, first = problem.options, problem.first_slope
+    selected = np.zeros(problem.width, bool)
+    selected[fit.support] = True
+    estimate = problem.coefficients(np.where(selected, inference.estimate, 0.0))
+    estimate[first:] = (inference.estimate * problem.units)[first:]
+    se = inference.se * problem.units
+    if first:
+        # The intercept is the selected model's, so it draws on those terms alone.
+        origin = (problem.origin * selected)[inference.joint]
+        variance = max(float(origin @ inference.covariance @ origin), 0.0)
+        se[0] = problem.outcome_spread * np.sqrt(variance)
+    is_pooled_fit = problem.select == "all" and options.method == "default"
+    coefficient = np.where(
+        selected, estimate if is_pooled_fit else problem.coefficients(fit.beta), 0
+    )
+    for term in np.flatnonzero(~(se > 0)):
+        problem.reasons.setdefault(int(term), "the rows show no variation from which to judge it")
+    estimate[~problem.usable] = se[~problem.usable] = np.nan
+
+    table = wald(estimate, se, inference.df, options.confidence)
+    p_values = table["p_value"]
+    table["p_adjusted"] = np.r_[p_values[:first], adjusted(p_values[first:], options.adjust)]
+    columns = {
+        "name": problem.names,
+        **{name: numbers(values) for name, values in table.items()},
+        "selected": selected.tolist(),
+        "coefficient": coefficient.tolist(),
+    }
+    terms = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    for position, reason in problem.reasons.items():
+        terms[position]["reason"] = reason
+    return terms
+
+
+def _terms_without_answer(problem: Problem, status: str) -> list[Json]:
+    """A failed fit shows no numbers, since they would look like an answer."""
+    general = f"the fit has no valid answer ({status})"
+    return [
+        _empty_term(name, problem.reasons.get(position, general))
+        for position, name in enumerate(problem.names)
+    ]
+
+
+def _empty_term(name: str, reason: str) -> Json:
+    return {"name": name, **_NO_NUMBERS, "selected": False, "coefficient": None, "reason": reason}
+
+
+def _site_terms(problem: Problem, inference: Inference) -> list[Json]:
+    if problem.intercept != "site":
+        return []
+    terms = []
+    for site in sorted(problem.study.sites):
+        if site not in inference.site_intercepts:
+            terms.append(_empty_term(site_term(site), _why_no_intercept(problem.site_info[site])))
+            continue
+        estimate, se = inference.site_intercepts[site]
+        df = (
+            problem.residual_df(len(inference.joint)) if np.isfinite(inference.df).any() else np.inf
+        )
+        row = wald_row(estimate, se, df, problem.options.confidence)
+        row |= {"p_adjusted": row["p_value"], "selected": True, "coefficient": estimate}
+        if row["se"] is None:
+            row["reason"] = "one site's rows cannot give this kind of standard error"
+        terms.append({"name": site_term(site), **row})
+    return terms
+
+
+def _why_no_intercept(info: Json) -> str:
+    if info.get("rows_used") == 0:
+        return "the site has no complete rows"
+    if info.get("informs_slopes") is False:
+        return "it is infinite, as the site has no events or only events"
+    return "the site withholds it"
+
+
+def _quality(problem: Problem, fit: Fit, inference: Inference) -> Json:
+    quality: Json = {"df_resid": problem.residual_df(len(fit.support))}
+    if problem.options.loss in ("linear", "logistic", "poisson"):
+        quality["deviance"] = 2 * inference.loss_value * problem.outcome_spread**2
+    return quality
+
+
+def _unestimated(problem: Problem) -> list[str]:
+    by_reason = defaultdict(list)
+    for position, reason in sorted(problem.reasons.items()):
+        by_reason[reason].append(problem.names[position])
+    warnings = [
+        f"No estimate for {listed('term', names)}: {'for each, ' * (len(names) > 1)}{reason}."
+        for reason, names in by_reason.items()
+    ]
+    if len(warnings) > 12:
+        warnings[12:] = ["More terms have no estimate; the table gives the reason for each."]
+    return warnings
+
+
+def _site(problem: Problem, name: str) -> Json:
+    info = problem.site_info[name]
+    counts = {key: info.get(key) for key in ("rows", "rows_used", "rows_unlabelled")}
+    return {"name": name, **counts, "dropped": site_dropped(problem.design, info)}
+
+
+def _path(fit: Fit) -> tuple[Floats, ...]:
+    """The paper's steps, or the last iterate under separation, which can still classify."""
+    return fit.path or ((fit.beta,) if fit.status == "separated" else ())
+
+
+def _nonzero(problem: Problem, coefficients: Floats) -> dict[str, float | None]:
+    at = np.flatnonzero(coefficients)
+    return dict(zip((problem.names[k] for k in at), numbers(coefficients[at]), strict=True))

@@ -1,0 +1,1 @@
+"""Carrying an analysis's requests to the sites, and their answers back."""

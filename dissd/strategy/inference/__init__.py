@@ -1,0 +1,1 @@
+"""After a fit: intervals, tests, and comparisons between sites."""

@@ -1,0 +1,177 @@
+"""The interval round: debiased estimates and their standard errors."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dissd.families import Huber, Quantile
+from dissd.protocol.messages import Answer, Procedure, Request, Shape
+from dissd.strategy.problem import Fit, Inference, Problem
+from dissd.support.errors import FederationError, InputError
+from dissd.support.types import AnyArray, Floats, Ints
+
+_FEW_CLUSTERS = 20
+_LEAST_DF = 3.0
+
+
+def infer(problem: Problem, fit: Fit, wanted: Ints) -> Procedure[Inference]:
+    """One more exchange. `wanted` are the terms, besides the model's, that need a covariance."""
+    joint = np.union1d(fit.support, wanted[problem.usable[wanted]])
+    answer = yield _request(problem, fit, joint)
+    totals = answer.totals
+    factor, df = _variance_factor(problem, fit, answer)
+    dfs = np.full(problem.width, float(df))
+    gain = np.where(problem.usable, totals["gain"], 1.0)
+    ratio = 1.0
+    if "density" in totals:
+        ratio, density_df = _density_ratio(problem, fit, answer)
+        gain, dfs = ratio * gain, np.minimum(dfs, density_df)
+    if "evenness" in totals:
+        # Satterthwaite's rule. An unselected term's residuals are free of its own estimate.
+        total, squares = totals["evenness"][:, np.searchsorted(joint, fit.support)]
+        rows = total**2 / np.maximum(squares, 1e-300)
+        dfs[fit.support] = np.minimum(dfs[fit.support], np.maximum(rows, _LEAST_DF))
+    if problem.options.method == "paper":
+        # The paper divides by Ĥ. Only a selected term is iterated until its own gain cancels.
+        gain = np.where(fit.beta != 0, gain, totals["scalars"][2])
+    for term in np.flatnonzero(gain == 0):
+        problem.reasons[int(term)] = "no row near the fit carries information on it"
+        gain[term] = 1.0
+    estimate = fit.beta - totals["score"] / gain
+    variance = factor * totals["meat"] / gain**2
+    if problem.select == "all":
+        bread = _inverse(problem, ratio * totals["cross"])
+        estimate[joint] = fit.beta[joint] - bread @ totals["score"][joint]
+    else:
+        bread = np.diag(1 / gain[joint])
+    covariance = factor * bread @ totals["joint_meat"] @ bread.T
+    variance[joint] = np.diag(covariance)
+    intercepts = {
+        site: _site_intercept(
+            problem, site, own, fit.beta, joint, factor * bread, covariance, factor
+        )
+        for site, own in answer.own.items()
+        if own
+    }
+    return Inference(
+        estimate=estimate,
+        se=np.sqrt(np.maximum(variance, 0.0)),
+        df=dfs,
+        joint=joint,
+        covariance=covariance,
+        loss_value=float(totals["scalars"][0]),
+        site_intercepts=intercepts,
+    )
+
+
+def _request(problem: Problem, fit: Fit, joint: Ints) -> Request:
+    directions, options = fit.directions, problem.options
+    assert directions is not None
+    arrays = {
+        "terms": directions.block,
+        "beta": fit.beta[directions.block],
+        "joint": joint,
+        "correction": directions.correction,
+        "omega_values": directions.omega.data,
+        "omega_columns": directions.omega.indices,
+        "omega_starts": directions.omega.indptr,
+    }
+    if options.se == "robust" and directions.inverse is not None:
+        arrays["inverse"] = directions.inverse
+    weights = "smooth"
+    if options.method == "paper":
+        weights = "paper"
+    elif isinstance(fit.loss, Huber) and options.se == "hc0" and problem.select == "all":
+        weights = "exact"  # The textbook sandwich.
+    vector, square = (problem.width,), (len(joint), len(joint))
+    refined = options.method == "default" and options.se == "robust"
+    extras: dict[str, Shape] = {}
+    if refined and problem.select == "sparse":
+        extras["evenness"] = (2, len(joint))
+    if refined and isinstance(fit.loss, Quantile):
+        extras["density"] = (3,)
+    asked = {name: name in extras for name in ("evenness", "density")}
+    return problem.request(
+        "query.intervals",
+        "debiasing and intervals",
+        loss=fit.loss,
+        settings={"se": options.se, "weights": weights, "noise": directions.noise, **asked},
+        arrays=arrays,
+        sums={
+            "scalars": (3,),
+            "score": vector,
+            "gain": vector,
+            "meat": vector,
+            "cross": square,
+            "joint_meat": square,
+            **extras,
+        },
+    )
+
+
+def _variance_factor(problem: Problem, fit: Fit, answer: Answer) -> tuple[float, float]:
+    """What multiplies the sites' variance sums, and the degrees of freedom."""
+    se, residual_df = problem.options.se, problem.residual_df(len(fit.support))
+    if se == "cluster":
+        return _cluster_factor(problem)
+    if fit.loss.has_link or se == "hc0":
+        return 1.0, np.inf
+    return (answer.totals["scalars"][1] / residual_df if se == "model" else 1.0), residual_df
+
+
+def _density_ratio(problem: Problem, fit: Fit, answer: Answer) -> tuple[float, float]:
+    """The quantile loss's true curvature over its smoothed weights', and its degrees of freedom.
+
+    The wide window flattens the density's peak, while the fit piles residuals up at zero.
+    """
+    total, squares, smoothed = answer.totals["density"]
+    near = max(total**2 / max(squares, 1e-300), 1.0)
+    fitted, rows = len(fit.support), problem.rows - problem.absorbed
+    unfitted = max(1 - fitted / near, 0.5) / max(1 - fitted / rows, 0.5)
+    ratio = unfitted * total / max(smoothed, 1e-300)
+    return float(np.clip(ratio, 0.5, 2.0)), max(near / 2, _LEAST_DF)
+
+
+def _cluster_factor(problem: Problem) -> tuple[float, float]:
+    clusters = problem.clusters
+    if clusters < 2:
+        raise InputError("--se cluster needs at least two sites that inform the fit")
+    if clusters < _FEW_CLUSTERS:
+        problem.warnings.append(
+            f"Standard errors clustered on only {clusters} sites are unstable and tend to be too "
+            f"small; they need about {_FEW_CLUSTERS} or more sites of similar size."
+        )
+    return clusters / (clusters - 1), clusters - 1
+
+
+def _inverse(problem: Problem, cross: Floats) -> Floats:
+    if len(cross) and not np.linalg.cond(cross) < 1e12:
+        raise InputError(
+            "the terms are collinear, or too few rows lie near the fit to tell them apart; "
+            "use the default method with --se robust, which names such terms"
+        )
+    return np.asarray(np.linalg.inv(cross))
+
+
+def _site_intercept(
+    problem: Problem,
+    site: str,
+    own: Mapping[str, AnyArray],
+    beta: Floats,
+    joint: Ints,
+    bread: Floats,
+    covariance: Floats,
+    factor: float,
+) -> tuple[float, float]:
+    """A site's intercept where all covariates are zero, with the slopes' uncertainty in it."""
+    try:
+        shift, weight, variance = own["intercept"]
+        lever = own["means"].reshape(len(joint)) - problem.origin[joint]
+        shared = lever @ bread @ own["with_intercept"]
+    except (KeyError, ValueError):
+        raise FederationError(f"site '{site}' sent a malformed intercept") from None
+    estimate = problem.scaling[0, -1] + problem.outcome_spread * (shift + problem.origin @ beta)
+    if problem.options.se == "cluster" or weight < 1e-8:
+        return float(estimate), np.nan
+    total = factor * variance / weight**2 + lever @ covariance @ lever - 2 * shared / weight
+    return float(estimate), problem.outcome_spread * float(np.sqrt(max(total, 0.0)))

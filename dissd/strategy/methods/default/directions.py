@@ -1,0 +1,57 @@
+"""The direction along which each term is debiased."""
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from dissd.strategy.methods.default.quadratic import Submodel
+from dissd.strategy.problem import Directions
+from dissd.support.types import Flags, Floats, Ints
+
+
+def orthogonal_directions(
+    omega: csr_array, whole: Submodel, support: Ints, rows: int
+) -> Directions:
+    """Rows of Ω̂, each made orthogonal to the rest of the working set under the pooled Hessian."""
+    block, least = whole.terms, whole.sums.least_tie
+    outside, needs_pool = np.ones((2, omega.shape[0]))
+    outside[block] = 0.0
+    # Where all rows together show that a term has no neighbour outside, Ω̂ would add only noise.
+    needs_pool[block] = whole.ties.max(axis=1) >= least
+    rest = csr_array(diags_array(needs_pool) @ omega @ diags_array(outside))
+    rest.eliminate_zeros()
+    correction = -(rest @ whole.loadings.T).T
+
+    # A term of the working set keeps the weight that Ω̂ gave the term itself.
+    weights = np.where(needs_pool * omega.diagonal() > 0, omega.diagonal(), 1.0)[block]
+    overlaps = rest[block] @ whole.columns.T
+    selected = np.isin(block, support)
+    for at, others in enumerate(_adjusted_for(whole, selected, least)):
+        own = np.zeros(len(block))
+        own[at] = 1.0
+        if others.all():
+            alone, shift = whole.inverse[at], correction[:, block[at]]
+        else:
+            alone, shift = np.zeros((2, len(block)))
+            sides = np.array([own, -overlaps[at]])[:, others].T
+            alone[others], shift[others] = np.linalg.solve(
+                whole.hessian[np.ix_(others, others)], sides
+            ).T
+        correction[:, block[at]] = shift + alone * (weights[at] - shift[at]) / alone[at]
+
+    fitted, leverage = np.ix_(selected, selected), np.zeros_like(whole.hessian)
+    leverage[fitted] = np.linalg.inv(whole.hessian[fitted])
+    return Directions(rest, block, correction, leverage, whole.sums.slope_squares / rows)
+
+
+def _adjusted_for(whole: Submodel, selected: Flags, least: float) -> Flags:
+    """For each term of the working set, the selected terms and those that go with it.
+
+    An unrelated near miss joined for its large score, so adjusting for it would only add noise.
+    """
+    related = np.maximum(_correlations(whole.hessian), _correlations(whole.inverse)) >= least
+    return np.asarray(related | selected | np.eye(len(selected), dtype=bool))
+
+
+def _correlations(matrix: Floats) -> Floats:
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    return np.asarray(np.abs(matrix) / size / size[:, None])

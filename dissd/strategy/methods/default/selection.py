@@ -1,0 +1,26 @@
+"""Which terms of the working set are in the model during the rounds."""
+
+import numpy as np
+
+from dissd.support.types import Floats, Ints
+
+
+def threshold(width: int) -> float:
+    """The universal threshold, in standard errors."""
+    return float(np.sqrt(2 * np.log(max(width, 2))))
+
+
+def prune(hessian: Floats, target: Floats, noise: float, levels: Floats) -> Ints:
+    """Minimise the quadratic model, dropping the weakest term until each passes its level."""
+    kept = np.arange(len(target))
+    inverse = np.linalg.inv(hessian)
+    while levels[kept].any():
+        z = np.abs(inverse @ target[kept]) / np.sqrt(noise * np.abs(np.diag(inverse)))
+        failing = z < levels[kept]
+        if not failing.any():
+            break
+        weakest = int(np.where(failing, z, np.inf).argmin())
+        column, rest = inverse[weakest], np.arange(len(kept)) != weakest
+        inverse = (inverse - np.outer(column, column) / column[weakest])[np.ix_(rest, rest)]
+        kept = kept[rest]
+    return kept

@@ -1,0 +1,119 @@
+"""The request of one round, and the totals that answer it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dissd.families import Loss
+from dissd.numerics.residual_scale import RUNGS
+from dissd.protocol.messages import Procedure, Shape
+from dissd.strategy.methods.default.selection import threshold
+from dissd.strategy.problem import Problem
+from dissd.support.types import Flags, Floats, Ints, Json
+
+_WEAK_TIE = 0.1
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Totals over all rows, with w the weights of the Hessian."""
+
+    work: Ints
+    loss: float
+    rise: float
+    """The loss less the loss at the previous coefficients."""
+    slope_squares: float
+    curvature: float
+    weight: float
+    """Σw. It exceeds `curvature` while majorising weights are in use."""
+    effective_rows: float
+    """(Σw)² / Σw²."""
+    gradient: Floats
+    columns: Floats
+    """Σw x_k x_j, with a row for each term k of the working set."""
+    diagonal: Floats
+    ladder: Floats | None
+    fingerprint: Floats | None
+
+    @cached_property
+    def block(self) -> Floats:
+        """The Hessian of the working set."""
+        block = self.columns[:, self.work]
+        return np.asarray((block + block.T) / 2)
+
+    @property
+    def least_tie(self) -> float:
+        """The least correlation that is beyond chance, and large enough to bias an interval."""
+        chance = (threshold(len(self.gradient)) + 0.5) / np.sqrt(self.effective_rows)
+        return max(_WEAK_TIE, float(chance))
+
+    def tied_to(self, positions: Ints) -> Flags:
+        """For some terms of the working set, the other terms that they correlate with."""
+        terms, spread = self.work[positions], np.sqrt(np.maximum(self.diagonal, 1e-300))
+        tied = np.abs(self.columns[positions]) >= self.least_tie * np.outer(spread[terms], spread)
+        tied[np.arange(len(terms)), terms] = False
+        return np.asarray(tied)
+
+    def with_least_diagonal(self, least: Floats | float) -> "Sums":
+        """The same sums, with a ridge on each term whose curvature is below `least`."""
+        ridge = np.maximum(least - self.diagonal, 0.0)
+        columns = self.columns.copy()
+        columns[np.arange(len(self.work)), self.work] += ridge[self.work]
+        return replace(self, columns=columns, diagonal=self.diagonal + ridge)
+
+
+def ask_sums(
+    problem: Problem,
+    loss: Loss,
+    work: Ints,
+    beta: Floats,
+    previous: Floats,
+    *,
+    far: bool,
+    scale: float | None,
+    known: Sums | None,
+) -> Procedure[Sums]:
+    """`known` are earlier sums whose Hessian still holds. The sites then send only new columns."""
+    first, width = not problem.history, problem.width
+    held = len(known.work) if known else 0
+    settings: Json = {"far": far, "first": first, "known": held}
+    shapes: dict[str, Shape] = {
+        "scalars": (6,),
+        "gradient": (width,),
+        "columns": (len(work) - held, width),
+    }
+    if not held:
+        shapes["diagonal"] = (width,)
+    if scale is not None:
+        settings["scale"], shapes["ladder"] = scale, RUNGS.shape
+    if first:
+        shapes["fingerprint"] = (2, width)
+    answer = yield problem.request(
+        "train.step",
+        f"fitting: {np.count_nonzero(beta)} in the model, {len(work)} in the working set",
+        loss=loss,
+        settings=settings,
+        arrays={"terms": work, "beta": np.array([beta[work], previous[work]])},
+        sums=shapes,
+    )
+    totals = answer.totals
+    value, rise, slope_squares, curvature, weight, weight_squares = map(float, totals["scalars"])
+    columns, diagonal = totals["columns"], totals.get("diagonal")
+    if known and held:
+        columns, diagonal = np.vstack([known.columns, columns]), known.diagonal
+    assert diagonal is not None
+    return Sums(
+        work=work,
+        loss=value,
+        rise=rise,
+        slope_squares=slope_squares,
+        curvature=max(curvature, 1e-300),
+        weight=max(weight, 1e-300),
+        effective_rows=max(weight**2 / max(weight_squares, 1e-300), 1.0),
+        gradient=totals["gradient"],
+        columns=columns,
+        diagonal=diagonal,
+        ladder=totals.get("ladder"),
+        fingerprint=totals.get("fingerprint"),
+    )

@@ -1,0 +1,1 @@
+"""Before a fit: agreeing on columns, standardising, and the pool."""

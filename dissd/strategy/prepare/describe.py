@@ -1,0 +1,254 @@
+"""The description round: row accounting and a study-wide standardisation."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dissd.data.design.design import Design
+from dissd.families import Logistic, Poisson
+from dissd.numerics import double_double
+from dissd.protocol import limits
+from dissd.protocol.messages import Answer, Procedure, Request, Shape
+from dissd.protocol.options import RUNTIMES, Options
+from dissd.strategy.prepare.small_cells import apply_limits
+from dissd.strategy.problem import INTERCEPT, Problem
+from dissd.strategy.study import Study
+from dissd.support.errors import FederationError, InputError
+from dissd.support.memory import require_memory
+from dissd.support.types import Flags, Floats, Json
+from dissd.support.wording import counted, listed
+
+_FEW_TERMS = 50
+_ROWS_PER_TERM = 10
+_LARGE_LOSS_OF_ROWS = 0.2
+_USUAL_WORKING_SET = 64
+_LEAST_UNSCALED = 1e-10
+
+
+def describe(study: Study, design: Design) -> Procedure[Problem]:
+    notices: list[str] = []
+    while True:
+        answer = yield _request(study, design)
+        _check_own_counts(design, answer)
+        accounting = _accounting(design, answer)
+        pruned, said = design.without_empty_levels(answer.totals["levels"])
+        if pruned is design:
+            break
+        design = pruned
+        notices += said
+    problem = _problem(study, design, answer, accounting)
+    _check_memory(problem)
+    problem.warnings[:0] = notices + _lost_rows(design, accounting, answer.info)
+    if problem.intercept == "site":
+        problem.warnings += _uninformative_sites(answer)
+    return problem
+
+
+def _request(study: Study, design: Design) -> Request:
+    columns = (len(design.terms) + 2,)  # The outcome and the offset follow the terms.
+    sums: dict[str, Shape] = {
+        "counts": (5,),
+        "dropped": (len(design.columns),),
+        "levels": (design.level_slots,),
+    }
+    wides = {"total": columns, "squares": columns}
+    if study.governed:
+        sums |= {"limits": limits.SHAPE, "apart": (columns[0] - 1,)}
+        wides["apart_squares"] = (columns[0] - 1,)
+    return Request(
+        "query.describe",
+        {"outcome_kind": study.options.outcome_kind},
+        design=design.text,
+        label="counting rows and standardising",
+        sums=sums,
+        wide=wides,
+    )
+
+
+def _check_own_counts(design: Design, answer: Answer) -> None:
+    for site, info in answer.info.items():
+        try:
+            counts = [info[key] for key in ("rows", "rows_used", "rows_unlabelled") if info]
+            counts += (site_dropped(design, info) or {}).values()
+            is_sound = all(type(count) is int for count in counts)
+            is_sound = is_sound and (not info or isinstance(info["informs_slopes"], bool))
+        except (LookupError, TypeError, ValueError):
+            is_sound = False
+        if not is_sound:
+            raise FederationError(f"site '{site}' sent malformed row counts")
+
+
+def _accounting(design: Design, answer: Answer) -> Json:
+    rows, used, unlabelled = (round(count) for count in answer.totals["counts"][:3])
+    counts = answer.totals["dropped"]
+    dropped = {design.columns[k]: round(counts[k]) for k in np.flatnonzero(counts > 0.5)}
+    if not used:
+        cause = f"empty cells in {_worst(dropped)}" if dropped else "no value for the outcome"
+        raise InputError(
+            f"no site has a complete row with the outcome '{design.outcome}', because of {cause}; "
+            "fill the gaps or leave those columns out"
+        )
+    return {"rows": rows, "rows_used": used, "rows_unlabelled": unlabelled, "dropped": dropped}
+
+
+def _problem(study: Study, design: Design, answer: Answer, accounting: Json) -> Problem:
+    options, rows = study.options, accounting["rows_used"]
+    mean, variance = double_double.mean_and_variance(
+        rows, answer.totals["total"], answer.totals["squares"]
+    )
+    (mean, offset), spread = (mean[:-1], mean[-1]), np.sqrt(variance[:-1])
+    constant = spread <= 1e-14 * np.abs(mean)
+    _check_outcome(options, design, mean[-1], constant[-1])
+    if options.secure_sums and not options.standardise:
+        _check_resolution(spread[~constant])
+
+    intercept = "site" if options.site_intercepts else "shared" if design.intercept else "none"
+    names = ((INTERCEPT,) if intercept == "shared" else ()) + design.terms
+    if not names or len(set(names)) < len(names):
+        raise InputError(
+            f"a column is named '{INTERCEPT}'; rename it" if names else "the model has no terms"
+        )
+    useless = constant & (mean == 0) if intercept == "none" else constant
+    scaling = _scaling(options, intercept, mean, spread, useless)
+    level = (mean[-1] - scaling[0, -1]) / scaling[1, -1]
+    if options.outcome_kind != "number":
+        level = (Logistic() if options.loss == "logistic" else Poisson()).link(level) - offset
+
+    problem = Problem(
+        study=study,
+        design=design,
+        intercept=intercept,
+        names=names,
+        rows=rows,
+        scaling=scaling,
+        null_intercept=float(level),
+        absorbed=round(answer.totals["counts"][3]) if intercept == "site" else 0,
+        clusters=round(answer.totals["counts"][4 if intercept == "site" else 3]),
+        select=choose_selection(options, len(design.terms), rows),
+        forced=np.zeros(len(names), bool),
+        accounting=accounting,
+        site_info=answer.info,
+    )
+    for position in np.flatnonzero(useless[:-1]) + problem.first_slope:
+        problem.reasons[int(position)] = "it is constant over all sites"
+    _force_terms(problem)
+    if study.governed:
+        apply_limits(problem, answer, variance[:-1])
+    return problem
+
+
+def choose_selection(options: Options, slopes: int, rows: int) -> str:
+    if options.select != "auto":
+        return options.select
+    return "all" if slopes <= _FEW_TERMS and rows >= _ROWS_PER_TERM * slopes else "sparse"
+
+
+def _scaling(options: Options, intercept: str, mean: Floats, sd: Floats, useless: Flags) -> Floats:
+    """Centres and spreads of the terms and the outcome. Only an intercept allows centring."""
+    centre, spread = mean.copy(), sd.copy()
+    if intercept == "none":
+        centre, spread = np.zeros_like(mean), np.hypot(mean, sd)
+    if not options.standardise:
+        centre, spread = np.zeros_like(mean), np.ones_like(mean)
+    spread[useless] = np.maximum(np.abs(mean[useless]), 1.0)
+    if options.outcome_kind != "number":
+        centre[-1], spread[-1] = 0.0, 1.0
+    return np.array([centre, spread])
+
+
+def _force_terms(problem: Problem) -> None:
+    problem.forced[: problem.first_slope] = True
+    for name in problem.options.keep:
+        problem.forced[problem.positions(name)] = True
+    if problem.select == "all":
+        problem.forced[:] = True
+    needed = int((problem.forced & problem.usable).sum()) + problem.absorbed
+    if problem.rows <= max(needed, 1):
+        raise InputError(
+            f"{counted(problem.rows, 'complete row')} cannot estimate "
+            f"{counted(needed, 'coefficient')}; use --select sparse, or keep fewer terms"
+        )
+
+
+def _check_memory(problem: Problem) -> None:
+    """The sites' replies, and their standardised rows too if they all run on this machine."""
+    sites, width = len(problem.study.sites), problem.width
+    working = max(int(problem.forced.sum()), min(width, _USUAL_WORKING_SET))
+    numbers = (sites + 8) * working * (width + working)
+    if problem.study.settings.get("runtime") in RUNTIMES:
+        numbers += problem.rows * width
+    require_memory(
+        8 * numbers,
+        f"a fit of {counted(problem.rows, 'row')} and {counted(width, 'term')} at "
+        f"{counted(sites, 'site')}",
+        "use --select sparse" if problem.select == "all" else "use fewer terms or a larger machine",
+    )
+
+
+def _check_resolution(spreads: Floats) -> None:
+    if np.sort(np.minimum(spreads, 1.0))[:2].prod() < _LEAST_UNSCALED:
+        raise InputError(
+            "the values are too small for secure sums in their own units; leave out "
+            "--no-standardise, or rescale them"
+        )
+
+
+def _check_outcome(options: Options, design: Design, mean: float, constant: bool) -> None:
+    if constant and (options.outcome_kind != "count" or mean == 0):
+        raise InputError(
+            f"the outcome '{design.outcome}' is constant over the complete rows of all sites, "
+            "so there is nothing to explain; check the outcome column"
+        )
+
+
+def site_dropped(design: Design, info: Json) -> dict[str, int] | None:
+    """A site's dropped rows by column, or None if it withheld them."""
+    if "dropped" not in info:
+        return None
+    return {design.columns[position]: count for position, count in info["dropped"]}
+
+
+def _lost_rows(design: Design, accounting: Json, infos: Mapping[str, Json]) -> list[str]:
+    told = {
+        f"site '{site}'": (info["rows"], dropped)
+        for site, info in infos.items()
+        if (dropped := site_dropped(design, info)) is not None
+    }
+    if len(told) < len(infos):
+        told["the study"] = (accounting["rows"], accounting["dropped"])
+    warnings = [
+        f"Complete cases lose {lost:,} of the {counted(rows, 'row')} of {who}, "
+        f"to empty cells in {_worst(dropped)}."
+        for who, (rows, dropped) in told.items()
+        if (lost := sum(dropped.values())) > _LARGE_LOSS_OF_ROWS * rows
+    ]
+    if len(warnings) > 8:
+        warnings[8:] = [f"{len(warnings) - 8} more sites lose over a fifth of their rows."]
+    if idle := [site for site, info in infos.items() if info.get("rows_used") == 0]:
+        warnings.append(
+            f"No complete row with the outcome '{design.outcome}' comes from "
+            f"{listed('site', idle)}, so the estimates do not describe those patients."
+        )
+    return warnings
+
+
+def _worst(dropped: Mapping[str, int]) -> str:
+    return listed("column", sorted(dropped, key=lambda column: -dropped[column]), most=3)
+
+
+def _uninformative_sites(answer: Answer) -> list[str]:
+    with_rows, informative = (round(count) for count in answer.totals["counts"][3:])
+    if not informative:
+        raise InputError(
+            "with --site-intercepts no site can inform the slopes: each has a single row or a "
+            "single outcome; leave that option out"
+        )
+    named = [
+        site
+        for site, info in answer.info.items()
+        if info.get("rows_used") and not info["informs_slopes"]
+    ]
+    idle = with_rows - informative
+    who = listed("site", named, most=500) if len(named) == idle else counted(idle, "site")
+    reason = "having a single row, no events, or only events"
+    return [f"With site intercepts, {who} cannot inform the slopes, {reason}."] if idle else []

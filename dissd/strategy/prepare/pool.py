@@ -1,0 +1,147 @@
+"""Getting Ω̂ from the pool, wherever it lies: at the coordinator, at some sites, or nowhere."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from dissd.numerics.precision.rows import LEAST_POOL_ROWS, placed, precision_rows, share_of
+from dissd.protocol.messages import Answer, Procedure
+from dissd.strategy.problem import Problem
+from dissd.support.errors import FederationError, InputError
+from dissd.support.types import AnyArray, Floats, Ints, Json
+from dissd.support.wording import counted, listed
+
+
+def estimate_precision(problem: Problem) -> Procedure[csr_array]:
+    """Ω̂ over all terms, with a unit row for the intercept and zeros for unusable terms."""
+    usable = np.flatnonzero(problem.usable[problem.first_slope :])
+    pool = _own_pool(problem)
+    found: tuple[csr_array, Json] | None = None
+    if pool is not None and len(usable):
+        found = _at_coordinator(problem, pool, usable)
+    elif len(usable):
+        found = yield from _at_sites(problem, usable)
+    if found is None:
+        found = csr_array(diags_array(np.ones(len(usable)))), {"source": "none"}
+        if len(usable) > 1:
+            problem.warnings.append(
+                "There was no pool of covariate rows, as the coordinator has none and no site "
+                "would compute rows of the precision matrix. Terms are adjusted only for those in "
+                "the working set; give the coordinator an unlabelled file to do better."
+            )
+    omega, problem.settings["pool"] = found
+    if raised := problem.settings["pool"].get("raised"):
+        problem.warnings.append(
+            f"The pool is too small or too collinear for the penalty in {counted(raised, 'row')} "
+            "of the precision matrix, so their penalty was raised."
+        )
+    intercept = np.zeros(problem.width)
+    intercept[: problem.first_slope] = 1.0
+    at = usable + problem.first_slope
+    return csr_array(placed(omega, at, at, (problem.width,) * 2) + diags_array(intercept))
+
+
+def _own_pool(problem: Problem) -> Floats | None:
+    parts = []
+    for table in problem.study.pool:
+        try:
+            x, _, complete = problem.design.covariates(table, unknown_levels="drop")
+        except InputError as error:
+            where = f"the pool ({table.source})" if table.source else "the pool"
+            raise InputError(f"{where}: {error.message}", private=error.private) from None
+        parts.append(x)
+        if table is problem.study.pool[0] and len(x) < 0.8 * len(complete):
+            problem.warnings.append(
+                f"Only {len(x):,} of the {counted(len(complete), 'unlabelled row')} are used; the "
+                "others have an empty cell, or a level that no labelled row has, in "
+                f"{listed('column', problem.design.culprits(table), 3)}."
+            )
+    if sum(map(len, parts)) < LEAST_POOL_ROWS:
+        if parts:
+            problem.warnings.append(
+                f"The pool has fewer than {LEAST_POOL_ROWS} complete rows and was not used."
+            )
+        return None
+    pool = np.vstack(parts)
+    pool -= problem.scaling[0, :-1]
+    pool /= problem.scaling[1, :-1]
+    return pool
+
+
+def _at_coordinator(problem: Problem, pool: Floats, usable: Ints) -> tuple[csr_array, Json]:
+    options = problem.options
+    constant = usable[(pool.max(axis=0) == pool.min(axis=0))[usable]]
+    if len(constant):
+        names = [problem.design.terms[k] for k in constant]
+        problem.warnings.append(
+            f"The pool is constant in {listed('term', names)}, so it says nothing of how other "
+            "terms go with them."
+        )
+    found = precision_rows(pool, usable, options.method, options.penalty, np.arange(len(usable)))
+    facts = {"rows": len(pool), "penalty": found.penalty, "raised": found.raised}
+    return found.omega, {"source": "coordinator", **facts}
+
+
+def _at_sites(problem: Problem, usable: Ints) -> Procedure[tuple[csr_array, Json] | None]:
+    """Ask the likeliest sites, and share the rows out again among those that do not refuse."""
+    options, master = problem.options, problem.master
+    refused: set[str] = set()
+    sharers = _sharers(problem, refused) if master is None or options.sharded else [master]
+    while sharers:
+        answer = yield problem.request(
+            "query.precision",
+            "rows of the precision matrix",
+            settings={"method": options.method, "penalty": options.penalty, "sharers": sharers},
+            arrays={"usable": usable},
+            sites=tuple(sharers),
+            optional=True,
+        )
+        if not answer.refused:
+            return _assembled(answer, sharers, len(usable))
+        refused |= answer.refused.keys()
+        # Without policies a site refuses only for lack of rows, and the master has the most.
+        is_hopeless = sharers == [master] and not problem.study.governed
+        sharers = [] if is_hopeless else _sharers(problem, refused)
+    return None
+
+
+def _sharers(problem: Problem, refused: set[str]) -> list[str]:
+    rows = {
+        site: info["rows_used"] + info["rows_unlabelled"]
+        for site, info in problem.site_info.items()
+        if "rows_used" in info and site not in refused
+    }
+    # A much smaller site would give its terms much worse rows.
+    enough = max(rows.values(), default=0) / 2
+    willing = sorted(set(problem.study.sites) - refused)
+    return [site for site in willing if rows.get(site, enough) >= enough]
+
+
+def _assembled(answer: Answer, sharers: list[str], count: int) -> tuple[csr_array, Json]:
+    omega = csr_array((count, count))
+    for site in sharers:
+        share = share_of(site, sharers, count)
+        if not all(isinstance(value, int | float) for value in answer.info[site].values()):
+            raise FederationError(f"site '{site}' sent malformed facts about its pool")
+        block = _sent_rows(site, answer.own[site], (len(share), count))
+        omega = omega + placed(block, share, np.arange(count), (count, count))
+    infos = [answer.info[site] for site in sharers]
+    return omega, {
+        "source": "sites",
+        "sites": sharers,
+        "rows": min((info["rows"] for info in infos if "rows" in info), default=None),
+        "penalty": max((info["penalty"] for info in infos if "penalty" in info), default=None),
+        "raised": sum(info.get("raised", 0) for info in infos),
+    }
+
+
+def _sent_rows(site: str, own: Mapping[str, AnyArray], shape: tuple[int, int]) -> csr_array:
+    try:
+        block = csr_array((own["values"], own["columns"], own["starts"]), shape=shape, copy=True)
+        block.check_format()
+    except (KeyError, ValueError):
+        raise FederationError(
+            f"site '{site}' sent malformed rows of the precision matrix"
+        ) from None
+    return block

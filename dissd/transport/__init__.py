@@ -1,0 +1,1 @@
+"""How messages travel: Flower's records, gRPC, signatures and masks."""

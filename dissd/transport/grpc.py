@@ -1,0 +1,218 @@
+"""Flower's gRPC server and client. Flower deprecates them, so this is the one place that uses them.
+
+A request travels as `FitIns` and its reply as `FitRes`. The tensors are the message's arrays, in
+NumPy's format, and the config or the metrics are its header, with the arrays' names under `arrays`.
+"""
+
+import ipaddress
+import json
+import logging
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import grpc
+from flwr.app import RecordDict
+from flwr.client import Client
+from flwr.common import Code, FitIns, FitRes, Parameters, ReconnectIns, Status
+from flwr.server import SimpleClientManager
+from flwr.server.superlink.fleet.grpc_bidi.grpc_bridge import GrpcBridgeClosed
+from flwr.server.superlink.fleet.grpc_bidi.grpc_server import start_grpc_server
+from flwr.supercore.address import is_port_in_use, parse_address
+from flwr.supercore.grpc import GRPC_MAX_MESSAGE_LENGTH, create_channel
+
+from dissd.support.errors import FederationError, InputError
+from dissd.transport import codec
+
+_KEEPALIVE_MILLISECONDS = 10_000
+_PROBE_SECONDS = 10.0
+
+Answerer = Callable[[str, RecordDict], RecordDict]
+
+
+class ConnectionLostError(FederationError):
+    """The other end has gone, or took too long."""
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        parts = parse_address(text)
+        if parts is None or not parts[0] or not parts[1] or any(map(str.isspace, parts[0])):
+            raise InputError(f"it must be a host and a port, such as 127.0.0.1:8470, not {text!r}")
+        return cls(parts[0], parts[1])
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+
+@dataclass(frozen=True)
+class Certificates:
+    certificate: bytes
+    key: bytes
+
+
+class Connection:
+    """The coordinator's end of one client's stream. It carries one request at a time."""
+
+    def __init__(self, proxy: Any) -> None:
+        self._proxy = proxy
+
+    def ask(self, action: str, content: RecordDict, timeout: float) -> RecordDict:
+        parameters, config = _flattened(content)
+        try:
+            found = self._proxy.fit(FitIns(parameters, {**config, "action": action}), timeout, None)
+        except (GrpcBridgeClosed, ValueError, TypeError):
+            raise ConnectionLostError("the connection closed") from None
+        return _restored(found.parameters, found.metrics)
+
+    def hang_up(self, timeout: float) -> None:
+        """Ask the client to disconnect."""
+        try:
+            self._proxy.reconnect(ReconnectIns(seconds=None), timeout, None)
+        except GrpcBridgeClosed:
+            return
+
+    def cut(self) -> None:
+        self._proxy.bridge.close()
+
+
+class Listener(SimpleClientManager):
+    """A running server, which reports each connection as it opens and closes."""
+
+    def __init__(
+        self,
+        address: Address,
+        opened: Callable[[str, Connection], None],
+        closed: Callable[[str], None],
+        tls: Certificates | None = None,
+        largest_message: int = GRPC_MAX_MESSAGE_LENGTH,
+    ) -> None:
+        super().__init__()
+        _silence_flower()
+        self._opened, self._closed = opened, closed
+        refusal = InputError(
+            f"cannot listen on {address}: the port is in use, or the host is not this machine; "
+            "choose another address"
+        )
+        if is_port_in_use(str(address)):
+            raise refusal
+        try:
+            # `start_server` wraps this call, but takes over the signals and cannot pick a port.
+            self._server = start_grpc_server(
+                self,
+                str(address),
+                max_concurrent_workers=4_000,
+                max_message_length=largest_message,
+                keepalive_time_ms=_KEEPALIVE_MILLISECONDS,
+                certificates=(tls.certificate, tls.certificate, tls.key) if tls else None,
+            )
+        except (RuntimeError, SystemExit):
+            raise refusal from None
+        self.address = Address(address.host, int(self._server.bound_address.rpartition(":")[2]))
+
+    def register(self, client: Any) -> bool:
+        self._opened(client.cid, Connection(client))
+        return True
+
+    def unregister(self, client: Any) -> None:
+        self._closed(client.cid)
+
+    def stop(self) -> None:
+        self._server.stop(grace=0.2).wait(5)
+
+
+def probe(address: Address, authority: bytes | None) -> str | None:
+    """Why the coordinator cannot be reached, or None if it can.
+
+    Flower's client leaves a thread behind at each failed attempt, so it is started only after this.
+    """
+    _bypass_proxies(address)
+    with create_channel(str(address), authority is None, authority) as channel:
+        try:
+            channel.unary_unary("/dissd/Probe")(b"", timeout=_PROBE_SECONDS)
+        except grpc.RpcError as error:
+            return None if error.code() == grpc.StatusCode.UNIMPLEMENTED else str(error.details())
+    return None
+
+
+def dial(
+    address: Address,
+    answer: Answerer,
+    authority: bytes | None = None,
+    largest_message: int = GRPC_MAX_MESSAGE_LENGTH,
+) -> None:
+    """Answer the coordinator until it hangs up."""
+    from flwr.client import start_client  # It takes a second to import, and only sites need it.
+
+    _silence_flower()
+    _bypass_proxies(address)
+    try:
+        start_client(
+            server_address=str(address),
+            client=_Client(answer),
+            root_certificates=authority,
+            insecure=authority is None,
+            grpc_max_message_length=largest_message,
+        )
+    except grpc.RpcError as error:
+        raise ConnectionLostError(str(error.details())) from None
+    except (StopIteration, ValueError):
+        raise ConnectionLostError("the stream ended") from None
+
+
+class _Client(Client):
+    def __init__(self, answer: Answerer) -> None:
+        self._answer = answer
+
+    def fit(self, ins: FitIns) -> FitRes:
+        config = dict(ins.config)
+        action = str(config.pop("action", ""))
+        parameters, metrics = _flattened(self._answer(action, _restored(ins.parameters, config)))
+        return FitRes(Status(Code.OK, ""), parameters, 0, metrics)
+
+
+def _flattened(content: RecordDict) -> tuple[Parameters, dict[str, Any]]:
+    arrays = codec.arrays_of(content)
+    layout = [[name, array.dtype, array.shape] for name, array in arrays.items()]
+    tensors = Parameters([array.data for array in arrays.values()], "numpy.ndarray")
+    return tensors, {**codec.header_of(content), "arrays": json.dumps(layout)}
+
+
+def _restored(parameters: Parameters, scalars: Mapping[str, Any]) -> RecordDict:
+    """The message's content. What cannot be laid out has no arrays, and is refused as malformed."""
+    header = dict(scalars)
+    try:
+        layout = json.loads(header.pop("arrays"))
+        arrays = {
+            str(name): codec.flower_array(str(dtype), tuple(map(int, shape)), data)
+            for (name, dtype, shape), data in zip(layout, parameters.tensors, strict=True)
+        }
+    except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
+        content = codec.assemble(header, {})
+        del content["arrays"]
+        return content
+    return codec.assemble(header, arrays)
+
+
+def _bypass_proxies(address: Address) -> None:
+    if address.is_loopback:
+        os.environ["no_grpc_proxy"] = address.host  # noqa: SIM112  gRPC reads it in lower case.
+
+
+def _silence_flower() -> None:
+    """Flower logs each message, and gRPC a traceback for each closed stream."""
+    for name in ("flwr", "grpc._server"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)

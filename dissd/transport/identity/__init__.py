@@ -1,0 +1,1 @@
+"""Who is speaking: keys, certificates, the roster and signatures."""

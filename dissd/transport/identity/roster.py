@@ -1,0 +1,76 @@
+"""The roster: the public keys of a study's coordinator and sites. Every party holds a copy."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import tomli_w
+
+from dissd.support.errors import InputError
+from dissd.support.settings_file import FORMAT, Section, open_settings
+from dissd.transport.identity.keys import SigningKey, parse_public, public_text
+
+_LONGEST_NAME = 200
+
+
+@dataclass(frozen=True)
+class Roster:
+    coordinator: str
+    sites: Mapping[str, str]
+
+    def __post_init__(self) -> None:
+        if not self.sites:
+            raise InputError("the roster lists no site")
+        for name in self.sites:
+            if not (0 < len(name) <= _LONGEST_NAME and name.isprintable()):
+                raise InputError(f"{name!r} cannot be a site's name")
+        owners = {self.coordinator: "the coordinator"}
+        for name, key in self.sites.items():
+            if key in owners:
+                raise InputError(f"site '{name}' has the same key as {owners[key]}; make its own")
+            owners[key] = f"site '{name}'"
+
+    @cached_property
+    def digest(self) -> bytes:
+        """The same for every copy, whatever its layout."""
+        listing = json.dumps([self.coordinator, sorted(self.sites.items())])
+        return hashlib.sha256(listing.encode()).digest()
+
+    @property
+    def fingerprint(self) -> str:
+        """For people to compare by telephone."""
+        return self.digest[:16].hex("-", 2)
+
+    def to_toml(self) -> str:
+        sites = dict(sorted(self.sites.items()))
+        return tomli_w.dumps({"format": FORMAT, "coordinator": self.coordinator, "sites": sites})
+
+
+@dataclass(frozen=True)
+class Credentials:
+    """What one party needs to take part in a signed study."""
+
+    key: SigningKey
+    roster: Roster
+
+
+def load_roster(path: Path) -> Roster:
+    file = open_settings(path, ("coordinator", "sites"))
+    listed = file.section("sites", None)
+    sites = {name: _public_key(listed, name) for name in listed.names()}
+    with file.about("sites"):
+        return Roster(_public_key(file, "coordinator"), sites)
+
+
+def _public_key(section: Section, name: str) -> str:
+    key = section.need(name, str).strip()
+    with section.about(name):
+        parse_public(key)
+    return key
+
+
+def new_roster(coordinator: SigningKey, sites: Mapping[str, SigningKey]) -> Roster:
+    return Roster(public_text(coordinator), {name: public_text(k) for name, k in sites.items()})

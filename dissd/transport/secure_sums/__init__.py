@@ -1,0 +1,1 @@
+"""Masking the sites' sums, so that only their total can be read."""
