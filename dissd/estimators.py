@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dissd.api import fit
 from dissd.data.tables.names import label_of
+from dissd.families import FAMILIES
 from dissd.results.result import Result, why_invalid
 from dissd.support.errors import FitWarning, InputError, NoAnswerError
 from dissd.support.types import AnyArray, Floats
@@ -107,8 +108,8 @@ class DISSDRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sites: Any = None, X_unlabelled: Any = None) -> Self:
         """Fit to rows whose `sites` label says who holds them. Without it they are one site's."""
-        if self.loss == "logistic":
-            raise InputError("for the logistic loss, use DISSDClassifier")
+        if self._outcome_kind() == "binary":
+            raise InputError(f"for the {self.loss} loss, use DISSDClassifier")
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
         y = y.astype(np.float64)
         self.result_: Result | None
@@ -123,7 +124,7 @@ class DISSDRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
             if not result.valid:
                 raise NoAnswerError(why_invalid(result))
             self.result_, (self.intercept_, self.coef_) = result, self._parts(result.coefficients)
-        self._is_log_link = self.loss == "poisson"
+        self._fitted_loss = self.loss
         return self
 
     def _exact_fit(self, X: Floats, y: Floats, *given: Any) -> tuple[float, Floats] | None:
@@ -144,11 +145,16 @@ class DISSDRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
 
     def predict(self, X: Any) -> Floats:
         linear = self._linear(X)
-        return np.exp(linear) if self._is_log_link else linear
+        # An estimator that release 0.1.0 pickled has only its parameter.
+        return FAMILIES[getattr(self, "_fitted_loss", self.loss)].response(linear)
+
+    def _outcome_kind(self) -> str | None:
+        family = FAMILIES.get(str(self.loss))
+        return None if family is None else family.outcome_kind
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss == "poisson"
+        tags.target_tags.positive_only = self._outcome_kind() == "count"
         return tags
 
 

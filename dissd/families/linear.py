@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dissd.families.family import LocationFamily
 from dissd.families.loss import Loss
 from dissd.support.types import Floats
 
@@ -24,3 +25,8 @@ class Linear(Loss):
 
     def best_shift(self, eta: Floats, y: Floats) -> Floats:
         return np.asarray((y - eta).mean(axis=0))
+
+
+class LinearFamily(LocationFamily):
+    name = adjective = "linear"
+    loss_type = Linear

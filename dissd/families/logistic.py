@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
+from dissd.families.family import LinkedFamily
 from dissd.families.loss import LinkedLoss
 from dissd.support.types import Floats
 
@@ -28,3 +29,20 @@ class Logistic(LinkedLoss):
 
     def has_finite_intercept(self, y: Floats) -> bool:
         return bool(0 < y.sum() < len(y))
+
+
+class LogisticFamily(LinkedFamily):
+    name = adjective = "logistic"
+    loss_type = Logistic
+    outcome_kind = "binary"
+    ratio = "Odds ratio"
+    baseline = "Log odds"
+    options = ("event",)
+    has_incidental_bias = True
+    few_events = 2
+
+    def dispersion(self, estimated: float) -> float:
+        return 1.0
+
+    def informative_rows(self, rows: int, weight: float, slope_squares: float) -> float:
+        return weight

@@ -23,6 +23,12 @@ class Loss(ABC):
     """Whether the Hessian is the same at all coefficients, so that one Newton step is exact."""
     refit_tolerance: ClassVar[float] = 1e-7
     """The step, in standard errors, at which a fit of a fixed set of terms has converged."""
+    has_jumps: ClassVar[bool] = False
+    """Whether `paper_terms` or `exact_curvature` jump, so that one row can show in a difference."""
+    has_textbook_sandwich: ClassVar[bool] = False
+    """Whether the plain sandwich uses `exact_curvature`, in place of the smooth `curvature`."""
+    is_smoothed: ClassVar[bool] = False
+    """Whether it stands in for a loss with a kink, whose curvature is the residuals' density."""
 
     @abstractmethod
     def value(self, eta: Floats, y: Floats) -> Floats:
@@ -80,6 +86,18 @@ class Loss(ABC):
             if settled.all():
                 break
         return shift
+
+    def for_local_start(self, spread: float, *, keep_width: bool) -> "Loss":
+        """The loss for one site's own fit, whose outcome has this robust spread."""
+        return self
+
+    def widened(self, factor: float) -> "Loss":
+        """The loss with more smoothing, for fewer rows."""
+        return self
+
+    def implied_scale(self, mean_curvature: float) -> float | None:
+        """The residual scale at which normal residuals would give the paper's Ĥ this value."""
+        return None
 
     def to_json(self) -> Json:
         return {"name": self.name, **vars(self)}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, xlogy
 
+from dissd.families.family import LinkedFamily
 from dissd.families.loss import LinkedLoss
 from dissd.support.types import Floats
 
@@ -34,3 +35,21 @@ class Poisson(LinkedLoss):
 
     def best_shift(self, eta: Floats, y: Floats) -> Floats:
         return np.asarray(math.log(y.sum()) - logsumexp(eta, axis=0))
+
+
+class PoissonFamily(LinkedFamily):
+    name = "poisson"
+    adjective = "Poisson"
+    loss_type = Poisson
+    outcome_kind = "count"
+    ratio = "Rate ratio"
+    baseline = "Log rate"
+    hides_weak_effects = True
+    few_events = 20
+
+    def response(self, eta: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(eta)
+
+    def dispersion(self, estimated: float) -> float:
+        return max(estimated, 1e-3)

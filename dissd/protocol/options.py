@@ -8,14 +8,15 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+from dissd.families import FAMILIES, Family
 from dissd.support.errors import InputError
 from dissd.support.types import Json
 from dissd.support.wording import listed
 
 RUNTIMES = ("local", "grpc", "simulation")
 
-CHOICES = {
-    "loss": ("linear", "huber", "median", "quantile", "logistic", "poisson"),
+CHOICES: dict[str, Collection[str]] = {
+    "loss": FAMILIES.keys(),
     "select": ("auto", "sparse", "all"),
     "method": ("default", "paper"),
     "se": ("robust", "hc0", "model", "cluster"),
@@ -38,11 +39,7 @@ _RANGES: dict[str, tuple[type, Callable[[float], bool], str]] = {
 }
 
 # Options that mean something only beside a certain choice, which must never be ignored in silence.
-_NEEDS = {
-    "quantile": ("loss", ("quantile",)),
-    "delta": ("loss", ("huber",)),
-    "bandwidth": ("loss", ("median", "quantile")),
-    "event": ("loss", ("logistic",)),
+_NEEDS: dict[str, tuple[str, tuple[str, ...]]] = {
     "steps": ("method", ("paper",)),
     "start": ("method", ("paper",)),
     "start_penalty": ("method", ("paper",)),
@@ -98,7 +95,7 @@ class Options:
         for field in dataclasses.fields(self):
             value = check_option(field.name, getattr(self, field.name))
             object.__setattr__(self, field.name, value)
-        for name, (other, allowed) in _NEEDS.items():
+        for name, (other, allowed) in (_family_options() | _NEEDS).items():
             if (
                 getattr(self, name) != getattr(Options, name)
                 and getattr(self, other) not in allowed
@@ -110,8 +107,9 @@ class Options:
             raise InputError("give either --outcome or --formula, not both")
         if self.exclude and self.formula is not None:
             raise InputError("--exclude goes with --outcome; leave the column out of the formula")
-        if self.loss == "quantile" and self.quantile is None:
-            raise InputError("--loss quantile needs its level, such as --quantile 0.9")
+        for name, wanted in self.family.required.items():
+            if getattr(self, name) is None:
+                raise InputError(f"--loss {self.loss} needs {wanted}")
 
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any]) -> "Options":
@@ -133,18 +131,26 @@ class Options:
             raise InputError(f"--master '{self.master}' is none of the {listed('site', sites)}")
 
     @property
+    def family(self) -> Family:
+        return FAMILIES[self.loss]
+
+    @property
     def outcome_kind(self) -> str:
-        return outcome_kind_of(self.loss)
+        return self.family.outcome_kind
 
     @property
     def is_robust(self) -> bool:
         """Whether the loss has a width, which follows the residual scale unless it is given."""
-        return self.loss in ("huber", "median", "quantile")
+        return self.family.width_option is not None
 
 
-def outcome_kind_of(loss: str) -> str:
-    """What the outcome must hold: `number`, `binary` or `count`."""
-    return {"logistic": "binary", "poisson": "count"}.get(loss, "number")
+def _family_options() -> dict[str, tuple[str, tuple[str, ...]]]:
+    """As `_NEEDS`, for the options that belong to some losses."""
+    names = dict.fromkeys(name for family in FAMILIES.values() for name in family.options)
+    return {
+        name: ("loss", tuple(loss for loss, family in FAMILIES.items() if name in family.options))
+        for name in names
+    }
 
 
 def flag(name: str) -> str:
@@ -159,7 +165,7 @@ def check_option(name: str, value: Any, called: str = "") -> Any:
     if value is None and default is None:
         return None
     if name in CHOICES:
-        if value in CHOICES[name]:
+        if isinstance(value, str) and value in CHOICES[name]:
             return value
         wanted = "one of " + ", ".join(CHOICES[name])
     elif name in _RANGES:

@@ -6,6 +6,7 @@ from functools import cached_property
 from dissd.data.design.coding import Block, arrange
 from dissd.data.design.design import Design
 from dissd.data.tables.codebook import Codebook
+from dissd.families import FAMILIES
 from dissd.results.record import VALID, site_term
 from dissd.support.types import Json
 
@@ -15,6 +16,7 @@ class Model:
 
     def __init__(self, record: Json) -> None:
         self.design = Design.from_text(json.dumps(record["design"]))
+        self.family = FAMILIES[record["loss"]]
         self.valid = record["status"] in VALID
         self.has_site_intercepts = bool(record["settings"]["site_intercepts"])
         terms: list[Json] = record["terms"]

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from dissd.data.read.options import Reading
 from dissd.data.read.sources import as_table
@@ -50,12 +49,7 @@ def predict(
     if model.has_site_intercepts:
         names = _site_names(table, sites, site_column, record["settings"].get("site_column"))
         linear += _site_intercepts(model, names, notes)
-    if scale == "linear" or record["loss"] not in ("logistic", "poisson"):
-        return Prediction(table, linear, notes)
-    with np.errstate(over="ignore"):
-        return Prediction(
-            table, expit(linear) if record["loss"] == "logistic" else np.exp(linear), notes
-        )
+    return Prediction(table, linear if scale == "linear" else model.family.response(linear), notes)
 
 
 def _as_in_the_fit(reading: Reading, model: Model, settings: Json) -> Reading:

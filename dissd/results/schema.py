@@ -3,12 +3,13 @@
 import json
 import os
 import sys
+from collections.abc import KeysView
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from dissd.data.read.sources import file_contents
-from dissd.protocol.options import CHOICES, outcome_kind_of
+from dissd.protocol.options import CHOICES
 from dissd.results.model import Model
 from dissd.results.record import FORMAT, VALID
 from dissd.support.errors import InputError
@@ -160,8 +161,8 @@ def _check(value: Any, shape: Any, where: str) -> None:
         case _Nullable(inner):
             if value is not None:
                 _check(value, inner, where)
-        case tuple():
-            _require(value in shape, where, "one of " + ", ".join(shape))
+        case tuple() | KeysView():
+            _require(value in tuple(shape), where, "one of " + ", ".join(shape))
         case list():
             _require(isinstance(value, list), where, "a list")
             for position, item in enumerate(value):
@@ -193,11 +194,11 @@ def _check_model(record: Json) -> None:
     """The parts must agree, or a coefficient would multiply the wrong column."""
     settings, model = record["settings"], Model(record)
     _require(0.5 <= settings["confidence"] < 1, "settings.confidence", "from 0.5 to below 1")
-    if record["loss"] == "quantile":
-        _require(settings["quantile"] is not None, "settings.quantile", _WANTED[float])
+    for name in model.family.required:
+        _require(settings.get(name) is not None, f"settings.{name}", _WANTED[float])
     if [term["name"] for term in record["terms"]] != model.expected_names(record):
         raise _damaged("its terms are not those of its formula and sites")
-    kind = outcome_kind_of(record["loss"])
+    kind = model.family.outcome_kind
     if settings.get("loss") != record["loss"] or model.design.plan.outcome_kind != kind:
         raise _damaged("its loss does not agree with its settings or its outcome")
     if model.valid and any(term["coefficient"] is None for term in model.intercept + model.slopes):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dissd.data.design.design import Design
-from dissd.families import Loss
+from dissd.families import Family, Loss
 from dissd.protocol.messages import Request, Shape
 from dissd.protocol.options import Options
 from dissd.strategy.study import Study
@@ -52,6 +52,10 @@ class Problem:
     @property
     def options(self) -> Options:
         return self.study.options
+
+    @property
+    def family(self) -> Family:
+        return self.study.options.family
 
     @property
     def width(self) -> int:

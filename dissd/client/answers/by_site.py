@@ -6,7 +6,6 @@ import numpy as np
 
 from dissd.client.answers.rows import Fitted, fitted_rows
 from dissd.client.site import Handler, Site
-from dissd.families import Quantile
 from dissd.numerics.newton import MOST_STEPS, POINT_FIELDS, Point, Refit
 from dissd.protocol.messages import Reply, Request
 from dissd.support.types import Floats
@@ -21,10 +20,8 @@ def own_fit(site: Site, request: Request) -> Reply:
     rows, se = fitted_rows(site, request), request.settings["se"]
     if len(rows.y) < max(_LEAST_ROWS, _ROWS_PER_TERM * len(rows.terms)):
         return Reply(info={"status": "too_small"})
-    if isinstance(loss := rows.loss, Quantile):
-        widening = min((request.settings["rows"] / len(rows.y)) ** (1 / 3), 4.0)
-        wider = Quantile(loss.level, loss.bandwidth * widening, loss.window * widening)
-        rows = dataclasses.replace(rows, loss=wider)
+    widening = min((request.settings["rows"] / len(rows.y)) ** (1 / 3), 4.0)
+    rows = dataclasses.replace(rows, loss=rows.loss.widened(widening))
     refit = Refit(request.arrays["beta"], rows.loss)
     for _ in range(MOST_STEPS):
         point = Point.of(*(part[0] for part in _sums(rows, refit.beta[None])))

@@ -3,8 +3,7 @@
 import numpy as np
 
 from dissd.client.answers.rows import Fitted
-from dissd.families import Huber, Loss, Quantile
-from dissd.families.huber import EFFICIENT_DELTA
+from dissd.families import Loss
 from dissd.support.types import Floats, Ints
 
 _PENALTY_FACTOR = 0.7
@@ -34,11 +33,7 @@ def penalised_fit(
 def _local_loss(rows: Fitted, own_widths: bool) -> Loss:
     """The loss with widths that suit this site, since no study-wide scale exists yet."""
     spread = 1.4826 * float(np.median(np.abs(rows.y - np.median(rows.y)))) or 1.0
-    if isinstance(rows.loss, Quantile):
-        return Quantile(rows.loss.level, spread / 4, spread / 4)
-    if isinstance(rows.loss, Huber) and own_widths:
-        return Huber(EFFICIENT_DELTA * spread)
-    return rows.loss
+    return rows.loss.for_local_start(spread, keep_width=not own_widths)
 
 
 def _proximal_descent(rows: Fitted, loss: Loss, penalties: Floats, tolerance: float) -> Floats:

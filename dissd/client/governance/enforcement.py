@@ -12,6 +12,7 @@ from dissd.client.site import Site
 from dissd.data.design.design import Design, Rows
 from dissd.data.tables.conform import blank
 from dissd.data.tables.names import fold
+from dissd.families import load_loss
 from dissd.protocol import limits as ladder
 from dissd.protocol.messages import Reply, Request
 from dissd.support.errors import InputError, RefusalError
@@ -168,7 +169,7 @@ def is_non_smooth(request: Request) -> bool:
     """Whether a row's weight can jump between two replies."""
     settings = request.settings
     is_exact = request.action == "train.paper_step" or settings.get("weights") in ("paper", "exact")
-    return is_exact and settings["loss"]["name"] in ("huber", "quantile")
+    return is_exact and load_loss(settings["loss"]).has_jumps
 
 
 def _check_listed(used: Iterable[str], allowed: Sequence[str] | None, key: str) -> None:

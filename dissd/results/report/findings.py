@@ -14,7 +14,6 @@ FEW_TERMS = 50
 FEW_SITES = 12
 _STRONGEST = 10
 
-_RATIOS = {"logistic": "Odds ratio", "poisson": "Rate ratio"}
 _ERRORS = {
     "robust": "robust (sandwich) standard errors",
     "hc0": "sandwich (HC0) standard errors",
@@ -32,7 +31,7 @@ class Findings:
         self.settings: Json = record["settings"]
         self.model = Model(record)
         self.valid = self.model.valid
-        self.ratio = _RATIOS.get(record["loss"])
+        self.ratio = self.model.family.ratio
         """What the exponential of a slope is called, where it has a name."""
         self.level = digits.percent(self.settings["confidence"])
         self.alpha = 1 - self.settings["confidence"]
@@ -46,9 +45,8 @@ class Findings:
     @property
     def kind(self) -> str:
         """Such as `Logistic regression`."""
-        loss = self.record["loss"]
-        level = f" ({self.settings['quantile']:g})" if loss == "quantile" else ""
-        return f"{loss.capitalize()}{level} regression"
+        title = self.model.family.title(self.settings)
+        return title[0].upper() + title[1:]
 
     @property
     def title(self) -> str:

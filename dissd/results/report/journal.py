@@ -25,8 +25,7 @@ def baselines(found: Findings) -> Table:
         Row(term["name"], list(found.effect(term, as_ratio=False)), term.get("reason", ""))
         for term in [*found.model.intercept, *standing_in, *found.model.site_intercepts]
     ]
-    measure = {"logistic": "Log odds", "poisson": "Log rate"}.get(found.record["loss"], "Estimate")
-    return Table(["Baseline", measure, f"{found.level} CI"], rows)
+    return Table(["Baseline", found.model.family.baseline, f"{found.level} CI"], rows)
 
 
 def _block_rows(found: Findings, block: Block, terms: dict[str, Json]) -> Iterator[Row]:

@@ -29,8 +29,8 @@ def paragraph(found: Findings) -> str:
 
 
 def _model(found: Findings) -> Iterator[str]:
-    settings, design, loss = found.settings, found.model.design, found.record["loss"]
-    kind = found.kind if loss in ("huber", "poisson") else found.kind.lower()
+    settings, design, family = found.settings, found.model.design, found.model.family
+    kind = family.title(settings)
     event = "" if design.event is None else f", with '{design.event}' as the event,"
     terms = counted(len(found.slopes), "candidate term" if found.is_sparse else "term")
     yield (
@@ -40,11 +40,7 @@ def _model(found: Findings) -> Iterator[str]:
     )
     if formula := settings.get("formula"):
         yield f"The formula was {shorten(formula, 400)}."
-    if loss == "huber" and settings["delta"] is not None:
-        yield f"Huber's threshold was {digits.number(settings['delta'])} in the outcome's units."
-    if loss in ("median", "quantile") and settings["bandwidth"] is not None:
-        width = digits.number(settings["bandwidth"])
-        yield f"The loss was smoothed with a bandwidth of {width} in the outcome's units."
+    yield from family.methods(settings, digits.number)
     if found.model.has_site_intercepts:
         yield "Each site had its own intercept, so slopes rest on comparisons within sites."
     elif not design.intercept:

@@ -8,7 +8,7 @@ from dissd.strategy.analyses.fit_record import result_record
 from dissd.strategy.inference.by_site import compare_sites
 from dissd.strategy.inference.hypotheses import Hypotheses
 from dissd.strategy.inference.intervals import infer
-from dissd.strategy.methods.bandwidths import record_widths
+from dissd.strategy.methods.bandwidths import resolved_widths
 from dissd.strategy.methods.default.rounds import fit_default
 from dissd.strategy.methods.paper.steps import fit_paper
 from dissd.strategy.prepare.columns import agree_on_design
@@ -39,7 +39,7 @@ def analyse(study: Study) -> Procedure[Json]:
         fit = yield from fit_default(problem)
         if fit.status in VALID:
             inference = yield from infer(problem, fit, hypotheses.terms)
-    record_widths(problem, fit.loss)
+    problem.settings |= resolved_widths(problem, fit.loss)
 
     extras: Json = {}
     if inference is not None:

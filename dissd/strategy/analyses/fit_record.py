@@ -127,7 +127,7 @@ def _why_no_intercept(info: Json) -> str:
 
 def _quality(problem: Problem, fit: Fit, inference: Inference) -> Json:
     quality: Json = {"df_resid": problem.residual_df(len(fit.support))}
-    if problem.options.loss in ("linear", "logistic", "poisson"):
+    if problem.family.has_deviance:
         quality["deviance"] = 2 * inference.loss_value * problem.outcome_spread**2
     return quality
 

@@ -30,7 +30,11 @@ def permissions_of(options: Options) -> dict[str, str]:
             needed["counts"] = "choosing the master site"
     if options.method == "paper" and options.is_robust:
         needed["non_smooth"] = f"the paper's method with the {options.loss} loss"
-    if (options.loss, options.se) == ("huber", "hc0") and options.select != "sparse":
+    if (
+        options.family.loss_type.has_textbook_sandwich
+        and options.se == "hc0"
+        and options.select != "sparse"
+    ):
         needed["non_smooth"] = "Huber's exact sandwich"
     if options.se == "cluster":
         needed["estimates"] = "errors clustered by site"

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dissd.families import Huber, Quantile
 from dissd.protocol.messages import Answer, Procedure, Request, Shape
 from dissd.strategy.problem import Fit, Inference, Problem
 from dissd.support.errors import FederationError, InputError
@@ -81,14 +80,14 @@ def _request(problem: Problem, fit: Fit, joint: Ints) -> Request:
     weights = "smooth"
     if options.method == "paper":
         weights = "paper"
-    elif isinstance(fit.loss, Huber) and options.se == "hc0" and problem.select == "all":
+    elif fit.loss.has_textbook_sandwich and options.se == "hc0" and problem.select == "all":
         weights = "exact"  # The textbook sandwich.
     vector, square = (problem.width,), (len(joint), len(joint))
     refined = options.method == "default" and options.se == "robust"
     extras: dict[str, Shape] = {}
     if refined and problem.select == "sparse":
         extras["evenness"] = (2, len(joint))
-    if refined and isinstance(fit.loss, Quantile):
+    if refined and fit.loss.is_smoothed:
         extras["density"] = (3,)
     asked = {name: name in extras for name in ("evenness", "density")}
     return problem.request(

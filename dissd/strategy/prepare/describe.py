@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from dissd.data.design.design import Design
-from dissd.families import Logistic, Poisson
 from dissd.numerics import double_double
 from dissd.protocol import limits
 from dissd.protocol.messages import Answer, Procedure, Request, Shape
@@ -111,8 +110,6 @@ def _problem(study: Study, design: Design, answer: Answer, accounting: Json) -> 
     useless = constant & (mean == 0) if intercept == "none" else constant
     scaling = _scaling(options, intercept, mean, spread, useless)
     level = (mean[-1] - scaling[0, -1]) / scaling[1, -1]
-    if options.outcome_kind != "number":
-        level = (Logistic() if options.loss == "logistic" else Poisson()).link(level) - offset
 
     problem = Problem(
         study=study,
@@ -121,7 +118,7 @@ def _problem(study: Study, design: Design, answer: Answer, accounting: Json) -> 
         names=names,
         rows=rows,
         scaling=scaling,
-        null_intercept=float(level),
+        null_intercept=float(options.family.null_intercept(level, offset)),
         absorbed=round(answer.totals["counts"][3]) if intercept == "site" else 0,
         clusters=round(answer.totals["counts"][4 if intercept == "site" else 3]),
         select=choose_selection(options, len(design.terms), rows),

@@ -10,7 +10,6 @@ from dissd.strategy.problem import Problem
 from dissd.support.wording import listed
 
 _CLEAR_OF_THRESHOLD = 2.0
-_FEW_EVENTS = {"poisson": 20, "logistic": 2}
 _TOLERATED_BIAS = 0.4
 """In standard errors. It takes a 95% interval down to 93%."""
 
@@ -25,12 +24,13 @@ def warn_of_full_working_set(problem: Problem, size: int) -> None:
 
 def warn_of_regime(problem: Problem, model: Submodel, whole: Submodel, omega: csr_array) -> None:
     strongest = float(model.z[model.terms[model.terms >= problem.first_slope]].max(initial=0))
-    if problem.options.loss == "logistic" and problem.intercept == "site":
+    if problem.family.has_incidental_bias and problem.intercept == "site":
         _warn_of_small_sites(problem, strongest)
     if len(whole.terms) == problem.usable.sum():
         return
     _warn_of_rare_terms(problem, model)
-    if is_scarce(problem, _informative_rows(problem, model)):
+    free, sums = problem.rows - problem.absorbed, model.sums
+    if is_scarce(problem, problem.family.informative_rows(free, sums.weight, sums.slope_squares)):
         problem.warnings.append(
             "The rows hold too little information to choose among so many terms. Selected terms "
             "may stand in for others, and intervals may miss real effects too often; use fewer "
@@ -46,15 +46,6 @@ def warn_of_regime(problem: Problem, model: Submodel, whole: Submodel, omega: cs
         )
 
 
-def _informative_rows(problem: Problem, model: Submodel) -> float:
-    """A row that tells only on which side of the fit it lies counts as the variance of that."""
-    if problem.options.loss == "logistic":
-        return model.sums.weight
-    if problem.options.loss in ("median", "quantile"):
-        return model.sums.slope_squares
-    return problem.rows - problem.absorbed
-
-
 def _warn_of_small_sites(problem: Problem, strongest: float) -> None:
     """An intercept for every T rows inflates logistic slopes by about one part in T."""
     share = (problem.absorbed - 1) / problem.rows
@@ -68,12 +59,12 @@ def _warn_of_small_sites(problem: Problem, strongest: float) -> None:
 
 def _warn_of_rare_terms(problem: Problem, model: Submodel) -> None:
     """One step from zero falls short of a large effect, which few events cannot rule out."""
-    if problem.intercept == "none" or problem.options.loss not in _FEW_EVENTS:
+    if problem.intercept == "none" or not problem.family.few_events:
         return
     mean, spread = problem.scaling[:, :-1]
     binary = np.abs(spread**2 - mean * (1 - mean)) < 1e-9 * spread**2
     events = model.sums.weight * np.minimum(mean, 1 - mean)
-    rare = np.flatnonzero(binary & (events < _FEW_EVENTS[problem.options.loss]))
+    rare = np.flatnonzero(binary & (events < problem.family.few_events))
     terms = np.setdiff1d(rare + problem.first_slope, [*model.terms, *problem.reasons])
     if len(terms):
         problem.warnings.append(

@@ -81,7 +81,7 @@ def report_separation(problem: Problem, step: Floats) -> None:
 
 
 def warn_of_ties(problem: Problem, sums: Sums, terms: int) -> None:
-    if problem.options.loss == "huber" or sums.ladder is None:
+    if not problem.family.needs_continuous_outcome or sums.ladder is None:
         return
     if tied_share(sums.ladder, problem.rows, terms + problem.absorbed):
         problem.warnings.append(

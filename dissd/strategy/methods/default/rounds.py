@@ -23,8 +23,6 @@ from dissd.support.types import Floats, Ints
 
 # Steps are measured in standard errors.
 _FAR = 5.0
-_CLOSE_ENOUGH = {"linear": 1e-4, "logistic": 1e-4, "poisson": 1e-4, "huber": 1e-6}
-_CLOSE_ENOUGH_FOR_QUANTILES = 1e-3
 _CLOSE_ENOUGH_WHEN_SPARSE = 0.1
 _SEPARATED = 0.01
 _MOST_FLIPS = 4
@@ -77,7 +75,7 @@ def fit_default(problem: Problem) -> Procedure[Fit]:
             state.previous,
             far=state.far,
             scale=state.scale,
-            known=state.last if problem.options.loss == "linear" else None,
+            known=state.last if state.loss.is_quadratic else None,
         )
         if number == 0:
             guards.rule_out_terms(problem, sums)
@@ -169,11 +167,9 @@ def _newton_step(problem: Problem, state: _State, sums: Sums) -> _Step:
 
 def _noise(problem: Problem, sums: Sums, terms: int) -> float:
     """The factor that turns the inverse Hessian into variances."""
-    if problem.options.loss == "logistic":
-        return 1.0
     overfit = problem.rows / problem.residual_df(terms)
     noise = overfit * sums.slope_squares / sums.curvature * sums.weight / sums.curvature
-    return max(noise, 1e-3) if problem.options.loss == "poisson" else noise
+    return problem.family.dispersion(noise)
 
 
 def _is_flattening(state: _State, sums: Sums) -> bool:
@@ -230,10 +226,10 @@ def _tolerance(problem: Problem, trusted: bool) -> float:
         if not trusted:
             return _CLOSE_ENOUGH_WHEN_SPARSE
         # The step is taken, and the error that it leaves shrinks as its square over √rows.
-        if problem.options.loss == "linear":
+        if problem.family.loss_type.is_quadratic:
             return 0.15 * math.sqrt(problem.rows)
         return min(3.0, 0.3 * float(problem.rows**0.25))
-    return _CLOSE_ENOUGH.get(problem.options.loss, _CLOSE_ENOUGH_FOR_QUANTILES)
+    return problem.family.tolerance
 
 
 def _record(problem: Problem, state: _State, sums: Sums, moved: float | None) -> None:

@@ -72,7 +72,7 @@ def admit(problem: Problem, model: Submodel, whole: Submodel, omega: csr_array) 
     terms = _extended(terms, close, min(spare, max(_LARGE_SIZE, 4 * len(model.terms)) - size))
     pressing = len(terms) > 0 or len(problem.history) <= _SEARCHING_ROUNDS
 
-    is_counts = problem.options.loss == "poisson"
+    is_counts = problem.family.hides_weak_effects
     many = _MANY_FOR_COUNTS if is_counts else _MANY_NEAR_MISSES
     usual_size = _LARGE_SIZE if is_counts else _USUAL_SIZE
     level = _near_miss_level(problem, model, outside, many)

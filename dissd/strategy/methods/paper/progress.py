@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dissd.families import Quantile
 from dissd.strategy.methods.paper.tuning import MANY_TERMS, spread_about_zero
 from dissd.strategy.problem import Fit, Inference, Problem
 from dissd.support.wording import counted
@@ -23,7 +22,7 @@ def made_progress(
 ) -> bool:
     """False if the steps, of these lengths before thresholding, diverge. Warns if unfinished."""
     # A runaway fit inflates its own standard errors, so growth is judged without them first.
-    growth = _JITTERY_GROWTH if isinstance(fit.loss, Quantile) else _GROWTH
+    growth = _JITTERY_GROWTH if fit.loss.is_smoothed else _GROWTH
     if lengths[-1] > growth * max(lengths[0], 1e-6 * float(np.linalg.norm(fit.path[0]))):
         return False
 

@@ -106,10 +106,9 @@ def _overshot(how: str) -> str:
 
 
 def _no_curvature(problem: Problem) -> str:
-    option = "--delta" if problem.options.loss == "huber" else "--bandwidth"
     return (
         "Ĥ was not positive, as too few residuals lie near zero. "
-        f"Set a wider {option}, or use the default method"
+        f"Set a wider --{problem.family.width_option or 'bandwidth'}, or use the default method"
     )
 
 

@@ -1,9 +1,8 @@
 """τ, δ and the bandwidth of the paper's steps, where the user leaves them to the data."""
 
 import numpy as np
-from scipy.special import ndtri
 
-from dissd.families import Huber, Loss, Quantile
+from dissd.families import Loss
 from dissd.families.huber import EFFICIENT_DELTA
 from dissd.numerics.residual_scale import RUNGS
 from dissd.protocol.messages import Answer, Procedure
@@ -16,8 +15,6 @@ MANY_TERMS = 100
 
 _THRESHOLD_FACTORS = (1.0, 1.0, 1.0, 1.1, 1.25)
 """By step. A real term that is dropped early misleads its neighbours; a false one soon leaves."""
-_BANDWIDTH_FACTOR = 5.0
-"""The paper's kernel is of fourth order, and so suits a wide window."""
 _MOST_SCALE_ROUNDS = 8
 
 
@@ -70,13 +67,7 @@ def _residual_sums(problem: Problem, loss: Loss, beta: Floats, scale: float) -> 
 
 
 def step_loss(problem: Problem, scale: float) -> Loss:
-    loss = bandwidths.loss_at(problem, scale, 0)
-    if not isinstance(loss, Quantile):
-        return loss
-    bandwidth = _BANDWIDTH_FACTOR * scale * problem.rows**-0.2
-    if problem.options.bandwidth:
-        bandwidth = problem.options.bandwidth / problem.outcome_spread
-    return Quantile(loss.level, bandwidth, bandwidth)
+    return problem.family.paper_loss(bandwidths.widths_at(problem, scale, 0))
 
 
 def narrowed(scale: float, loss: Loss, curvature: float) -> float:
@@ -84,9 +75,5 @@ def narrowed(scale: float, loss: Loss, curvature: float) -> float:
 
     It never grows: outliers lower Ĥ, and must not widen the loss.
     """
-    implied = scale
-    if isinstance(loss, Huber):
-        implied = loss.delta / ndtri((1 + min(curvature, 1.0)) / 2)
-    elif isinstance(loss, Quantile):
-        implied = np.exp(-(ndtri(loss.level) ** 2) / 2) / np.sqrt(2 * np.pi) / curvature
-    return float(np.clip(implied, scale / 4, scale))
+    implied = loss.implied_scale(curvature)
+    return scale if implied is None else float(np.clip(implied, scale / 4, scale))
