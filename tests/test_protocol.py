@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dissd.numerics import double_double
-from dissd.protocol.messages import Reply, Request
+from dissd.protocol.messages import MalformedError, Reply, Request
 from dissd.protocol.totals import add_up
 from dissd.support.errors import FederationError, RefusalError
 from dissd.transport import codec
@@ -46,7 +46,7 @@ def test_another_version_is_refused():
     "array", [Array("float64", (9,), "numpy.ndarray", b"short"), Array(np.array(["text"]))]
 )
 def test_a_malformed_array_is_refused(array):
-    with pytest.raises(codec.MalformedError):
+    with pytest.raises(MalformedError):
         codec.unpack(array)
 
 

@@ -12,7 +12,7 @@ from scipy.stats import chisquare
 
 import dissd
 from benchmarks.hospitals import Hospitals
-from dissd.client.answers.handlers import HANDLERS
+from dissd.client.answers.handlers import HANDLERS, answer
 from dissd.data.synthetic import paper_study
 from dissd.protocol.messages import Reply, Request
 from dissd.transport import codec
@@ -149,9 +149,7 @@ def test_no_sites_plain_sums_reach_the_coordinator(loss):
         assert [reply.sums, reply.wide, reply.own, reply.info] == [{}] * 4
         if action not in HANDLERS:
             continue
-        plain = HANDLERS[action](
-            hospitals.members[name].site, codec.decode_request(action, content)
-        )
+        plain = answer(hospitals.members[name].site, codec.decode_request(action, content))
         fields = [(ring_for(np.shape(v)), key, np.asarray(v)) for key, v in plain.sums.items()]
         for ring, key, values in [*fields, *((WIDE, key, v[0]) for key, v in plain.wide.items())]:
             alone = ring.decode(reply.masked[key].astype(np.int64))[0]

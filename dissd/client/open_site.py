@@ -4,7 +4,7 @@ import logging
 
 from flwr.app import RecordDict
 
-from dissd.client.answers.handlers import HANDLERS
+from dissd.client.answers.handlers import answer
 from dissd.client.site import Site
 from dissd.protocol.messages import Request
 from dissd.support.errors import DissdError, FederationError
@@ -16,7 +16,7 @@ log = logging.getLogger("dissd.site")
 def answer_openly(site: Site, action: str, content: RecordDict) -> RecordDict:
     """The reply of a site without a policy, to someone who holds its file anyway."""
     try:
-        return codec.encode_reply(site.name, HANDLERS[action](site, _decoded(action, content)))
+        return codec.encode_reply(site.name, answer(site, _decoded(action, content)))
     except Exception as error:  # Flower would forward an exception's text, so none may escape.
         failure = as_failure(error, action)
         return codec.encode_failure(site.name, failure, str(failure))

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 from dissd.data.design.design import Design, Rows
 from dissd.data.tables.table import Table
-from dissd.protocol.messages import Reply, Request
 
 T = TypeVar("T")
 
@@ -27,10 +26,6 @@ class Site:
         value: T = held[1]
         return value
 
-    def rows(self, request: Request) -> Rows:
-        """The table's rows under the request's design."""
-        design = request.design
+    def rows(self, design: str) -> Rows:
+        """The table's rows under a design, given as its text."""
         return self.remember("rows", design, lambda: Design.from_text(design).build(self.table))
-
-
-Handler = Callable[[Site, Request], Reply]

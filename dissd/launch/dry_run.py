@@ -1,20 +1,21 @@
 """A study as one site would meet it, without connecting or spending any budget."""
 
 from collections.abc import Iterator
+from typing import Any
 
-from dissd.client.governance.catalogue import CATALOGUE
 from dissd.client.governance.enforcement import Enforcement
 from dissd.client.governance.ledger import Ledger
-from dissd.client.governance.policy import PERMISSIONS
 from dissd.client.site import Site
 from dissd.client.site_file import SiteFile, check_roster
 from dissd.data.design.design import Design
 from dissd.data.survey.check import check_table
 from dissd.launch.agreement import foresee_design
-from dissd.protocol.messages import Request
+from dissd.protocol.disclosure import PERMISSIONS
 from dissd.protocol.options import Options
+from dissd.protocol.queries.describe import Describe
+from dissd.protocol.query import Query
 from dissd.server.study_file import StudyFile
-from dissd.strategy.analyses.planned_requests import actions_of, permissions_of
+from dissd.strategy.analyses.planned_requests import Planned, planned_requests
 from dissd.strategy.prepare.describe import choose_selection
 from dissd.support.errors import InputError, RefusalError
 from dissd.support.wording import counted, listed
@@ -33,32 +34,33 @@ def describe_study(file: SiteFile, study: StudyFile) -> Iterator[str]:
         found = check_table(site.table, study.codebook)
         yield from (f"Against the codebook: {line}" for line in found.problems + found.remarks)
 
-    asked: list[str] = []
+    asked: list[Planned] = []
 
-    def admit(request: Request) -> None:
-        enforcement.admit(request)
-        asked.append(request.action)
+    def admit(query: Query[Any]) -> None:
+        enforcement.admit(query)
+        asked.append(Planned(query))
 
     try:
         design, _ = foresee_design([site], options, study.codebook, admit)
-        describe = Request("query.describe", design=design.text)
-        enforcement.admit(describe)
-        yield from _rows(site, describe, design)
-        yield from _messages(enforcement, [*asked, *actions_of(options, has_pool=study.has_pool)])
-        limit = enforcement.working_limit(describe)
+        enforcement.admit(Describe(design=design.text, outcome_kind=options.family.outcome_kind))
+        planned = [*asked, *planned_requests(options, has_pool=study.has_pool)]
+        yield from _rows(site, design)
+        yield from _messages(enforcement, planned)
+        limit = enforcement.working_limit(design.text)
         yield (
             f"Its policy allows {counted(limit, 'Hessian column')} and "
             f"{counted(file.policy.most_exchanges, 'exchange')} in a run."
         )
         if file.state.is_dir():
             yield from _budget(file, roster)
-        yield from _verdict(enforcement, options, design, limit)
+        yield from _permissions(enforcement, planned, options.master)
+        yield from _verdict(options, design, limit)
     except RefusalError as error:
         raise InputError(f"this site would refuse the study: {error}") from None
 
 
-def _rows(site: Site, request: Request, design: Design) -> Iterator[str]:
-    rows, outcome = site.rows(request), design.outcome
+def _rows(site: Site, design: Design) -> Iterator[str]:
+    rows, outcome = site.rows(design.text), design.outcome
     yield f"The model explains '{outcome}' by {listed('column', design.columns, 12)}."
     yield (
         f"Of this site's {counted(rows.total, 'row')}, {len(rows.y):,} would be used, "
@@ -66,7 +68,7 @@ def _rows(site: Site, request: Request, design: Design) -> Iterator[str]:
     )
 
 
-def _messages(enforcement: Enforcement, actions: list[str]) -> Iterator[str]:
+def _messages(enforcement: Enforcement, planned: list[Planned]) -> Iterator[str]:
     allowed = enforcement.policy.allow
     how = (
         f"masked among {enforcement.masked_among} sites"
@@ -75,11 +77,11 @@ def _messages(enforcement: Enforcement, actions: list[str]) -> Iterator[str]:
     )
     yield ""
     yield "The study may ask for:"
-    for action in dict.fromkeys(actions):
-        kind = CATALOGUE[action]
+    for action, query in {request.query.action: request.query for request in planned}.items():
+        kind = query.disclosure
         fate = f"sums, {how}" if kind.has_sums else "not a sum, in the clear"
-        if kind.needs and kind.needs not in allowed:
-            fate = f'refused, without "{kind.needs}"'
+        if lacking := [name for name in enforcement.permissions(query) if name not in allowed]:
+            fate = f'refused, without "{lacking[0]}"'
         elif kind.has_sums and kind.extras in allowed:
             fate += f"; also {PERMISSIONS[kind.extras]}, in the clear"
         yield f"  {action}: {kind.contents} [{fate}]"
@@ -94,14 +96,18 @@ def _budget(file: SiteFile, roster: Roster) -> Iterator[str]:
     yield f"Its budget has {counted(budget - ledger.spent, 'exchange')} left."
 
 
-def _verdict(
-    enforcement: Enforcement, options: Options, design: Design, limit: int
+def _permissions(
+    enforcement: Enforcement, planned: list[Planned], master: str | None
 ) -> Iterator[str]:
-    for permission in permissions_of(options):
-        if permission not in ("counts", "local_start") or options.master == enforcement.site.name:
-            enforcement.require(permission)
-        elif options.master is None and permission not in enforcement.policy.allow:
-            yield f'Without "{permission}", this site cannot be the master site.'
+    for request in (request for request in planned if request.refusal == "stops"):
+        for permission in request.needs(masked=enforcement.masked_among > 0):
+            if not request.at_master or master == enforcement.site.name:
+                enforcement.require(permission)
+            elif master is None and permission not in enforcement.policy.allow:
+                yield f'Without "{permission}", this site cannot be the master site.'
+
+
+def _verdict(options: Options, design: Design, limit: int) -> Iterator[str]:
     slopes = len(design.terms)
     # The study has at least as many rows as this site, and usually far more.
     if slopes + design.intercept > limit and choose_selection(options, slopes, 10**9) == "all":

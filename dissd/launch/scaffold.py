@@ -4,6 +4,7 @@ import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 
@@ -17,8 +18,10 @@ from dissd.data.tables.table import Table
 from dissd.launch.agreement import foresee_design
 from dissd.launch.sites import plan_study, site_tables
 from dissd.protocol.options import Options
+from dissd.protocol.queries.model import DesignQuery
+from dissd.protocol.query import Query
 from dissd.server.study_file import RUN_OPTIONS
-from dissd.strategy.analyses.planned_requests import permissions_of
+from dissd.strategy.analyses.planned_requests import Planned, permissions_of, planned_requests
 from dissd.support.errors import InputError
 from dissd.support.files import read_bytes, write_atomically
 from dissd.support.settings_file import FORMAT
@@ -54,11 +57,15 @@ def lay_out(
     tables, origins = _read(sources)
     study = plan_study(tables, options, sources.unlabelled, sources.reading, {})
     sites = [Site(name, table) for name, table in tables.items()]
-    design, notes = foresee_design(sites, options, sources.reading.codebook)
+    asked: list[Query[Any]] = []
+    design, notes = foresee_design(sites, options, sources.reading.codebook, asked.append)
     if options.secure_sums:
         masks.require_enough_sites(len(tables))
     options = dataclasses.replace(options, secure_sums=len(tables) >= masks.LEAST_SITES)
-    policy, concessions = _policy(options, design, has_pool=sources.unlabelled is not None)
+    # The codebook will spare the sites the questions that come before there is a design.
+    planned = [Planned(query) for query in asked if isinstance(query, DesignQuery)]
+    planned += planned_requests(options, has_pool=sources.unlabelled is not None)
+    policy, concessions = _policy(options, planned)
 
     address, homes = f"{_HOST}:{port}", {name: folder / "sites" / name for name in tables}
     certificates.create_certificates(folder / "tls", [_HOST, "localhost"], _DAYS)
@@ -98,15 +105,9 @@ def _read(sources: Sources) -> tuple[dict[str, Table], dict[str, Path]]:
     return dict(sorted(tables.items())), origins
 
 
-def _policy(options: Options, design: Design, *, has_pool: bool) -> tuple[Policy, list[str]]:
+def _policy(options: Options, planned: list[Planned]) -> tuple[Policy, list[str]]:
     """The default policy, with what the chosen options cannot do without."""
-    needed = permissions_of(options)
-    if options.by_site:
-        needed["estimates"] = "--by-site"
-    if options.sharded or (options.method == "paper" and not has_pool):
-        needed["precision"] = "the pool"
-    if design.plan.transforms and not options.secure_sums:
-        needed["counts"] = "the formula's transforms"
+    needed = permissions_of(planned, masked=options.secure_sums)
     notes = [f'each site\'s policy allows "{name}", for {why}' for name, why in needed.items()]
     if not options.secure_sums:
         notes.append(

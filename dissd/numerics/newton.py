@@ -10,7 +10,6 @@ from dissd.numerics.collinearity import dependent_terms
 from dissd.support.types import Floats
 
 MOST_STEPS = 60
-POINT_FIELDS = ("scalars", "gradient", "hessian", "meat")
 _STILL_FLATTENING = 0.7
 
 
@@ -33,11 +32,6 @@ class Point:
     gradient: Floats
     hessian: Floats
     meat: Floats
-
-    @classmethod
-    def of(cls, scalars: Floats, gradient: Floats, hessian: Floats, meat: Floats) -> "Point":
-        rows, loss, slope_squares, curvature = scalars
-        return cls(rows, loss, slope_squares, curvature, gradient, hessian, meat)
 
 
 class Refit:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias, TypeVar
 
+from dissd.support.errors import FederationError
 from dissd.support.types import AnyArray, Floats, Json
 
 VERSION = 1
@@ -18,9 +19,13 @@ Shape = tuple[int, ...]
 T = TypeVar("T")
 
 
+class MalformedError(FederationError):
+    """A message does not follow the protocol."""
+
+
 @dataclass(frozen=True)
 class Request:
-    """One question to the sites. It holds all that a site needs besides its own table."""
+    """A `Query` as it travels. It holds all that a site needs besides its own table."""
 
     action: str
     """The Flower message type, such as `query.describe`."""
@@ -78,10 +83,6 @@ class Answer:
     own: Mapping[str, Mapping[str, AnyArray]]
     info: Mapping[str, Json]
     refused: Mapping[str, str] = field(default_factory=dict)
-
-    def number(self, name: str) -> float:
-        """A total of shape ()."""
-        return float(self.totals[name])
 
 
 Procedure: TypeAlias = Generator[Request, Answer, T]

@@ -2,17 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from dissd.data.design.design import Design
 from dissd.families import Family, Loss
-from dissd.protocol.messages import Request, Shape
 from dissd.protocol.options import Options
 from dissd.strategy.study import Study
-from dissd.support.types import AnyArray, Flags, Floats, Ints, Json
+from dissd.support.types import Flags, Floats, Ints, Json
 
 INTERCEPT = "Intercept"
 
@@ -131,30 +129,15 @@ class Problem:
             values[0] = self.scaling[0, -1] + self.outcome_spread * (self.origin @ beta)
         return values
 
-    def request(
-        self,
-        action: str,
-        label: str,
-        *,
-        loss: Loss | None = None,
-        settings: Json | None = None,
-        arrays: Mapping[str, AnyArray],
-        sums: Mapping[str, Shape] | None = None,
-        **routing: Any,
-    ) -> Request:
-        """A request that carries the design and the standardisation."""
-        frame: Json = {"intercept": self.intercept, "linked": self.options.outcome_kind != "number"}
-        if loss is not None:
-            frame["loss"] = loss.to_json()
-        return Request(
-            action,
-            frame | (settings or {}),
-            {"scaling": self.scaling, **arrays},
-            self.design.text,
-            label=label,
-            sums=sums or {},
-            **routing,
-        )
+    @property
+    def frame(self) -> Json:
+        """The fields of a `ScaledQuery`: the design and the standardisation."""
+        return {
+            "design": self.design.text,
+            "intercept": self.intercept,
+            "linked": self.options.outcome_kind != "number",
+            "scaling": self.scaling,
+        }
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
 
-from dissd.protocol.messages import VERSION, Reply, Request
+from dissd.protocol.messages import VERSION, MalformedError, Reply, Request
 from dissd.support.errors import DissdError, FederationError, InputError, RefusalError
 from dissd.support.types import AnyArray, Json
 
@@ -31,10 +31,6 @@ _FAILURES: dict[str, type[DissdError]] = {
     "input": InputError,
     "fault": FederationError,
 }
-
-
-class MalformedError(FederationError):
-    """A message does not follow the protocol."""
 
 
 def encode_request(request: Request, **envelope: Scalar) -> RecordDict:

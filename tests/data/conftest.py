@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dissd.client.answers.columns import HANDLERS
+from dissd.client.answers.handlers import answer
 from dissd.client.site import Site
 from dissd.data.read.options import Reading
 from dissd.data.read.sources import as_table, read_table
@@ -30,8 +30,7 @@ class Study:
         self.requests.append(request)
         if request.action in refuse:
             return Answer({}, {}, {}, dict.fromkeys(self.tables, "its policy forbids it"))
-        handler = HANDLERS[request.action]
-        replies = {name: handler(Site(name, t), request) for name, t in self.tables.items()}
+        replies = {name: answer(Site(name, t), request) for name, t in self.tables.items()}
         self.replies += replies.values()
         return Answer(add_up(request, replies), {}, {k: r.info for k, r in replies.items()})
 

@@ -11,13 +11,15 @@ import dissd
 from benchmarks.hospitals import Hospitals
 from dissd.client.answers.rows import scaled_rows
 from dissd.client.governance.ledger import Ledger
-from dissd.client.governance.policy import PERMISSIONS, Policy
+from dissd.client.governance.policy import Policy
 from dissd.client.governance.spread import check_spread, effective_rows
 from dissd.client.site import Site
 from dissd.data.read.frames import frame_table
 from dissd.data.synthetic import paper_study
 from dissd.data.tables.table import Table
 from dissd.families import Huber
+from dissd.protocol.disclosure import PERMISSIONS
+from dissd.protocol.queries import query_of
 from dissd.support.errors import RefusalError
 from dissd.transport import codec
 
@@ -29,7 +31,7 @@ def closest_match(hospitals):
     closest = 0.0
     for name, member in hospitals.members.items():
         steps = hospitals.replies(name, "train.step")
-        rows = scaled_rows(member.site, steps[0][0]).x
+        rows = scaled_rows(member.site, query_of(steps[0][0])).x
         rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         series = {"gradient": [reply.sums["gradient"] for _, reply in steps]}
         for request, reply in steps:

@@ -12,8 +12,9 @@ from rehearsing import gap
 
 import dissd
 from benchmarks.forking import free_port
-from dissd.client.governance.policy import PERMISSIONS, Policy
+from dissd.client.governance.policy import Policy
 from dissd.client.site_app import ACTIONS
+from dissd.protocol.disclosure import PERMISSIONS
 from dissd.protocol.messages import ROLL_CALL
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"

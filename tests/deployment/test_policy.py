@@ -9,13 +9,14 @@ from rehearsing import gap
 
 import dissd
 from benchmarks.hospitals import Hospitals
-from dissd.client.answers.handlers import HANDLERS
-from dissd.client.governance.catalogue import CATALOGUE
-from dissd.client.governance.policy import PERMISSIONS, Limits, Policy
+from dissd.client.answers.handlers import HANDLERS, answer
+from dissd.client.governance.policy import Limits, Policy
 from dissd.data.synthetic import paper_study
 from dissd.protocol import limits
+from dissd.protocol.disclosure import PERMISSIONS
 from dissd.protocol.options import Options
-from dissd.strategy.analyses.planned_requests import actions_of, permissions_of
+from dissd.protocol.queries import QUERIES
+from dissd.strategy.analyses.planned_requests import permissions_of, planned_requests
 from dissd.support.errors import RefusalError
 
 MODEL = {"site_column": "site", "formula": "y ~ age + dose + ward"}
@@ -31,7 +32,7 @@ def with_limits(policy=Policy(), **changes):  # noqa: B008
 
 
 def test_the_catalogue_lists_every_reply():
-    assert CATALOGUE.keys() == HANDLERS.keys()
+    assert QUERIES.keys() == HANDLERS.keys()
 
 
 @pytest.mark.parametrize(
@@ -78,7 +79,8 @@ def test_the_budget_runs_across_studies():
     ],
 )
 def test_what_needs_a_permission(options, permission):
-    assert list(permissions_of(Options(**options))) == [permission]
+    planned = planned_requests(Options(**options), has_pool=True)
+    assert list(permissions_of(planned, masked=True)) == [permission]
     with pytest.raises(RefusalError, match=f'"{permission}" to policy.allow'):
         Hospitals(clinic(), **MODEL, **options).run()
     assert Hospitals(clinic(), Policy(allow=(permission,)), **MODEL, **options).run().valid
@@ -99,7 +101,7 @@ def test_a_dry_run_foresees_every_request(options):
     hospitals = Hospitals(clinic(), EVERYTHING, **MODEL, **options)
     hospitals.run()
     asked = {action for _, action, *_ in hospitals.heard} - {"query.hello", "query.goodbye"}
-    assert asked <= set(actions_of(Options(**options), has_pool=False))
+    assert asked <= {r.query.action for r in planned_requests(Options(**options), has_pool=False)}
 
 
 def test_names_need_a_permission_or_a_codebook():
@@ -156,7 +158,7 @@ def test_a_column_that_is_rare_in_the_whole_study_is_withheld(values):
     assert np.isnan(result.table.estimate["x30"])
     assert any("'x30'" in text and "fewer than 3 rows" in text for text in result.warnings)
     for request, _ in hospitals.replies("site0", "train.step"):
-        gradient = HANDLERS["train.step"](hospitals.members["site0"].site, request).sums["gradient"]
+        gradient = answer(hospitals.members["site0"].site, request).sums["gradient"]
         assert abs(gradient[31]) < 2.0**-144
     with pytest.raises(RefusalError, match=r"'x30'.*whole study"):
         Hospitals(rare_study([1, 1, 0]), keep=["x30"]).run()

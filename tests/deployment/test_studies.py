@@ -9,8 +9,9 @@ from rehearsing import edit, failure, finish, gap, wait_for, write_arrays
 
 import dissd
 from benchmarks.hospitals import Hospitals
-from dissd.client.governance.policy import PERMISSIONS, Policy
+from dissd.client.governance.policy import Policy
 from dissd.data.synthetic import paper_study
+from dissd.protocol.disclosure import PERMISSIONS
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,9 @@ import numpy as np
 import dissd
 from benchmarks.calibration.regimes import draw
 from benchmarks.hospitals import Hospitals
-from dissd.client.governance.policy import PERMISSIONS, Policy
+from dissd.client.governance.policy import Policy
 from dissd.data.synthetic import paper_study
+from dissd.protocol.disclosure import PERMISSIONS
 from tests.helpers import LOSSES, clinic
 
 STORE = Path(__file__).with_suffix(".json")

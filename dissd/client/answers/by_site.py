@@ -5,9 +5,10 @@ import dataclasses
 import numpy as np
 
 from dissd.client.answers.rows import Fitted, fitted_rows
-from dissd.client.site import Handler, Site
-from dissd.numerics.newton import MOST_STEPS, POINT_FIELDS, Point, Refit
-from dissd.protocol.messages import Reply, Request
+from dissd.client.site import Site
+from dissd.numerics.newton import MOST_STEPS, Refit
+from dissd.protocol.messages import Reply
+from dissd.protocol.queries.by_site import LeaveOut, OwnFit, RefitTotals
 from dissd.support.types import Floats
 
 _LEAST_ROWS = 10
@@ -15,16 +16,16 @@ _ROWS_PER_TERM = 3
 _CELLS_AT_ONCE = 4_000_000
 
 
-def own_fit(site: Site, request: Request) -> Reply:
+def own_fit(site: Site, query: OwnFit) -> Reply:
     """The study's model fitted to this site's rows alone."""
-    rows, se = fitted_rows(site, request), request.settings["se"]
+    rows, se = fitted_rows(site, query), query.se
     if len(rows.y) < max(_LEAST_ROWS, _ROWS_PER_TERM * len(rows.terms)):
         return Reply(info={"status": "too_small"})
-    widening = min((request.settings["rows"] / len(rows.y)) ** (1 / 3), 4.0)
+    widening = min((query.rows / len(rows.y)) ** (1 / 3), 4.0)
     rows = dataclasses.replace(rows, loss=rows.loss.widened(widening))
-    refit = Refit(request.arrays["beta"], rows.loss)
+    refit = Refit(query.beta, rows.loss)
     for _ in range(MOST_STEPS):
-        point = Point.of(*(part[0] for part in _sums(rows, refit.beta[None])))
+        point = RefitTotals(*_sums(rows, refit.beta[None])).point(0)
         refit.update(point)
         if refit.status != "running":
             break
@@ -37,23 +38,23 @@ def own_fit(site: Site, request: Request) -> Reply:
     return Reply(own={"estimate": estimate, "se": error}, info={"status": "converged"})
 
 
-def leave_out(site: Site, request: Request) -> Reply:
+def leave_out(site: Site, query: LeaveOut) -> Reply:
     """Sums at each of several fits, with zeros for the fit that leaves this site out."""
-    parts = _sums(fitted_rows(site, request), request.arrays["betas"])
-    mine = np.array([name == site.name for name in request.settings["left_out"]])
+    parts = _sums(fitted_rows(site, query), query.betas)
+    mine = np.array([name == site.name for name in query.left_out])
     for part in parts:
         part[mine] = 0.0
-    return Reply(dict(zip(POINT_FIELDS, parts, strict=True)))
+    return RefitTotals(*parts).to_reply()
 
 
-def _sums(rows: Fitted, betas: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+def _sums(rows: Fitted, betas: Floats) -> tuple[Floats, ...]:
+    """The fields of `RefitTotals`."""
     batch = max(1, _CELLS_AT_ONCE // max(rows.block.size, 1))
     batches = [_batch_sums(rows, betas[at : at + batch]) for at in range(0, len(betas), batch)]
-    scalars, gradient, hessian, meat = map(np.concatenate, zip(*batches, strict=True))
-    return scalars, gradient, hessian, meat
+    return tuple(map(np.concatenate, zip(*batches, strict=True)))
 
 
-def _batch_sums(rows: Fitted, betas: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+def _batch_sums(rows: Fitted, betas: Floats) -> tuple[Floats, ...]:
     loss, y = rows.loss, rows.y[:, None]
     eta = rows.block @ betas.T + np.reshape(rows.offset, (-1, 1))
     if rows.own_intercept and len(y):
@@ -67,7 +68,10 @@ def _batch_sums(rows: Fitted, betas: Floats) -> tuple[Floats, Floats, Floats, Fl
     free_rows = np.full(len(betas), float(max(len(y) - rows.own_intercept, 0)))
     value = loss.value(eta, y).sum(axis=0)
     return (
-        np.column_stack([free_rows, value, (slope**2).sum(axis=1), weights.sum(axis=1)]),
+        free_rows,
+        value,
+        (slope**2).sum(axis=1),
+        weights.sum(axis=1),
         (across @ slope[:, :, None])[:, :, 0],
         (across * weights[:, None, :]) @ x,
         (across * slope[:, None, :] ** 2) @ x,
@@ -84,6 +88,3 @@ def _jackknife_meat(rows: Fitted, refit: Refit) -> Floats:
     leverage += rows.own_intercept * weights / weights.sum()
     slope = rows.loss.slope(eta, rows.y) / np.maximum(1 - leverage, 0.01)
     return np.asarray((x.T * slope**2) @ x)
-
-
-HANDLERS: dict[str, Handler] = {"query.own_fit": own_fit, "query.leave_out": leave_out}

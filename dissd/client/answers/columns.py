@@ -1,20 +1,19 @@
 """A site's answers about its columns, from which the study agrees on one design."""
 
-from typing import Any
-
 import numpy as np
 
-from dissd.client.site import Handler, Site
+from dissd.client.site import Site
 from dissd.data.design.bases import Scale, State
 from dissd.data.design.design import Design
-from dissd.data.survey.survey import describe_columns, describe_levels, is_texts
+from dissd.data.survey.survey import describe_columns, describe_levels
 from dissd.data.tables import limits
 from dissd.data.tables.column import LEFT_OUT, Kind
 from dissd.data.tables.conform import blank, problem
 from dissd.data.tables.names import closest, fold
 from dissd.data.tables.table import Table
 from dissd.numerics import double_double
-from dissd.protocol.messages import Reply, Request
+from dissd.protocol.messages import Reply
+from dissd.protocol.queries.columns import Columns, Learn, Levels
 from dissd.support.errors import InputError
 from dissd.support.types import Floats, Json
 from dissd.support.wording import quoted
@@ -22,55 +21,53 @@ from dissd.support.wording import quoted
 _SUGGESTIONS = 5
 
 
-def columns(site: Site, request: Request) -> Reply:
+def columns(site: Site, query: Columns) -> Reply:
     """The names and kinds of the columns."""
-    table, settings = site.table, request.settings
+    table = site.table
     names = list(table.columns)
-    if settings.get("columns") is not None:
-        wanted = _texts(settings["columns"])
+    if (wanted := query.columns) is not None:
         absent = [name for name in wanted if not table.lookup.matches(name)]
         close = [closest(name, names) for name in absent[:_SUGGESTIONS]]
         keys = {fold(name) for name in [*wanted, *close] if name is not None}
         names = [name for name in names if fold(name) in keys]
-    for name in _texts(settings.get("required", [])):
+    for name in query.required:
         if table.lookup.find(name) is not None:
             _refuse_problem(table, name)
-    if "spared" in settings:
-        spared = set(map(fold, _texts(settings["spared"])))
+    if query.spared is not None:
+        spared = set(map(fold, query.spared))
         for name in table.others:
             if fold(name) not in spared:
                 _refuse_problem(table, name, ", or leave the column out with --exclude")
     info = describe_columns(table, names)
-    outcome = table.outcome if settings.get("binary") == "" else settings.get("binary")
+    outcome = table.outcome if query.binary == "" else query.binary
     if isinstance(outcome, str) and table.lookup.find(outcome) is not None:
         column = table.column(outcome)
         info["zero_one"] = bool(np.isin(column.values[~column.missing], (0, 1)).all())
     return Reply(info=info)
 
 
-def levels(site: Site, request: Request) -> Reply:
+def levels(site: Site, query: Levels) -> Reply:
     """The labels of some categorical columns."""
-    table, settings = site.table, request.settings
-    gaps = settings.get("missing", {})
+    table = site.table
     found: Json = {}
-    for name in _texts(settings.get("columns")):
-        codes = _texts(gaps.get(name, []) if isinstance(gaps, dict) else None)
+    for name in query.columns:
+        codes = query.missing.get(name, [])
         column = blank(table.column(name), codes)
         if column.kind is Kind.REPEATED or (column.kind is Kind.UNCLEAR_GAP and not codes):
             _refuse_problem(table, name)
         found[name] = describe_levels(column)
-        _check_labels(name, column.kind, found[name]["labels"], name == settings.get("binary"))
+        _check_labels(name, column.kind, found[name]["labels"], name == query.binary)
     return Reply(info={"levels": found})
 
 
-def learn(site: Site, request: Request) -> Reply:
+def learn(site: Site, query: Learn) -> Reply:
     """Sums over the labelled complete rows, from which transforms take study-wide values."""
-    design, part = Design.from_text(request.design), request.settings.get("part")
+    design, part = Design.from_text(query.design), query.part
     cases = design.cases(site.table)
     rows = cases.labelled()
     sums: dict[str, Floats] = {}
     wides: dict[str, Floats] = {}
-    for k, code in enumerate(_texts(request.settings.get("transforms"))):
+    for k, code in enumerate(query.transforms):
         transform = design.plan.transforms.get(code)
         if transform is None:
             raise InputError("the request names a transform that its design lacks")
@@ -79,8 +76,8 @@ def learn(site: Site, request: Request) -> Reply:
         if part == "moments":
             sums["rows"] = np.array(float(len(x)))
             wides[f"total{k}"], wides[f"squares{k}"] = _power_sums(x)
-        elif part == "counts" and f"cuts{k}" in request.arrays:
-            below = np.searchsorted(np.sort(x), request.arrays[f"cuts{k}"], side="right")
+        elif part == "counts" and query.cuts and k < len(query.cuts):
+            below = np.searchsorted(np.sort(x), query.cuts[k], side="right")
             sums[f"counts{k}"] = np.asarray(below, np.float64)
         elif part == "basis" and not isinstance(basis, Scale) and _is_ready(basis.sizes, state):
             sums[f"basis{k}"] = basis.summands(x, state).sum(axis=0)
@@ -121,16 +118,3 @@ def _check_labels(name: str, kind: Kind, labels: list[str], is_binary: bool) -> 
 def _refuse_problem(table: Table, name: str, or_else: str = "") -> None:
     if error := problem(table, name):
         raise InputError(error.message + or_else, private=error.private)
-
-
-def _texts(values: Any) -> list[str]:
-    if not is_texts(values):
-        raise InputError("the request about columns is malformed")
-    return list(values)
-
-
-HANDLERS: dict[str, Handler] = {
-    "query.columns": columns,
-    "query.levels": levels,
-    "query.learn": learn,
-}

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from dissd.client.site import Handler, Site
+from dissd.client.site import Site
 from dissd.data.design.design import Rows
 from dissd.numerics import double_double
-from dissd.protocol.messages import Reply, Request
+from dissd.protocol.messages import Reply
+from dissd.protocol.queries.describe import Describe, DescribeTotals
 from dissd.support.errors import InputError
 from dissd.support.types import Floats
 
@@ -13,21 +14,27 @@ _LARGEST_VALUE = 1e100
 _CELLS_AT_ONCE = 65_536
 
 
-def describe(site: Site, request: Request) -> Reply:
-    rows = site.rows(request)
-    kind = request.settings["outcome_kind"]
+def describe(site: Site, query: Describe) -> Reply:
+    rows = site.rows(query.design)
+    kind = query.outcome_kind
     offset = np.zeros(len(rows.y)) if rows.offset is None else rows.offset
     outcome = rows.y - offset if kind == "number" else rows.y
     total, squares = _power_sums(rows.x, np.column_stack([outcome, offset]))
     informs = _informs_slopes(rows, kind)
-    counts = [rows.total, len(rows.y), len(rows.unlabelled), len(rows.y) > 0, informs]
-    return Reply(
-        sums={
-            "counts": np.array(counts, dtype=np.float64),
-            "dropped": rows.dropped,
-            "levels": rows.level_counts,
-        },
-        wide={"total": total, "squares": squares},
+    totals = DescribeTotals(
+        rows=rows.total,
+        rows_used=len(rows.y),
+        rows_unlabelled=len(rows.unlabelled),
+        sites_with_rows=len(rows.y) > 0,
+        informative_sites=informs,
+        dropped=rows.dropped,
+        levels=rows.level_counts,
+        total=total,
+        squares=squares,
+    )
+    return totals.to_reply(
+        "total",
+        "squares",
         info={
             "rows": rows.total,
             "rows_used": len(rows.y),
@@ -66,6 +73,3 @@ def _informs_slopes(rows: Rows, kind: str) -> bool:
         return False
     events = rows.y.sum()
     return bool({"binary": 0 < events < len(rows.y), "count": events > 0}.get(kind, True))
-
-
-HANDLERS: dict[str, Handler] = {"query.describe": describe}

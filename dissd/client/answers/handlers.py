@@ -1,14 +1,31 @@
-"""A site's answer to each kind of request."""
+"""A site's answer to each request of `protocol.queries`."""
+
+from collections.abc import Callable
+from typing import Any
 
 from dissd.client.answers import by_site, columns, describe, intervals, paper, precision, step
-from dissd.client.site import Handler
+from dissd.client.site import Site
+from dissd.protocol.messages import Reply, Request
+from dissd.protocol.queries import query_of
 
-HANDLERS: dict[str, Handler] = {
-    **columns.HANDLERS,
-    **describe.HANDLERS,
-    **precision.HANDLERS,
-    **step.HANDLERS,
-    **paper.HANDLERS,
-    **intervals.HANDLERS,
-    **by_site.HANDLERS,
+HANDLERS: dict[str, Callable[[Site, Any], Reply]] = {
+    "query.columns": columns.columns,
+    "query.levels": columns.levels,
+    "query.learn": columns.learn,
+    "query.describe": describe.describe,
+    "query.precision": precision.precision,
+    "train.step": step.step,
+    "query.intervals": intervals.intervals,
+    "query.own_fit": by_site.own_fit,
+    "query.leave_out": by_site.leave_out,
+    "query.local_start": paper.local_start,
+    "train.proximal": paper.proximal,
+    "query.scale": paper.scale,
+    "train.paper_step": paper.paper_step,
 }
+
+
+def answer(site: Site, request: Request) -> Reply:
+    """The reply, before any policy or mask."""
+    query = query_of(request)
+    return HANDLERS[query.action](site, query)

@@ -3,26 +3,26 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from dissd.client.answers.rows import Fitted, fitted_rows, weighted_mean, weighted_products
-from dissd.client.site import Handler, Site
-from dissd.protocol.messages import Reply, Request
+from dissd.client.site import Site
+from dissd.protocol.messages import Reply
+from dissd.protocol.queries.intervals import Intervals, IntervalTotals
 from dissd.support.types import Floats
 
 _CELLS_AT_ONCE = 4_000_000
 
 
-def intervals(site: Site, request: Request) -> Reply:
+def intervals(site: Site, query: Intervals) -> Reply:
     """For each direction v: Σψ(x·v), Σw(x·v)x and the variance of the first."""
-    rows, se = fitted_rows(site, request), request.settings["se"]
-    beta, joint = request.arrays["beta"], request.arrays["joint"]
+    rows, se = fitted_rows(site, query), query.se
+    beta, joint = query.beta, query.joint
     eta = rows.block @ beta + rows.offset
     shift = rows.shift(eta) if rows.own_intercept else 0.0
     eta = eta + shift
-    slope, weights = _slope_and_weights(rows, eta, request.settings["weights"])
-    variances = own_variances = _row_variances(rows, request, eta, slope, weights)
-    if request.settings["density"] and rows.own_intercept:
+    slope, weights = _slope_and_weights(rows, eta, query.curvature)
+    variances = own_variances = _row_variances(rows, query, eta, slope, weights)
+    if query.density and rows.own_intercept:
         # A centre drawn from the few rows near the fit adds to the spread of the others.
         share, spread = _centring(weights)
         variances = own_variances * ((1 - share) / np.maximum(spread, 0.01))
@@ -31,7 +31,7 @@ def intervals(site: Site, request: Request) -> Reply:
     score, gain, meat = np.zeros((3, width))
     cross, joint_meat = np.zeros((2, len(joint), len(joint)))
     with_intercept, evenness = np.zeros(len(joint)), np.zeros((2, len(joint)))
-    for part, x, projected in _projections(rows, request, weights):
+    for part, x, projected in _projections(rows, query, weights):
         score += slope[part] @ projected
         gain += weighted_products(weights[part], projected, x)
         meat += weighted_products(variances[part], projected, projected)
@@ -44,13 +44,18 @@ def intervals(site: Site, request: Request) -> Reply:
     if se == "cluster":
         meat, joint_meat = score**2, np.outer(score[joint], score[joint])
 
-    scalars = np.array([rows.loss.value(eta, rows.y).sum(), slope @ slope, weights.sum()])
-    sums = {"score": score, "gain": gain, "meat": meat, "cross": cross, "joint_meat": joint_meat}
-    if request.settings["evenness"]:
-        sums["evenness"] = evenness
-    if request.settings["density"]:
-        density = rows.loss.exact_curvature(eta, rows.y)
-        sums["density"] = np.array([*_traces(rows, density), _traces(rows, weights)[0]])
+    totals = IntervalTotals(
+        loss=rows.loss.value(eta, rows.y).sum(),
+        slope_squares=float(slope @ slope),
+        weight=weights.sum(),
+        score=score,
+        gain=gain,
+        meat=meat,
+        cross=cross,
+        joint_meat=joint_meat,
+        evenness=evenness if query.evenness else None,
+        **(_densities(rows, eta, weights) if query.density else {}),
+    )
     own = {}
     if rows.own_intercept and len(eta):
         own = {
@@ -58,9 +63,13 @@ def intervals(site: Site, request: Request) -> Reply:
             "means": weighted_mean(rows.x[:, joint], weights),
             "with_intercept": with_intercept,
         }
-    return Reply(
-        {"scalars": scalars, **sums}, own=own, row_weights={"slope": slope, "curvature": weights}
-    )
+    return totals.to_reply(own=own, row_weights={"slope": slope, "curvature": weights})
+
+
+def _densities(rows: Fitted, eta: Floats, weights: Floats) -> dict[str, float]:
+    total, squares = _traces(rows, rows.loss.exact_curvature(eta, rows.y))
+    smoothed = _traces(rows, weights)[0]
+    return {"density_total": total, "density_squares": squares, "smoothed_total": smoothed}
 
 
 def _slope_and_weights(rows: Fitted, eta: Floats, kind: str) -> tuple[Floats, Floats]:
@@ -72,23 +81,23 @@ def _slope_and_weights(rows: Fitted, eta: Floats, kind: str) -> tuple[Floats, Fl
 
 
 def _row_variances(
-    rows: Fitted, request: Request, eta: Floats, slope: Floats, weights: Floats
+    rows: Fitted, query: Intervals, eta: Floats, slope: Floats, weights: Floats
 ) -> Floats:
     """Each row's estimate of the variance of its ψ. `model` leaves a common factor out."""
-    se = request.settings["se"]
+    se = query.se
     if se == "model":
         if not rows.loss.has_link:
             return np.ones_like(slope)
         curvature = rows.loss.curvature(eta, rows.y)
         return np.asarray(weights**2 / np.maximum(curvature, 1e-300))
-    if "inverse" not in request.arrays:
+    if query.inverse is None:
         return slope**2
     # A row pulls the fit towards itself, so its residual is too small by its leverage.
     block = rows.within(rows.block, weights)
-    leverage = weights * ((block @ request.arrays["inverse"]) * block).sum(axis=1)
+    leverage = weights * ((block @ query.inverse) * block).sum(axis=1)
     # A row that alone fixes a term has no residual to show its noise, so the usual noise stands in.
     alone = np.clip(10 * leverage - 9, 0.0, 1.0)
-    usual = weights if rows.loss.has_link else request.settings["noise"]
+    usual = weights if rows.loss.has_link else query.usual_variance
     if rows.own_intercept:
         leverage += _centring(weights)[0]
     return np.asarray((1 - alone) * slope**2 / np.maximum(1 - leverage, 0.01) + alone * usual)
@@ -111,27 +120,16 @@ def _traces(rows: Fitted, weights: Floats) -> tuple[float, float]:
     return float(weights @ (1 - share)), float(weights**2 @ spread)
 
 
-def _omega(request: Request, width: int) -> csr_array:
-    parts = tuple(request.arrays[f"omega_{name}"] for name in ("values", "columns", "starts"))
-    omega = csr_array(parts, shape=(width, width))
-    omega.check_format()
-    return omega
-
-
 def _projections(
-    rows: Fitted, request: Request, weights: Floats
+    rows: Fitted, query: Intervals, weights: Floats
 ) -> Iterator[tuple[slice, Floats, Floats]]:
     """Batches of rows, each with its projection on every direction."""
-    arrays, width = request.arrays, rows.x.shape[1]
-    omega = request.once("omega", lambda: _omega(request, width))
+    width = rows.x.shape[1]
     centre = weighted_mean(rows.x, weights) if rows.own_intercept else None
     batch = max(1, _CELLS_AT_ONCE // width)
     for start in range(0, len(rows.y), batch):
         part = slice(start, start + batch)
         x = rows.x[part] if centre is None else rows.x[part] - centre
-        projected = omega @ x.T
-        projected += arrays["correction"].T @ x.T[rows.terms]
+        projected = query.omega @ x.T
+        projected += query.correction.T @ x.T[rows.terms]
         yield part, x, projected.T
-
-
-HANDLERS: dict[str, Handler] = {"query.intervals": intervals}

@@ -4,52 +4,49 @@ import numpy as np
 
 from dissd.client.answers.local_start import penalised_fit
 from dissd.client.answers.rows import fitted_rows
-from dissd.client.site import Handler, Site
+from dissd.client.site import Site
 from dissd.numerics.residual_scale import ladder_sums
-from dissd.protocol.messages import Reply, Request
+from dissd.protocol.messages import Reply
+from dissd.protocol.queries.paper import (
+    LocalStart,
+    PaperStep,
+    PaperStepTotals,
+    Proximal,
+    ProximalTotals,
+    Scale,
+    ScaleTotals,
+)
 
 
-def paper_step(site: Site, request: Request) -> Reply:
-    """The gradient and Ĥ_j, each times the site's rows, so that totals weight sites exactly."""
-    rows = fitted_rows(site, request)
-    slope, curvature = rows.loss.paper_terms(rows.predictor(request.arrays["beta"]), rows.y)
-    sums = {"gradient": slope @ rows.x}
-    if not rows.loss.has_link:
-        sums["h"] = np.asarray(curvature.sum())
-    return Reply(sums, row_weights={"slope": slope})
+def paper_step(site: Site, query: PaperStep) -> Reply:
+    rows = fitted_rows(site, query)
+    slope, curvature = rows.loss.paper_terms(rows.predictor(query.beta), rows.y)
+    h = None if rows.loss.has_link else np.asarray(curvature.sum())
+    return PaperStepTotals(slope @ rows.x, h).to_reply(row_weights={"slope": slope})
 
 
-def proximal_round(site: Site, request: Request) -> Reply:
-    """The plain gradient, with the sums of the loss, ψ² and the curvature."""
-    rows = fitted_rows(site, request)
-    loss, eta = rows.loss, rows.predictor(request.arrays["beta"])
+def proximal(site: Site, query: Proximal) -> Reply:
+    rows = fitted_rows(site, query)
+    loss, eta = rows.loss, rows.predictor(query.beta)
     slope = loss.slope(eta, rows.y)
-    scalars = [loss.value(eta, rows.y).sum(), slope @ slope, loss.curvature(eta, rows.y).sum()]
-    sums = {"gradient": slope @ rows.x, "scalars": np.array(scalars)}
-    return Reply(sums, row_weights={"slope": slope})
-
-
-def residual_scale(site: Site, request: Request) -> Reply:
-    """Smooth counts of the residuals' sizes, and Σψ²."""
-    rows = fitted_rows(site, request)
-    eta = rows.predictor(request.arrays["beta"])
-    slope, _ = rows.loss.paper_terms(eta, rows.y)
-    ladder = ladder_sums(eta - rows.y, request.settings["scale"])
-    return Reply({"ladder": ladder, "noise": np.asarray(slope @ slope)})
-
-
-def local_start(site: Site, request: Request) -> Reply:
-    """The site's own ℓ1-penalised fit. It is not a sum."""
-    rows, settings = fitted_rows(site, request), request.settings
-    beta, penalty = penalised_fit(
-        rows, request.arrays["free"], settings["penalty"], own_widths=settings["own_widths"]
+    totals = ProximalTotals(
+        gradient=slope @ rows.x,
+        loss=loss.value(eta, rows.y).sum(),
+        slope_squares=float(slope @ slope),
+        curvature=loss.curvature(eta, rows.y).sum(),
     )
+    return totals.to_reply(row_weights={"slope": slope})
+
+
+def scale(site: Site, query: Scale) -> Reply:
+    rows = fitted_rows(site, query)
+    eta = rows.predictor(query.beta)
+    slope, _ = rows.loss.paper_terms(eta, rows.y)
+    return ScaleTotals(ladder_sums(eta - rows.y, query.scale), np.asarray(slope @ slope)).to_reply()
+
+
+def local_start(site: Site, query: LocalStart) -> Reply:
+    """The site's own ℓ1-penalised fit. It is not a sum."""
+    rows = fitted_rows(site, query)
+    beta, penalty = penalised_fit(rows, query.free, query.penalty, own_widths=query.own_widths)
     return Reply(own={"beta": beta}, info={"penalty": penalty})
-
-
-HANDLERS: dict[str, Handler] = {
-    "train.paper_step": paper_step,
-    "train.proximal": proximal_round,
-    "query.scale": residual_scale,
-    "query.local_start": local_start,
-}

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dissd.client.site import Site
-from dissd.families import Loss, load_loss
-from dissd.protocol.messages import Request
+from dissd.families import Loss
+from dissd.protocol.queries.model import FitQuery, ScaledQuery
 from dissd.support.types import Floats, Ints
 
 _ROWS_AT_ONCE = 128
@@ -78,36 +79,30 @@ def standardise(x: Floats, centre: Floats, spread: Floats, *, intercept: bool) -
     return scaled
 
 
-def scaled_rows(site: Site, request: Request) -> Scaled:
-    scaling = request.arrays["scaling"]
-    intercept, linked = request.settings["intercept"] == "shared", request.settings["linked"]
-
+def scaled_rows(site: Site, query: ScaledQuery[Any]) -> Scaled:
     def scale() -> Scaled:
-        rows, (centre, spread) = site.rows(request), scaling
-        x = standardise(rows.x, centre[:-1], spread[:-1], intercept=intercept)
+        rows, (centre, spread) = site.rows(query.design), query.scaling
+        x = standardise(rows.x, centre[:-1], spread[:-1], intercept=query.intercept == "shared")
         offset = 0.0 if rows.offset is None else rows.offset
-        if linked:
+        if query.linked:
             return Scaled(x, rows.y, offset)
         return Scaled(x, (rows.y - offset - centre[-1]) / spread[-1], 0.0)
 
-    key = (request.design, request.once("scaling", scaling.tobytes), intercept, linked)
-    return site.remember("scaled", key, scale)
+    return site.remember("scaled", query.scaling_key, scale)
 
 
-def fitted_rows(site: Site, request: Request) -> Fitted:
-    rows = scaled_rows(site, request)
-    loss = request.once("loss", lambda: load_loss(request.settings["loss"]))
-    own_intercept = request.settings["intercept"] == "site"
+def fitted_rows(site: Site, query: FitQuery[Any]) -> Fitted:
+    rows, loss, terms = scaled_rows(site, query), query.loss, query.terms
+    own_intercept = query.intercept == "site"
     if own_intercept and not loss.has_finite_intercept(rows.y):
         # An infinite intercept fits these rows perfectly whatever the slopes are.
         rows = Scaled(rows.x[:0], rows.y[:0], 0.0)
-    terms = request.arrays["terms"]
     return Fitted(rows.x, rows.y, rows.offset, loss, own_intercept, terms, rows.x.T[terms].T)
 
 
-def covariate_rows(site: Site, request: Request) -> Floats:
+def covariate_rows(site: Site, query: ScaledQuery[Any]) -> Floats:
     """Every complete covariate row, labelled or not, on the study's scale."""
-    rows, (centre, spread) = site.rows(request), request.arrays["scaling"]
+    rows, (centre, spread) = site.rows(query.design), query.scaling
     pool = np.vstack([rows.x, rows.unlabelled])
     pool -= centre[:-1]
     pool /= spread[:-1]

@@ -3,30 +3,25 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
-from dissd.client.governance.catalogue import CATALOGUE
-from dissd.client.governance.policy import PERMISSIONS, Limits, Policy
+from dissd.client.governance.policy import Limits, Policy
 from dissd.client.site import Site
 from dissd.data.design.design import Design, Rows
 from dissd.data.tables.conform import blank
 from dissd.data.tables.names import fold
-from dissd.families import load_loss
 from dissd.protocol import limits as ladder
-from dissd.protocol.messages import Reply, Request
+from dissd.protocol.disclosure import PERMISSIONS
+from dissd.protocol.messages import MalformedError, Reply
+from dissd.protocol.queries.columns import Levels
+from dissd.protocol.queries.describe import Describe
+from dissd.protocol.queries.model import DesignQuery, ScaledQuery
+from dissd.protocol.query import Query
 from dissd.support.errors import InputError, RefusalError
 from dissd.support.types import Floats
 from dissd.support.wording import counted, listed
-from dissd.transport.codec import MalformedError
-
-_HESSIAN_TERMS = {
-    "train.step": ("terms",),
-    "query.intervals": ("terms", "joint"),
-    "query.own_fit": ("terms",),
-    "query.leave_out": ("terms",),
-}
-"""The arrays of a request that name terms whose Hessian columns the reply holds."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,32 +31,23 @@ class Enforcement:
     masked_among: int
     """The number of sites that share secure sums, or 0 without them."""
 
-    def limits(self, action: str) -> Limits:
-        is_hidden = self.masked_among and not CATALOGUE[action].needs
-        return self.policy.secure_limits if is_hidden else self.policy.limits
+    def limits(self, query: Query[Any]) -> Limits:
+        return self._limits(singled_out=query.disclosure.needs is not None)
 
-    def admit(self, request: Request, working: Sequence[str] = ()) -> list[str]:
+    def admit(self, query: Query[Any], working: Sequence[str] = ()) -> list[str]:
         """Refuse a request that the policy rules out. Returns the working set after it."""
         self._check_secure_sums()
-        for permission in self.permissions(request):
+        for permission in self.permissions(query):
             self.require(permission)
-        if CATALOGUE[request.action].needs != "names":
-            return self._check_model(request, working)
+        if isinstance(query, DesignQuery):
+            return self._check_model(query, working)
         self._check_rows(len(self.site.table), self.policy.limits)
-        if request.action == "query.levels":
-            self._check_level_names(request)
+        if isinstance(query, Levels):
+            self._check_level_names(query)
         return list(working)
 
-    def permissions(self, request: Request) -> list[str]:
-        settings, needs = request.settings, CATALOGUE[request.action].needs
-        needed = [needs] if needs else []
-        if is_non_smooth(request):
-            needed.append("non_smooth")
-        if request.action == "query.intervals" and settings.get("se") == "cluster":
-            needed.append("estimates")
-        if settings.get("part") == "counts" and not self.masked_among:
-            needed.append("counts")
-        return needed
+    def permissions(self, query: Query[Any]) -> dict[str, str]:
+        return query.needs(masked=self.masked_among > 0)
 
     def require(self, permission: str) -> None:
         if permission not in self.policy.allow:
@@ -70,25 +56,29 @@ class Enforcement:
                 f'"{permission}" to policy.allow'
             )
 
-    def release(self, request: Request, reply: Reply) -> Reply:
+    def release(self, query: Query[Any], reply: Reply) -> Reply:
         """The reply without what may not leave."""
-        if request.action == "query.describe":
-            reply = self._with_limits(request, reply)
-        if CATALOGUE[request.action].extras in self.policy.allow:
+        if isinstance(query, Describe):
+            reply = self._with_limits(query.design, reply)
+        if query.disclosure.extras in self.policy.allow:
             return reply
         return dataclasses.replace(reply, own={}, info={})
 
-    def working_limit(self, request: Request) -> int:
-        rows = len(self.site.rows(request).y)
-        share = self.limits("train.step").working_share
+    def working_limit(self, design: str) -> int:
+        rows = len(self.site.rows(design).y)
+        share = self._limits(singled_out=False).working_share
         # A site without a labelled row sends only zeros.
         return math.floor(share * rows + 1e-9) if rows else 2**31
 
-    def _with_limits(self, request: Request, reply: Reply) -> Reply:
+    def _limits(self, *, singled_out: bool) -> Limits:
+        is_hidden = self.masked_among and not singled_out
+        return self.policy.secure_limits if is_hidden else self.policy.limits
+
+    def _with_limits(self, design: str, reply: Reply) -> Reply:
         """With the sums by which the coordinator applies this site's limits to the whole study."""
-        policy, rows = self.policy, self.site.rows(request)
+        policy, rows = self.policy, self.site.rows(design)
         sites = policy.least_sites if policy.secure_sums else 0
-        marks = ladder.marks(self.working_limit(request), policy.limits.least_cell, sites)
+        marks = ladder.marks(self.working_limit(design), policy.limits.least_cell, sites)
         apart, squares = _rows_apart(rows)
         sums = {**reply.sums, "limits": marks, "apart": apart}
         wide = {**reply.wide, "apart_squares": np.array([squares, np.zeros_like(squares)])}
@@ -106,20 +96,20 @@ class Enforcement:
                 f"(policy.least_sites), and the roster has {self.masked_among}"
             )
 
-    def _check_model(self, request: Request, working: Sequence[str]) -> list[str]:
-        design, limits = Design.from_text(request.design), self.limits(request.action)
-        self.site.remember("allowed", request.design, lambda: self._check_columns(design))
-        if request.action == "query.learn":
+    def _check_model(self, query: DesignQuery[Any], working: Sequence[str]) -> list[str]:
+        design, limits = Design.from_text(query.design), self.limits(query)
+        self.site.remember("allowed", query.design, lambda: self._check_columns(design))
+        if query.disclosure.rows == "cases":
             self._check_rows(int(design.cases(self.site.table).labelled().sum()), limits)
             return list(working)
-        rows = self.site.rows(request)
-        is_pool = request.action == "query.precision"
+        rows = self.site.rows(query.design)
+        is_pool = query.disclosure.rows == "covariates"
         self._check_rows(len(rows.y) + is_pool * len(rows.unlabelled), limits)
         if limits.least_cell > 1:
-            key, least = (request.design, limits.least_cell), limits.least_cell
+            key, least = (query.design, limits.least_cell), limits.least_cell
             self.site.remember("cells", key, lambda: _check_cells(design, rows, least))
-        grown = list(dict.fromkeys([*working, *_hessian_terms(request, design)]))
-        if len(grown) > self.working_limit(request):
+        grown = list(dict.fromkeys([*working, *_hessian_terms(query, design)]))
+        if len(grown) > self.working_limit(query.design):
             raise RefusalError(
                 f"its policy allows fewer than the {len(grown)} Hessian columns that this run asks "
                 "for (policy.working_share); use --select sparse, or keep fewer terms"
@@ -146,11 +136,11 @@ class Enforcement:
                 "policy allows (policy.most_levels); group the levels, or leave the column out"
             )
 
-    def _check_level_names(self, request: Request) -> None:
-        names, least = request.settings["columns"], self.policy.limits.least_cell
+    def _check_level_names(self, query: Levels) -> None:
+        names, least = query.columns, self.policy.limits.least_cell
         self._check_present(names)
         for name in names:
-            gaps = request.settings.get("missing", {}).get(name, [])
+            gaps = query.missing.get(name, [])
             codes, labels = blank(self.site.table.column(name), gaps).as_labels()
             self._check_level_count(name, len(labels))
             counts = np.bincount(codes[codes >= 0])
@@ -163,13 +153,6 @@ class Enforcement:
                 f"it has fewer than the {counted(limits.least_rows, 'complete row')} that its "
                 "policy requires (policy.least_rows); leave out columns with many gaps"
             )
-
-
-def is_non_smooth(request: Request) -> bool:
-    """Whether a row's weight can jump between two replies."""
-    settings = request.settings
-    is_exact = request.action == "train.paper_step" or settings.get("weights") in ("paper", "exact")
-    return is_exact and load_loss(settings["loss"]).has_jumps
 
 
 def _check_listed(used: Iterable[str], allowed: Sequence[str] | None, key: str) -> None:
@@ -207,12 +190,13 @@ def _rare(what: str, least: int) -> RefusalError:
     )
 
 
-def _hessian_terms(request: Request, design: Design) -> list[str]:
-    names = ("",) * (request.settings.get("intercept") == "shared") + design.terms
+def _hessian_terms(query: Query[Any], design: Design) -> list[str]:
+    has_intercept = isinstance(query, ScaledQuery) and query.intercept == "shared"
+    names = ("",) * has_intercept + design.terms
     found = []
-    for key in _HESSIAN_TERMS.get(request.action, ()):
-        terms = request.arrays[key]
-        is_list = terms.ndim == 1 and terms.dtype.kind == "i" and len(set(terms)) == len(terms)
+    for key in query.disclosure.hessian_terms:
+        terms = getattr(query, key)
+        is_list = terms.ndim == 1 and len(set(terms)) == len(terms)
         if not is_list or ((terms < 0) | (terms >= len(names))).any():
             raise MalformedError(f"its '{key}' is not a list of the model's terms")
         found += [names[term] for term in terms]

@@ -4,18 +4,21 @@ import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from flwr.app import RecordDict
 
-from dissd.client.answers.handlers import HANDLERS
-from dissd.client.governance.enforcement import Enforcement, is_non_smooth
+from dissd.client.answers.handlers import answer
+from dissd.client.governance.enforcement import Enforcement
 from dissd.client.governance.ledger import Ledger, Run
 from dissd.client.governance.policy import Policy
 from dissd.client.governance.spread import check_spread
 from dissd.client.open_site import as_failure, log
 from dissd.client.site import Site
-from dissd.protocol.messages import LARGEST_MESSAGE, Reply, Request
+from dissd.protocol.messages import LARGEST_MESSAGE, MalformedError, Reply, Request
+from dissd.protocol.queries import query_of
+from dissd.protocol.query import Query
 from dissd.support.errors import DissdError, FederationError, InputError, RefusalError
 from dissd.support.types import Json
 from dissd.transport import codec
@@ -58,9 +61,9 @@ class GovernedSite:
         try:
             codec.check_version(content)
             if self.policy and codec.size(content) > _LARGEST_REQUEST:
-                raise codec.MalformedError(f"it is larger than {_LARGEST_REQUEST:,} bytes")
+                raise MalformedError(f"it is larger than {_LARGEST_REQUEST:,} bytes")
             digest = signing.digest(content, action)
-        except codec.MalformedError as error:
+        except MalformedError as error:
             raise FederationError(f"the request cannot be used: {error}") from None
         statement = signing.request_statement(action, roster.digest, digest)
         if not signing.is_signed(content, roster.coordinator, statement):
@@ -75,7 +78,7 @@ class GovernedSite:
             reply = self._reply(codec.decode_request(action, content), content, digest, event)
         except Exception as error:  # Flower would forward an exception's text.
             failure = as_failure(error, action)
-            if isinstance(failure, codec.MalformedError):
+            if isinstance(failure, MalformedError):
                 failure = FederationError(f"the request cannot be used: {failure.message}")
             text = failure.message if self.policy else str(failure)
             reply = codec.encode_failure(self.site.name, failure, text)
@@ -168,20 +171,21 @@ class GovernedSite:
 
     def _answer(self, request: Request, run: Run, content: RecordDict, digest: bytes) -> Reply:
         if not all(np.isfinite(array).all() for array in request.arrays.values()):
-            raise codec.MalformedError("it holds values that are not finite")
+            raise MalformedError("it holds values that are not finite")
+        query = query_of(request)
         is_secure = "keys" in codec.header_of(content)
         among = len(self.credentials.roster.sites) if is_secure else 0
         enforcement = self.policy and Enforcement(self.site, self.policy, among)
         if enforcement:
-            run.working = enforcement.admit(request, run.working)
-        reply = HANDLERS[request.action](self.site, request)
+            run.working = enforcement.admit(query, run.working)
+        reply = answer(self.site, request)
         # Nobody can check a masked reply for sense, so the site checks its own.
         for name, value in {**reply.sums, **reply.wide, **reply.own}.items():
             if not np.isfinite(value).all():
                 raise InputError(f"its '{name}' is not finite; look for extreme values")
         if enforcement:
-            self._check_spread(request, reply, run, enforcement)
-            reply = enforcement.release(request, reply)
+            self._check_spread(query, reply, run, enforcement)
+            reply = enforcement.release(query, reply)
         if is_secure and (reply.sums or reply.wide):
             keys = codec.field(content, "keys", bytes)
             pairs = self.site.remember("secrets", (run.id, keys), lambda: self._secrets(run, keys))
@@ -189,13 +193,12 @@ class GovernedSite:
         return reply
 
     def _check_spread(
-        self, request: Request, reply: Reply, run: Run, enforcement: Enforcement
+        self, query: Query[Any], reply: Reply, run: Run, enforcement: Enforcement
     ) -> None:
-        least = enforcement.limits(request.action).least_spread
+        least = enforcement.limits(query).least_spread
+        may_jump = "non_smooth" in enforcement.permissions(query)
         for kind, weights in reply.row_weights.items():
-            check_spread(
-                weights, [] if is_non_smooth(request) else self.ledger.weights(kind), least
-            )
+            check_spread(weights, [] if may_jump else self.ledger.weights(kind), least)
         for kind, weights in reply.row_weights.items():
             self.ledger.keep_weights(kind, len(run.answered), weights)
 
@@ -203,14 +206,14 @@ class GovernedSite:
         """A secret with each other site, whose masking key must bear its signature."""
         roster, step = self.credentials.roster, signing.SIGNED_KEY_BYTES
         if len(roster.sites) < masks.LEAST_SITES or len(keys) != step * len(roster.sites):
-            raise codec.MalformedError("it lacks a masking key for each of three sites or more")
+            raise MalformedError("it lacks a masking key for each of three sites or more")
         peers = {}
         for at, (name, public) in enumerate(sorted(roster.sites.items())):
             signed = keys[at * step : (at + 1) * step]
             key, proof = signed[: signing.MASKING_KEY_BYTES], signed[signing.MASKING_KEY_BYTES :]
             statement = signing.key_statement(roster.digest, run.id, name, key)
             if not is_signed_by(public, proof, statement):
-                raise codec.MalformedError(f"its masking key for site '{name}' is not that site's")
+                raise MalformedError(f"its masking key for site '{name}' is not that site's")
             peers[name] = key
         del peers[self.site.name]
         return masks.shared_secrets(bytes.fromhex(run.secret), peers)

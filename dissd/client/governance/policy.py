@@ -4,19 +4,10 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
+from dissd.protocol.disclosure import PERMISSIONS
 from dissd.support.settings_file import Section
 from dissd.support.types import Json
 from dissd.transport.secure_sums.masks import LEAST_SITES
-
-PERMISSIONS = {
-    "counts": "its own row counts",
-    "names": "the names of its columns and levels",
-    "estimates": "its own intercept or estimates, or sums that single it out",
-    "local_start": "its own penalised fit",
-    "precision": "rows of the precision matrix from its own covariates",
-    "non_smooth": "sums under a loss whose weights jump, which can expose single rows",
-}
-"""What a site may list under `allow`. None of it leaves by default."""
 
 _SECURE = "under_secure_sums"
 _SECURE_SPREAD = 1.25

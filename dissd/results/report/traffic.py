@@ -3,27 +3,12 @@
 import math
 from collections import defaultdict
 
+from dissd.protocol.queries import QUERIES
 from dissd.results.report import digits
 from dissd.results.report.findings import Findings
 from dissd.results.report.tables import Row, Table
 from dissd.support.types import Json
 from dissd.support.wording import counted
-
-_PURPOSES = {
-    "query.columns": "Names and types of columns",
-    "query.levels": "Names of levels",
-    "query.learn": "Study-wide values for transforms",
-    "query.describe": "Counts, means and spreads",
-    "query.scale": "The scale of the residuals",
-    "query.precision": "Rows of the precision matrix",
-    "query.local_start": "The master site's own starting fit",
-    "train.proximal": "Gradients for the start",
-    "train.step": "Gradient and curvature",
-    "train.paper_step": "Gradient and Ĥ",
-    "query.intervals": "Scores and their variances",
-    "query.own_fit": "Each site's own estimates",
-    "query.leave_out": "Refits without each site",
-}
 
 
 def volumes(found: Findings) -> Table:
@@ -51,7 +36,8 @@ def contents(found: Findings) -> Table:
 
 
 def _row(action: str, exchanges: list[Json]) -> Row:
-    purpose = _PURPOSES.get(action) or exchanges[0].get("purpose") or action
+    declared = QUERIES.get(action)
+    purpose = declared.disclosure.title if declared else exchanges[0].get("purpose") or action
     asked = [exchange.get("sites") for exchange in exchanges]
     names = sorted({site for sites in asked for site in sites or ()})
     who = "all" if None in asked else names[0] if len(names) == 1 else counted(len(names), "site")

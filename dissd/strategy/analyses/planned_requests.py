@@ -1,41 +1,67 @@
-"""What a study's options will ask of a site, beyond agreeing on the design."""
+"""The requests that a fit may make once its design is agreed, for a dry run and the scaffold."""
 
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from dissd.families import Widths
 from dissd.protocol.options import Options
+from dissd.protocol.queries import by_site, describe, intervals, paper, precision, step
+from dissd.protocol.query import Query
+from dissd.strategy.inference.intervals import interval_settings
 
 
-def actions_of(options: Options, *, has_pool: bool) -> list[str]:
-    """The requests that the study may make, in order."""
-    is_paper = options.method == "paper"
-    asked = {
-        "query.describe": True,
-        "query.precision": not has_pool and (is_paper or options.select != "all"),
-        "train.step": not is_paper,
-        "query.local_start": is_paper and options.start != "random",
-        "train.proximal": is_paper and options.start == "proximal",
-        "query.scale": is_paper and options.is_robust,
-        "train.paper_step": is_paper,
-        "query.intervals": True,
-        "query.own_fit": options.by_site,
-        "query.leave_out": options.by_site,
-    }
-    return [action for action, is_asked in asked.items() if is_asked]
+@dataclass(frozen=True)
+class Planned:
+    query: Query[Any]
+    """An outline: it has settings, but no arrays."""
+    refusal: Literal["stops", "costs", "is_harmless"] = "stops"
+    """What a site's refusal does. It `costs` something that the user asked for."""
+    at_master: bool = False
+    extras_for: str = ""
+    """Why the study needs the part of the reply that is not sums, if it does."""
+
+    def needs(self, *, masked: bool) -> dict[str, str]:
+        extras = {str(self.query.disclosure.extras): self.extras_for} if self.extras_for else {}
+        return self.query.needs(masked=masked) | extras
 
 
-def permissions_of(options: Options) -> dict[str, str]:
-    """The permissions without which the study stops, each with the choice that needs it."""
-    needed = {}
-    if options.method == "paper" and options.start != "random":
-        needed["local_start"] = "the paper's start, at the master site"
-        if options.master is None:
-            needed["counts"] = "choosing the master site"
-    if options.method == "paper" and options.is_robust:
-        needed["non_smooth"] = f"the paper's method with the {options.loss} loss"
-    if (
-        options.family.loss_type.has_textbook_sandwich
-        and options.se == "hc0"
-        and options.select != "sparse"
-    ):
-        needed["non_smooth"] = "Huber's exact sandwich"
-    if options.se == "cluster":
-        needed["estimates"] = "errors clustered by site"
+def planned_requests(options: Options, *, has_pool: bool) -> Iterator[Planned]:
+    is_paper, loss = options.method == "paper", options.family.loss(Widths())
+    is_local = is_paper and options.start == "local"
+    choice = "choosing the master site" if is_local and options.master is None else ""
+    yield Planned(describe.Describe.outline(), at_master=bool(choice), extras_for=choice)
+    if not is_paper:
+        yield Planned(step.Step.outline())
+    if not has_pool and (is_paper or options.select != "all"):
+        is_wanted = is_paper or options.sharded
+        yield Planned(precision.Precision.outline(), "costs" if is_wanted else "is_harmless")
+    if is_paper:
+        yield from _paper(options)
+    select = "sparse" if options.select == "sparse" else "all"
+    yield Planned(intervals.Intervals.outline(loss=loss, **interval_settings(options, select)))
+    if options.by_site:
+        yield Planned(by_site.OwnFit.outline(), "costs")
+        yield Planned(by_site.LeaveOut.outline(), "costs")
+
+
+def _paper(options: Options) -> Iterator[Planned]:
+    loss = options.family.loss(Widths())
+    if options.start == "local":
+        yield Planned(paper.LocalStart.outline(), at_master=True)
+    measures_scale = options.is_robust and not options.delta
+    measures_scale &= not options.bandwidth or options.start != "local"
+    if measures_scale or (options.select != "all" and options.threshold is None):
+        yield Planned(paper.Scale.outline(loss=loss))
+    if options.start == "proximal":
+        yield Planned(paper.Proximal.outline())
+    yield Planned(paper.PaperStep.outline(loss=loss))
+
+
+def permissions_of(planned: Iterable[Planned], *, masked: bool) -> dict[str, str]:
+    """The permissions that give the user all that they asked for, each with its purpose."""
+    needed: dict[str, str] = {}
+    for request in planned:
+        if request.refusal != "is_harmless":
+            needed = request.needs(masked=masked) | needed
     return needed

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from flwr.app import RecordDict
 
-from dissd.protocol.messages import Answer, Reply, Request
+from dissd.protocol.messages import Answer, MalformedError, Reply, Request
 from dissd.protocol.totals import add_up, check_finite
 from dissd.support.errors import DissdError, FederationError, RefusalError
 from dissd.support.types import Json
@@ -91,7 +91,7 @@ def traffic_of(
 def _decode(site: str, content: RecordDict, largest: int) -> tuple[Reply | DissdError, int]:
     try:
         if (size := codec.size(content)) > largest:
-            raise codec.MalformedError(f"its {size:,} bytes are more than the request calls for")
+            raise MalformedError(f"its {size:,} bytes are more than the request calls for")
         return codec.decode_reply(content), size
-    except codec.MalformedError as error:
+    except MalformedError as error:
         raise FederationError(f"the reply of site '{site}' cannot be used: {error}") from None

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
-from dissd.protocol.messages import Request
+from dissd.protocol.messages import MalformedError, Request
 from dissd.support.errors import DissdError, FederationError
 from dissd.support.types import Json
 from dissd.support.wording import listed
@@ -57,7 +57,7 @@ class Handshake:
         known = self.credentials.roster
         try:
             reply = signing.digest(content)
-        except codec.MalformedError:
+        except MalformedError:
             return False
         statement = signing.reply_statement(roster or known.digest, request, reply)
         return signing.is_signed(content, known.sites[site], statement)
@@ -126,7 +126,7 @@ class Handshake:
             if not site:
                 return f"it says that {codec.field(content, 'message', str)[:200]}"
             theirs = codec.field(content, "roster", bytes)
-        except codec.MalformedError as error:
+        except MalformedError as error:
             return error.message
         if site not in roster.sites or not self.is_from(site, content, hello, theirs):
             return "its key is not on the coordinator's roster under that name"

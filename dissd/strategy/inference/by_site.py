@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtrc
 
-from dissd.numerics.newton import MOST_STEPS, POINT_FIELDS, Point, Refit
+from dissd.numerics.newton import MOST_STEPS, Refit
 from dissd.numerics.wald import numbers, wald
 from dissd.protocol.messages import Answer, Procedure
+from dissd.protocol.queries.by_site import LeaveOut, OwnFit
 from dissd.strategy.problem import Fit, Problem
 from dissd.support.errors import FederationError
 from dissd.support.types import Floats, Json
@@ -30,14 +31,9 @@ def compare_sites(problem: Problem, fit: Fit) -> Procedure[Json]:
     if len(fit.support) == problem.first_slope:
         problem.warnings.append("No term was selected, so there is nothing to compare by site.")
         return {}
-    answer = yield problem.request(
-        "query.own_fit",
-        "each site's own fit",
-        loss=fit.loss,
-        settings={"se": problem.options.se, "rows": problem.rows},
-        arrays={"terms": fit.support, "beta": fit.beta[fit.support]},
-        optional=True,
-    )
+    model: Json = {**problem.frame, "loss": fit.loss, "terms": fit.support}
+    query = OwnFit(**model, se=problem.options.se, rows=problem.rows, beta=fit.beta[fit.support])
+    answer = yield from query.ask("each site's own fit", optional=True)
     own = {site: _sent_fit(site, answer, len(fit.support)) for site in sorted(problem.study.sites)}
     by_site = list(_rows(problem, fit, own))
     for reason in sorted(
@@ -77,23 +73,14 @@ def _leave_one_out(problem: Problem, fit: Fit) -> Procedure[dict[str, Outcome]]:
     batch = max(1, _NUMBERS_PER_EXCHANGE // (2 * count**2 * len(sites)))
     outcomes: dict[str, Outcome] = {}
     while left_out := list(running)[:batch]:
-        square = (len(left_out), count, count)
-        answer = yield problem.request(
-            "query.leave_out",
-            f"leaving one site out: {len(running)} to go",
-            loss=fit.loss,
-            settings={"left_out": left_out},
-            arrays={"terms": fit.support, "betas": np.array([running[s].beta for s in left_out])},
-            sums={
-                "scalars": (square[0], 4),
-                "gradient": square[:2],
-                "hessian": square,
-                "meat": square,
-            },
+        betas = np.array([running[site].beta for site in left_out])
+        query = LeaveOut(
+            **problem.frame, loss=fit.loss, terms=fit.support, left_out=left_out, betas=betas
         )
+        totals = yield from query.ask(f"leaving one site out: {len(running)} to go")
         for at, site in enumerate(left_out):
             refit = running[site]
-            point = Point.of(*(answer.totals[name][at] for name in POINT_FIELDS))
+            point = totals.point(at)
             steps[site] += 1
             if point.rows <= count:
                 outcomes[site] = "too_small"

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dissd.protocol.messages import Answer, Procedure, Request, Shape
+from dissd.protocol.messages import Procedure
+from dissd.protocol.options import Options
+from dissd.protocol.queries.intervals import Intervals, IntervalTotals
 from dissd.strategy.problem import Fit, Inference, Problem
 from dissd.support.errors import FederationError, InputError
-from dissd.support.types import AnyArray, Floats, Ints
+from dissd.support.types import AnyArray, Floats, Ints, Json
 
 _FEW_CLUSTERS = 20
 _LEAST_DF = 3.0
@@ -16,40 +18,39 @@ _LEAST_DF = 3.0
 def infer(problem: Problem, fit: Fit, wanted: Ints) -> Procedure[Inference]:
     """One more exchange. `wanted` are the terms, besides the model's, that need a covariance."""
     joint = np.union1d(fit.support, wanted[problem.usable[wanted]])
-    answer = yield _request(problem, fit, joint)
-    totals = answer.totals
-    factor, df = _variance_factor(problem, fit, answer)
+    totals, own_intercepts = yield from _query(problem, fit, joint).ask("debiasing and intervals")
+    factor, df = _variance_factor(problem, fit, totals)
     dfs = np.full(problem.width, float(df))
-    gain = np.where(problem.usable, totals["gain"], 1.0)
+    gain = np.where(problem.usable, totals.gain, 1.0)
     ratio = 1.0
-    if "density" in totals:
-        ratio, density_df = _density_ratio(problem, fit, answer)
+    if totals.density_total is not None:
+        ratio, density_df = _density_ratio(problem, fit, totals)
         gain, dfs = ratio * gain, np.minimum(dfs, density_df)
-    if "evenness" in totals:
+    if totals.evenness is not None:
         # Satterthwaite's rule. An unselected term's residuals are free of its own estimate.
-        total, squares = totals["evenness"][:, np.searchsorted(joint, fit.support)]
+        total, squares = totals.evenness[:, np.searchsorted(joint, fit.support)]
         rows = total**2 / np.maximum(squares, 1e-300)
         dfs[fit.support] = np.minimum(dfs[fit.support], np.maximum(rows, _LEAST_DF))
     if problem.options.method == "paper":
         # The paper divides by Ĥ. Only a selected term is iterated until its own gain cancels.
-        gain = np.where(fit.beta != 0, gain, totals["scalars"][2])
+        gain = np.where(fit.beta != 0, gain, totals.weight)
     for term in np.flatnonzero(gain == 0):
         problem.reasons[int(term)] = "no row near the fit carries information on it"
         gain[term] = 1.0
-    estimate = fit.beta - totals["score"] / gain
-    variance = factor * totals["meat"] / gain**2
+    estimate = fit.beta - totals.score / gain
+    variance = factor * totals.meat / gain**2
     if problem.select == "all":
-        bread = _inverse(problem, ratio * totals["cross"])
-        estimate[joint] = fit.beta[joint] - bread @ totals["score"][joint]
+        bread = _inverse(problem, ratio * totals.cross)
+        estimate[joint] = fit.beta[joint] - bread @ totals.score[joint]
     else:
         bread = np.diag(1 / gain[joint])
-    covariance = factor * bread @ totals["joint_meat"] @ bread.T
+    covariance = factor * bread @ totals.joint_meat @ bread.T
     variance[joint] = np.diag(covariance)
     intercepts = {
         site: _site_intercept(
             problem, site, own, fit.beta, joint, factor * bread, covariance, factor
         )
-        for site, own in answer.own.items()
+        for site, own in own_intercepts.items()
         if own
     }
     return Inference(
@@ -58,76 +59,66 @@ def infer(problem: Problem, fit: Fit, wanted: Ints) -> Procedure[Inference]:
         df=dfs,
         joint=joint,
         covariance=covariance,
-        loss_value=float(totals["scalars"][0]),
+        loss_value=totals.loss,
         site_intercepts=intercepts,
     )
 
 
-def _request(problem: Problem, fit: Fit, joint: Ints) -> Request:
+def interval_settings(options: Options, select: str) -> Json:
+    """The settings of `Intervals` that follow from the options."""
+    loss, curvature = options.family.loss_type, "smooth"
+    if options.method == "paper":
+        curvature = "paper"
+    elif loss.has_textbook_sandwich and options.se == "hc0" and select == "all":
+        curvature = "exact"
+    refined = options.method == "default" and options.se == "robust"
+    return {
+        "se": options.se,
+        "curvature": curvature,
+        "evenness": refined and select == "sparse",
+        "density": refined and loss.is_smoothed,
+    }
+
+
+def _query(problem: Problem, fit: Fit, joint: Ints) -> Intervals:
     directions, options = fit.directions, problem.options
     assert directions is not None
-    arrays = {
-        "terms": directions.block,
-        "beta": fit.beta[directions.block],
-        "joint": joint,
-        "correction": directions.correction,
-        "omega_values": directions.omega.data,
-        "omega_columns": directions.omega.indices,
-        "omega_starts": directions.omega.indptr,
-    }
-    if options.se == "robust" and directions.inverse is not None:
-        arrays["inverse"] = directions.inverse
-    weights = "smooth"
-    if options.method == "paper":
-        weights = "paper"
-    elif fit.loss.has_textbook_sandwich and options.se == "hc0" and problem.select == "all":
-        weights = "exact"  # The textbook sandwich.
-    vector, square = (problem.width,), (len(joint), len(joint))
-    refined = options.method == "default" and options.se == "robust"
-    extras: dict[str, Shape] = {}
-    if refined and problem.select == "sparse":
-        extras["evenness"] = (2, len(joint))
-    if refined and fit.loss.is_smoothed:
-        extras["density"] = (3,)
-    asked = {name: name in extras for name in ("evenness", "density")}
-    return problem.request(
-        "query.intervals",
-        "debiasing and intervals",
+    return Intervals(
+        **problem.frame,
+        **interval_settings(options, problem.select),
         loss=fit.loss,
-        settings={"se": options.se, "weights": weights, "noise": directions.noise, **asked},
-        arrays=arrays,
-        sums={
-            "scalars": (3,),
-            "score": vector,
-            "gain": vector,
-            "meat": vector,
-            "cross": square,
-            "joint_meat": square,
-            **extras,
-        },
+        terms=directions.block,
+        usual_variance=directions.noise,
+        beta=fit.beta[directions.block],
+        joint=joint,
+        omega_values=directions.omega.data,
+        omega_columns=directions.omega.indices,
+        omega_starts=directions.omega.indptr,
+        correction=directions.correction,
+        inverse=directions.inverse if options.se == "robust" else None,
     )
 
 
-def _variance_factor(problem: Problem, fit: Fit, answer: Answer) -> tuple[float, float]:
+def _variance_factor(problem: Problem, fit: Fit, totals: IntervalTotals) -> tuple[float, float]:
     """What multiplies the sites' variance sums, and the degrees of freedom."""
     se, residual_df = problem.options.se, problem.residual_df(len(fit.support))
     if se == "cluster":
         return _cluster_factor(problem)
     if fit.loss.has_link or se == "hc0":
         return 1.0, np.inf
-    return (answer.totals["scalars"][1] / residual_df if se == "model" else 1.0), residual_df
+    return (totals.slope_squares / residual_df if se == "model" else 1.0), residual_df
 
 
-def _density_ratio(problem: Problem, fit: Fit, answer: Answer) -> tuple[float, float]:
+def _density_ratio(problem: Problem, fit: Fit, totals: IntervalTotals) -> tuple[float, float]:
     """The quantile loss's true curvature over its smoothed weights', and its degrees of freedom.
 
     The wide window flattens the density's peak, while the fit piles residuals up at zero.
     """
-    total, squares, smoothed = answer.totals["density"]
+    total, squares = totals.density_total or 0.0, totals.density_squares or 0.0
     near = max(total**2 / max(squares, 1e-300), 1.0)
     fitted, rows = len(fit.support), problem.rows - problem.absorbed
     unfitted = max(1 - fitted / near, 0.5) / max(1 - fitted / rows, 0.5)
-    ratio = unfitted * total / max(smoothed, 1e-300)
+    ratio = unfitted * total / max(totals.smoothed_total or 0.0, 1e-300)
     return float(np.clip(ratio, 0.5, 2.0)), max(near / 2, _LEAST_DF)
 
 

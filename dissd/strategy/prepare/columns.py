@@ -23,8 +23,10 @@ from dissd.data.tables.column import Kind
 from dissd.data.tables.conform import Levels
 from dissd.data.tables.names import fold, number_of, numbered, suggestion, tidy
 from dissd.data.tables.table import Table
-from dissd.protocol.messages import Procedure, Request
+from dissd.protocol.messages import Answer, Procedure
 from dissd.protocol.options import Options
+from dissd.protocol.queries import columns as queries
+from dissd.protocol.query import Query
 from dissd.strategy.prepare.fit_transforms import learn
 from dissd.support.errors import InputError, RefusalError
 from dissd.support.types import Json
@@ -107,17 +109,15 @@ class _Agreement:
 
     def _ask_for_columns(self, unlisted: list[str], everything: bool) -> Procedure[None]:
         as_labels = {factor.column for factor in self.written if factor.role == "category"}
-        settings: Json = {
-            "columns": None if everything else self.names,
-            "required": [name for name in unlisted if name not in as_labels],
-        }
-        if everything:
-            settings["spared"] = [*self.removed, *self.codebook.columns, *self.names]
-        if self.is_binary:
-            settings["binary"] = self.written[0].column if self.written else ""
-        request = Request("query.columns", settings, label="comparing the columns")
+        outcome = self.written[0].column if self.written else ""
+        query = queries.Columns(
+            columns=None if everything else self.names,
+            required=[name for name in unlisted if name not in as_labels],
+            spared=[*self.removed, *self.codebook.columns, *self.names] if everything else None,
+            binary=outcome if self.is_binary else None,
+        )
         needed = "each column" if everything or not unlisted else quoted(unlisted)
-        self.selection.survey = Survey((yield from _ask(request, "its columns' names", needed)))
+        self.selection.survey = Survey((yield from _ask(query, "columns", needed)))
 
     def _outcome_of_arrays(self) -> Factor:
         outcomes = {reply.get("outcome") for reply in self.selection.survey.info.values()}
@@ -161,13 +161,12 @@ class _Agreement:
         """Fill in the levels, and return the candidates that turn out to be identifiers."""
         if not names:
             return []
-        settings = {
-            "columns": names,
-            "missing": {n: list(self.entries[n].missing) for n in names if self.entries[n].missing},
-            "binary": outcome.column if self.is_binary else None,
-        }
-        request = Request("query.levels", settings, label="comparing the levels")
-        info = yield from _ask(request, "its levels' names", f"the levels of {quoted(names)}")
+        query = queries.Levels(
+            columns=names,
+            missing={n: list(self.entries[n].missing) for n in names if self.entries[n].missing},
+            binary=outcome.column if self.is_binary else None,
+        )
+        info = yield from _ask(query, "levels", f"the levels of {quoted(names)}")
         identifiers = []
         for name in names:
             reports, entry = level_reports(info, name), self.entries.pop(name)
@@ -218,12 +217,12 @@ class _Agreement:
         return levels[1]
 
 
-def _ask(request: Request, withheld: str, needed: str) -> Procedure[Mapping[str, Json]]:
-    answer = yield replace(request, optional=True)
+def _ask(query: Query[Answer], subject: str, needed: str) -> Procedure[Mapping[str, Json]]:
+    answer = yield from query.ask(f"comparing the {subject}", optional=True)
     if answer.refused:
         site, reason = next(iter(answer.refused.items()))
         raise RefusalError(
-            f"site '{site}' withholds {withheld} ({reason}); give the study a codebook "
+            f"site '{site}' withholds its {subject}' names ({reason}); give the study a codebook "
             f"that lists {needed}, which `dissd codebook` can draft"
         )
     return answer.info

@@ -6,9 +6,9 @@ import numpy as np
 
 from dissd.data.design.design import Design
 from dissd.numerics import double_double
-from dissd.protocol import limits
-from dissd.protocol.messages import Answer, Procedure, Request, Shape
+from dissd.protocol.messages import Procedure
 from dissd.protocol.options import RUNTIMES, Options
+from dissd.protocol.queries.describe import Describe, DescribeTotals
 from dissd.strategy.prepare.small_cells import apply_limits
 from dissd.strategy.problem import INTERCEPT, Problem
 from dissd.strategy.study import Study
@@ -27,45 +27,26 @@ _LEAST_UNSCALED = 1e-10
 def describe(study: Study, design: Design) -> Procedure[Problem]:
     notices: list[str] = []
     while True:
-        answer = yield _request(study, design)
-        _check_own_counts(design, answer)
-        accounting = _accounting(design, answer)
-        pruned, said = design.without_empty_levels(answer.totals["levels"])
+        kind = study.options.family.outcome_kind
+        query = Describe(design=design.text, outcome_kind=kind, governed=study.governed)
+        totals, infos = yield from query.ask("counting rows and standardising")
+        _check_own_counts(design, infos)
+        accounting = _accounting(design, totals)
+        pruned, said = design.without_empty_levels(totals.levels)
         if pruned is design:
             break
         design = pruned
         notices += said
-    problem = _problem(study, design, answer, accounting)
+    problem = _problem(study, design, totals, infos, accounting)
     _check_memory(problem)
-    problem.warnings[:0] = notices + _lost_rows(design, accounting, answer.info)
+    problem.warnings[:0] = notices + _lost_rows(design, accounting, infos)
     if problem.intercept == "site":
-        problem.warnings += _uninformative_sites(answer)
+        problem.warnings += _uninformative_sites(totals, infos)
     return problem
 
 
-def _request(study: Study, design: Design) -> Request:
-    columns = (len(design.terms) + 2,)  # The outcome and the offset follow the terms.
-    sums: dict[str, Shape] = {
-        "counts": (5,),
-        "dropped": (len(design.columns),),
-        "levels": (design.level_slots,),
-    }
-    wides = {"total": columns, "squares": columns}
-    if study.governed:
-        sums |= {"limits": limits.SHAPE, "apart": (columns[0] - 1,)}
-        wides["apart_squares"] = (columns[0] - 1,)
-    return Request(
-        "query.describe",
-        {"outcome_kind": study.options.outcome_kind},
-        design=design.text,
-        label="counting rows and standardising",
-        sums=sums,
-        wide=wides,
-    )
-
-
-def _check_own_counts(design: Design, answer: Answer) -> None:
-    for site, info in answer.info.items():
+def _check_own_counts(design: Design, infos: Mapping[str, Json]) -> None:
+    for site, info in infos.items():
         try:
             counts = [info[key] for key in ("rows", "rows_used", "rows_unlabelled") if info]
             counts += (site_dropped(design, info) or {}).values()
@@ -77,9 +58,9 @@ def _check_own_counts(design: Design, answer: Answer) -> None:
             raise FederationError(f"site '{site}' sent malformed row counts")
 
 
-def _accounting(design: Design, answer: Answer) -> Json:
-    rows, used, unlabelled = (round(count) for count in answer.totals["counts"][:3])
-    counts = answer.totals["dropped"]
+def _accounting(design: Design, totals: DescribeTotals) -> Json:
+    rows, used, unlabelled = map(round, (totals.rows, totals.rows_used, totals.rows_unlabelled))
+    counts = totals.dropped
     dropped = {design.columns[k]: round(counts[k]) for k in np.flatnonzero(counts > 0.5)}
     if not used:
         cause = f"empty cells in {_worst(dropped)}" if dropped else "no value for the outcome"
@@ -90,11 +71,15 @@ def _accounting(design: Design, answer: Answer) -> Json:
     return {"rows": rows, "rows_used": used, "rows_unlabelled": unlabelled, "dropped": dropped}
 
 
-def _problem(study: Study, design: Design, answer: Answer, accounting: Json) -> Problem:
+def _problem(
+    study: Study,
+    design: Design,
+    totals: DescribeTotals,
+    infos: Mapping[str, Json],
+    accounting: Json,
+) -> Problem:
     options, rows = study.options, accounting["rows_used"]
-    mean, variance = double_double.mean_and_variance(
-        rows, answer.totals["total"], answer.totals["squares"]
-    )
+    mean, variance = double_double.mean_and_variance(rows, totals.total, totals.squares)
     (mean, offset), spread = (mean[:-1], mean[-1]), np.sqrt(variance[:-1])
     constant = spread <= 1e-14 * np.abs(mean)
     _check_outcome(options, design, mean[-1], constant[-1])
@@ -119,18 +104,18 @@ def _problem(study: Study, design: Design, answer: Answer, accounting: Json) -> 
         rows=rows,
         scaling=scaling,
         null_intercept=float(options.family.null_intercept(level, offset)),
-        absorbed=round(answer.totals["counts"][3]) if intercept == "site" else 0,
-        clusters=round(answer.totals["counts"][4 if intercept == "site" else 3]),
+        absorbed=round(totals.sites_with_rows) if intercept == "site" else 0,
+        clusters=round(totals.informative_sites if intercept == "site" else totals.sites_with_rows),
         select=choose_selection(options, len(design.terms), rows),
         forced=np.zeros(len(names), bool),
         accounting=accounting,
-        site_info=answer.info,
+        site_info=infos,
     )
     for position in np.flatnonzero(useless[:-1]) + problem.first_slope:
         problem.reasons[int(position)] = "it is constant over all sites"
     _force_terms(problem)
     if study.governed:
-        apply_limits(problem, answer, variance[:-1])
+        apply_limits(problem, totals, variance[:-1])
     return problem
 
 
@@ -233,17 +218,15 @@ def _worst(dropped: Mapping[str, int]) -> str:
     return listed("column", sorted(dropped, key=lambda column: -dropped[column]), most=3)
 
 
-def _uninformative_sites(answer: Answer) -> list[str]:
-    with_rows, informative = (round(count) for count in answer.totals["counts"][3:])
+def _uninformative_sites(totals: DescribeTotals, infos: Mapping[str, Json]) -> list[str]:
+    with_rows, informative = round(totals.sites_with_rows), round(totals.informative_sites)
     if not informative:
         raise InputError(
             "with --site-intercepts no site can inform the slopes: each has a single row or a "
             "single outcome; leave that option out"
         )
     named = [
-        site
-        for site, info in answer.info.items()
-        if info.get("rows_used") and not info["informs_slopes"]
+        site for site, info in infos.items() if info.get("rows_used") and not info["informs_slopes"]
     ]
     idle = with_rows - informative
     who = listed("site", named, most=500) if len(named) == idle else counted(idle, "site")

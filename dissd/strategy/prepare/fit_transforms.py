@@ -9,11 +9,11 @@ import numpy as np
 from dissd.data.design.bases import Polynomial, Scale, Spline
 from dissd.data.design.plan import Plan
 from dissd.numerics import double_double
-from dissd.protocol.messages import Procedure, Request
+from dissd.protocol.messages import Procedure
+from dissd.protocol.queries.columns import Learn
 from dissd.support.errors import InputError
 from dissd.support.types import Floats
 
-_ACTION = "query.learn"
 _LABEL = "learning the transforms"
 _CUTS = 512
 _PASSES = 3
@@ -46,21 +46,14 @@ def learn(plan: Plan) -> Procedure[Plan]:
 
 def _moments(plan: Plan) -> Procedure[tuple[int, _Moments]]:
     codes = list(plan.transforms)
-    answer = yield Request(
-        _ACTION,
-        {"part": "moments", "transforms": codes},
-        design=plan.to_text(),
-        label=_LABEL,
-        sums={"rows": ()},
-        wide={f"{name}{k}": (1,) for k in range(len(codes)) for name in ("total", "squares")},
-    )
-    rows, moments = round(answer.number("rows")), {}
+    sums = yield from Learn(design=plan.to_text(), part="moments", transforms=codes).ask(_LABEL)
+    rows, moments = round(float(sums["rows"])), {}
     if rows < 2:
         raise InputError(
             f"too few rows are complete to compute {codes[0]}; see what is missing with dissd check"
         )
     for k, code in enumerate(codes):
-        totals = answer.totals[f"total{k}"], answer.totals[f"squares{k}"]
+        totals = sums[f"total{k}"], sums[f"squares{k}"]
         mean, variance = (float(v[0]) for v in double_double.mean_and_variance(rows, *totals))
         moments[code] = mean, math.sqrt(variance) if variance > (1e-14 * mean) ** 2 else 0.0
     return rows, moments
@@ -74,16 +67,10 @@ def _knots(plan: Plan, rows: int, moments: _Moments) -> Procedure[dict[str, list
     }
     for _ in range(_PASSES if searches else 0):
         cuts = [search.cuts() for search in searches.values()]
-        answer = yield Request(
-            _ACTION,
-            {"part": "counts", "transforms": list(searches)},
-            {f"cuts{k}": grid for k, grid in enumerate(cuts)},
-            plan.to_text(),
-            label=_LABEL,
-            sums={f"counts{k}": grid.shape for k, grid in enumerate(cuts)},
-        )
+        query = Learn(design=plan.to_text(), part="counts", transforms=list(searches), cuts=cuts)
+        sums = yield from query.ask(_LABEL)
         for k, search in enumerate(searches.values()):
-            search.narrow(cuts[k], answer.totals[f"counts{k}"])
+            search.narrow(cuts[k], sums[f"counts{k}"])
     return {code: search.knots() for code, search in searches.items()}
 
 
@@ -101,15 +88,10 @@ def _finish_bases(
     widths = [
         2 * b.width + 1 if isinstance(b, Polynomial) else len(b.knots) for b in bases.values()
     ]
-    answer = yield Request(
-        _ACTION,
-        {"part": "basis", "transforms": list(bases)},
-        design=plan.to_text(),
-        label=_LABEL,
-        sums={f"basis{k}": (width,) for k, width in enumerate(widths)},
-    )
+    query = Learn(design=plan.to_text(), part="basis", transforms=list(bases), basis_sizes=widths)
+    sums = yield from query.ask(_LABEL)
     for k, (code, basis) in enumerate(bases.items()):
-        totals = answer.totals[f"basis{k}"]
+        totals = sums[f"basis{k}"]
         if isinstance(basis, Spline):
             states[code]["means"] = (totals / rows).tolist()
             continue

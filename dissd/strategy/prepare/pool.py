@@ -7,6 +7,7 @@ from scipy.sparse import csr_array, diags_array
 
 from dissd.numerics.precision.rows import LEAST_POOL_ROWS, placed, precision_rows, share_of
 from dissd.protocol.messages import Answer, Procedure
+from dissd.protocol.queries.precision import Precision
 from dissd.strategy.problem import Problem
 from dissd.support.errors import FederationError, InputError
 from dissd.support.types import AnyArray, Floats, Ints, Json
@@ -89,14 +90,15 @@ def _at_sites(problem: Problem, usable: Ints) -> Procedure[tuple[csr_array, Json
     refused: set[str] = set()
     sharers = _sharers(problem, refused) if master is None or options.sharded else [master]
     while sharers:
-        answer = yield problem.request(
-            "query.precision",
-            "rows of the precision matrix",
-            settings={"method": options.method, "penalty": options.penalty, "sharers": sharers},
-            arrays={"usable": usable},
-            sites=tuple(sharers),
-            optional=True,
+        query = Precision(
+            **problem.frame,
+            method="paper" if options.method == "paper" else "default",
+            penalty=options.penalty,
+            sharers=sharers,
+            usable=usable,
         )
+        label = "rows of the precision matrix"
+        answer = yield from query.ask(label, sites=tuple(sharers), optional=True)
         if not answer.refused:
             return _assembled(answer, sharers, len(usable))
         refused |= answer.refused.keys()

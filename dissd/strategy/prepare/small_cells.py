@@ -3,7 +3,7 @@
 import numpy as np
 
 from dissd.protocol import limits
-from dissd.protocol.messages import Answer
+from dissd.protocol.queries.describe import DescribeTotals
 from dissd.strategy.problem import Problem
 from dissd.support.errors import RefusalError
 from dissd.support.types import Floats
@@ -13,9 +13,12 @@ _SILENCING_SPREAD = 1e100
 """A column divided by this is zero in every secure sum."""
 
 
-def apply_limits(problem: Problem, answer: Answer, variance: Floats) -> None:
+def apply_limits(problem: Problem, totals: DescribeTotals, variance: Floats) -> None:
     """Keep to the strictest site's limits. `variance` is of the terms, and then of the outcome."""
-    problem.most_columns, least_cell, least_sites = limits.strictest(answer.totals["limits"])
+    assert totals.limits is not None
+    assert totals.apart is not None
+    assert totals.apart_squares is not None
+    problem.most_columns, least_cell, least_sites = limits.strictest(totals.limits)
     if problem.options.secure_sums and problem.clusters < least_sites:
         raise RefusalError(
             f"only {counted(problem.clusters, 'site')} would add to the secure sums, and the "
@@ -23,12 +26,12 @@ def apply_limits(problem: Problem, answer: Answer, variance: Floats) -> None:
             "complete rows, or none that inform the slopes"
         )
     # A column is rare if a few rows stand apart at their sites, and make up all its variation.
-    apart, their_squares = answer.totals["apart"], answer.totals["apart_squares"][0]
+    apart, their_squares = totals.apart, totals.apart_squares[0]
     is_few = (apart > 0.5) & (apart < least_cell - 0.5)
     is_rare = is_few & (problem.rows * variance <= 2 * their_squares)
     if is_rare[-1]:
         raise _refusal(f"one side of the outcome '{problem.design.outcome}'", least_cell)
-    is_rare[_with_rare_levels(problem, answer.totals["levels"], least_cell)] = True
+    is_rare[_with_rare_levels(problem, totals.levels, least_cell)] = True
     _withhold(problem, np.flatnonzero(is_rare[:-1]).tolist(), least_cell)
 
 

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from dissd.families import Loss
-from dissd.numerics.residual_scale import RUNGS
-from dissd.protocol.messages import Procedure, Shape
+from dissd.protocol.messages import Procedure
+from dissd.protocol.queries.step import Step
 from dissd.strategy.methods.default.selection import threshold
 from dissd.strategy.problem import Problem
-from dissd.support.types import Flags, Floats, Ints, Json
+from dissd.support.types import Flags, Floats, Ints
 
 _WEAK_TIE = 0.1
 
@@ -75,45 +75,34 @@ def ask_sums(
     known: Sums | None,
 ) -> Procedure[Sums]:
     """`known` are earlier sums whose Hessian still holds. The sites then send only new columns."""
-    first, width = not problem.history, problem.width
     held = len(known.work) if known else 0
-    settings: Json = {"far": far, "first": first, "known": held}
-    shapes: dict[str, Shape] = {
-        "scalars": (6,),
-        "gradient": (width,),
-        "columns": (len(work) - held, width),
-    }
-    if not held:
-        shapes["diagonal"] = (width,)
-    if scale is not None:
-        settings["scale"], shapes["ladder"] = scale, RUNGS.shape
-    if first:
-        shapes["fingerprint"] = (2, width)
-    answer = yield problem.request(
-        "train.step",
-        f"fitting: {np.count_nonzero(beta)} in the model, {len(work)} in the working set",
+    query = Step(
+        **problem.frame,
         loss=loss,
-        settings=settings,
-        arrays={"terms": work, "beta": np.array([beta[work], previous[work]])},
-        sums=shapes,
+        terms=work,
+        use_majoriser=far,
+        first=not problem.history,
+        known=held,
+        scale=scale,
+        beta=np.array([beta[work], previous[work]]),
     )
-    totals = answer.totals
-    value, rise, slope_squares, curvature, weight, weight_squares = map(float, totals["scalars"])
-    columns, diagonal = totals["columns"], totals.get("diagonal")
+    label = f"fitting: {np.count_nonzero(beta)} in the model, {len(work)} in the working set"
+    totals = yield from query.ask(label)
+    columns, diagonal = totals.columns, totals.diagonal
     if known and held:
         columns, diagonal = np.vstack([known.columns, columns]), known.diagonal
     assert diagonal is not None
     return Sums(
         work=work,
-        loss=value,
-        rise=rise,
-        slope_squares=slope_squares,
-        curvature=max(curvature, 1e-300),
-        weight=max(weight, 1e-300),
-        effective_rows=max(weight**2 / max(weight_squares, 1e-300), 1.0),
-        gradient=totals["gradient"],
+        loss=totals.loss,
+        rise=totals.rise,
+        slope_squares=totals.slope_squares,
+        curvature=max(totals.curvature, 1e-300),
+        weight=max(totals.weight, 1e-300),
+        effective_rows=max(totals.weight**2 / max(totals.weight_squares, 1e-300), 1.0),
+        gradient=totals.gradient,
         columns=columns,
         diagonal=diagonal,
-        ladder=totals.get("ladder"),
-        fingerprint=totals.get("fingerprint"),
+        ladder=totals.ladder,
+        fingerprint=totals.fingerprint,
     )

@@ -4,6 +4,7 @@ import numpy as np
 
 from dissd.families import Loss
 from dissd.protocol.messages import Procedure
+from dissd.protocol.queries.paper import LocalStart, Proximal
 from dissd.strategy.methods import bandwidths
 from dissd.strategy.methods.paper.tuning import residual_scale
 from dissd.strategy.problem import Problem
@@ -27,14 +28,15 @@ def _local(problem: Problem) -> Procedure[Floats]:
             "the local start needs a master site, but no site tells its size; "
             "name one with --master, or use --start proximal"
         )
-    answer = yield problem.request(
-        "query.local_start",
-        f"the penalised fit of site '{master}'",
+    query = LocalStart(
+        **problem.frame,
         loss=bandwidths.loss_at(problem, 1.0, 0),
-        settings={"own_widths": options.delta is None, "penalty": options.start_penalty},
-        arrays={"terms": terms, "free": np.arange(problem.first_slope)},
-        sites=(master,),
+        terms=terms,
+        own_widths=options.delta is None,
+        penalty=options.start_penalty,
+        free=np.arange(problem.first_slope),
     )
+    answer = yield from query.ask(f"the penalised fit of site '{master}'", sites=(master,))
     sent = answer.own[master].get("beta")
     if sent is None or sent.shape != terms.shape:
         raise FederationError(f"site '{master}' sent a malformed starting value")
@@ -98,12 +100,11 @@ def _proximal_sums(
 ) -> Procedure[tuple[float, Floats, float, float]]:
     """Means over all rows of the loss, the gradient, ψ² and the curvature."""
     terms = np.flatnonzero(beta)
-    answer = yield problem.request(
-        "train.proximal",
-        f"proximal start, round {number} of {PROXIMAL_ROUNDS}",
-        loss=loss,
-        arrays={"terms": terms, "beta": beta[terms]},
-        sums={"gradient": (problem.width,), "scalars": (3,)},
+    query, rows = Proximal(**problem.frame, loss=loss, terms=terms, beta=beta[terms]), problem.rows
+    totals = yield from query.ask(f"proximal start, round {number} of {PROXIMAL_ROUNDS}")
+    return (
+        totals.loss / rows,
+        totals.gradient / rows,
+        totals.slope_squares / rows,
+        totals.curvature / rows,
     )
-    value, noise, bend = map(float, answer.totals["scalars"] / problem.rows)
-    return value, answer.totals["gradient"] / problem.rows, noise, bend

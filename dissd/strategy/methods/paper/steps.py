@@ -6,7 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dissd.families import Loss
-from dissd.protocol.messages import Procedure, Shape
+from dissd.protocol.messages import Procedure
+from dissd.protocol.queries.paper import PaperStep
 from dissd.strategy.inference.intervals import infer
 from dissd.strategy.methods.paper import tuning
 from dissd.strategy.methods.paper.progress import made_progress
@@ -85,17 +86,11 @@ def _step_sums(
     problem: Problem, loss: Loss, beta: Floats, number: int
 ) -> Procedure[tuple[Floats, float]]:
     """The gradient and Ĥ, each times the number of rows."""
-    shapes: dict[str, Shape] = {"gradient": (problem.width,)}
-    shapes |= {} if loss.has_link else {"h": ()}
     terms = np.flatnonzero(beta)
-    answer = yield problem.request(
-        "train.paper_step",
-        f"step {number} of {problem.options.steps}: {len(terms)} in the model",
-        loss=loss,
-        arrays={"terms": terms, "beta": beta[terms]},
-        sums=shapes,
-    )
-    return answer.totals["gradient"], problem.rows if loss.has_link else answer.number("h")
+    query = PaperStep(**problem.frame, loss=loss, terms=terms, beta=beta[terms])
+    label = f"step {number} of {problem.options.steps}: {len(terms)} in the model"
+    totals = yield from query.ask(label)
+    return totals.gradient, problem.rows if totals.h is None else float(totals.h)
 
 
 def _overshot(how: str) -> str:

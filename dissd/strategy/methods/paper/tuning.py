@@ -4,8 +4,8 @@ import numpy as np
 
 from dissd.families import Loss
 from dissd.families.huber import EFFICIENT_DELTA
-from dissd.numerics.residual_scale import RUNGS
-from dissd.protocol.messages import Answer, Procedure
+from dissd.protocol.messages import Procedure
+from dissd.protocol.queries.paper import Scale, ScaleTotals
 from dissd.strategy.methods import bandwidths
 from dissd.strategy.problem import Problem
 from dissd.support.types import Floats
@@ -37,10 +37,10 @@ def residual_scale(problem: Problem, beta: Floats) -> Procedure[float]:
     if options.is_robust:
         for _ in range(_MOST_SCALE_ROUNDS):
             guess = scale
-            answer = yield from _residual_sums(
+            totals = yield from _residual_sums(
                 problem, bandwidths.loss_at(problem, guess, 0), beta, guess
             )
-            scale = bandwidths.measured_scale(problem, answer.totals["ladder"], guess, 0)
+            scale = bandwidths.measured_scale(problem, totals.ladder, guess, 0)
             if guess / 16 < scale < 4 * guess:  # Outside this range the rungs are far apart.
                 break
     return scale
@@ -48,22 +48,16 @@ def residual_scale(problem: Problem, beta: Floats) -> Procedure[float]:
 
 def gradient_noise(problem: Problem, loss: Loss, beta: Floats) -> Procedure[float]:
     """Σψ² over all rows."""
-    answer = yield from _residual_sums(problem, loss, beta, 1.0)
-    return answer.number("noise")
+    totals = yield from _residual_sums(problem, loss, beta, 1.0)
+    return float(totals.noise)
 
 
-def _residual_sums(problem: Problem, loss: Loss, beta: Floats, scale: float) -> Procedure[Answer]:
+def _residual_sums(
+    problem: Problem, loss: Loss, beta: Floats, scale: float
+) -> Procedure[ScaleTotals]:
     terms = np.flatnonzero(beta)
-    return (
-        yield problem.request(
-            "query.scale",
-            "the residual scale",
-            loss=loss,
-            settings={"scale": scale},
-            arrays={"terms": terms, "beta": beta[terms]},
-            sums={"ladder": RUNGS.shape, "noise": ()},
-        )
-    )
+    query = Scale(**problem.frame, loss=loss, terms=terms, scale=scale, beta=beta[terms])
+    return (yield from query.ask("the residual scale"))
 
 
 def step_loss(problem: Problem, scale: float) -> Loss:

@@ -1,0 +1,31 @@
+"""Every request that a site answers. What is not declared here never leaves a site."""
+
+from typing import Any
+
+from dissd.protocol.messages import Request
+from dissd.protocol.queries import by_site, columns, describe, intervals, paper, precision, step
+from dissd.protocol.query import Query
+
+QUERIES: dict[str, type[Query[Any]]] = {
+    query.action: query
+    for query in (
+        columns.Columns,
+        columns.Levels,
+        columns.Learn,
+        describe.Describe,
+        precision.Precision,
+        step.Step,
+        intervals.Intervals,
+        by_site.OwnFit,
+        by_site.LeaveOut,
+        paper.LocalStart,
+        paper.Proximal,
+        paper.Scale,
+        paper.PaperStep,
+    )
+}
+
+
+def query_of(request: Request) -> Query[Any]:
+    """The checked payload of a request."""
+    return request.once("query", lambda: QUERIES[request.action].from_request(request))

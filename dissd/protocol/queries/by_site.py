@@ -1,0 +1,75 @@
+"""The requests that compare the sites. Both single a site out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from dissd.numerics.newton import Point
+from dissd.protocol.disclosure import Disclosure
+from dissd.protocol.messages import Answer, Shape
+from dissd.protocol.queries.model import FitQuery
+from dissd.protocol.query import Totals
+from dissd.support.types import Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnFit(FitQuery[Answer]):
+    action = "query.own_fit"
+    disclosure = Disclosure(
+        title="Each site's own estimates",
+        contents="with `by_site`: its own estimates and standard errors",
+        has_sums=False,
+        needs="estimates",
+        extras="estimates",
+        hessian_terms=("terms",),
+    )
+
+    se: str
+    rows: int
+    """The whole study's."""
+    beta: Floats
+
+    def read(self, answer: Answer) -> Answer:
+        return answer
+
+
+@dataclass(frozen=True)
+class RefitTotals(Totals):
+    """The fields of a `Point`, each with a first axis for the fits."""
+
+    packed: ClassVar = {"scalars": ("rows", "loss", "slope_squares", "curvature")}
+
+    rows: Floats
+    loss: Floats
+    slope_squares: Floats
+    curvature: Floats
+    gradient: Floats
+    hessian: Floats
+    meat: Floats
+
+    def point(self, fit: int) -> Point:
+        return Point(**{name: values[fit] for name, values in vars(self).items()})
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeaveOut(FitQuery[RefitTotals]):
+    action = "query.leave_out"
+    disclosure = Disclosure(
+        title="Refits without each site",
+        contents="with `by_site`: gradients and Hessians for each fit without one site, which "
+        "single it out",
+        needs="estimates",
+        hessian_terms=("terms",),
+    )
+
+    left_out: list[str]
+    betas: Floats
+    """A row for each site that is left out."""
+
+    def sums(self) -> Mapping[str, Shape]:
+        fits, terms = self.betas.shape
+        shapes: dict[str, Shape] = {"scalars": (fits, 4), "gradient": (fits, terms)}
+        return shapes | dict.fromkeys(("hessian", "meat"), (fits, terms, terms))
+
+    def read(self, answer: Answer) -> RefitTotals:
+        return RefitTotals.from_sums(answer.totals)

@@ -1,0 +1,93 @@
+"""The requests by which a study agrees on its design."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from dissd.protocol.disclosure import Disclosure, Need
+from dissd.protocol.messages import Answer, Shape
+from dissd.protocol.payload import coordinator_only
+from dissd.protocol.queries.model import DesignQuery
+from dissd.protocol.query import Query
+from dissd.support.types import Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Columns(Query[Answer]):
+    action = "query.columns"
+    disclosure = Disclosure(
+        title="Names and types of columns",
+        contents="the names and kinds of its columns",
+        rows="table",
+        has_sums=False,
+        needs="names",
+        extras="names",
+    )
+
+    columns: list[str] | None
+    """None is all of them."""
+    required: list[str]
+    """Columns that must be usable if the site has them."""
+    spared: list[str] | None = None
+    """If given, every column but these must be usable."""
+    binary: str | None = None
+    """The outcome to test for being 0 or 1. Empty means the y of an (X, y) pair."""
+
+    def read(self, answer: Answer) -> Answer:
+        return answer
+
+
+@dataclass(frozen=True, kw_only=True)
+class Levels(Query[Answer]):
+    action = "query.levels"
+    disclosure = Disclosure(
+        title="Names of levels",
+        contents="the level names of its categories",
+        rows="table",
+        has_sums=False,
+        needs="names",
+        extras="names",
+    )
+
+    columns: list[str]
+    missing: dict[str, list[str]]
+    """For some columns, the codes that are gaps."""
+    binary: str | None
+    """The outcome, if it may have only two levels."""
+
+    def read(self, answer: Answer) -> Answer:
+        return answer
+
+
+@dataclass(frozen=True, kw_only=True)
+class Learn(DesignQuery[Mapping[str, Floats]]):
+    """Sums for the formula's transforms. Those of the k-th have k after their names."""
+
+    action = "query.learn"
+    disclosure = Disclosure(
+        title="Study-wide values for transforms",
+        contents="sums and cumulative counts, if the formula centres a column or has a spline",
+        rows="cases",
+        sometimes_needs=(
+            Need("counts", "spline knots", lambda q: q.part == "counts", unless_masked=True),
+        ),
+    )
+
+    part: Literal["moments", "counts", "basis"]
+    transforms: list[str]
+    cuts: list[Floats] | None = None
+    """For `counts`: the values below which each transform's rows are counted."""
+    basis_sizes: list[int] | None = coordinator_only(None)
+
+    def sums(self) -> Mapping[str, Shape]:
+        if self.part == "moments":
+            return {"rows": ()}
+        sizes = map(len, self.cuts) if self.cuts else self.basis_sizes or ()
+        return {f"{self.part}{k}": (size,) for k, size in enumerate(sizes)}
+
+    def wide_sums(self) -> Mapping[str, Shape]:
+        count = len(self.transforms) if self.part == "moments" else 0
+        return {f"{name}{k}": (1,) for k in range(count) for name in ("total", "squares")}
+
+    def read(self, answer: Answer) -> Mapping[str, Floats]:
+        return answer.totals

@@ -1,0 +1,78 @@
+"""The first request about the rows: counts, sums and squares, for a study-wide standardisation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+from dissd.data.design.design import Design
+from dissd.protocol import limits
+from dissd.protocol.disclosure import Disclosure
+from dissd.protocol.messages import Answer, Shape
+from dissd.protocol.payload import coordinator_only
+from dissd.protocol.queries.model import DesignQuery
+from dissd.protocol.query import Totals
+from dissd.support.types import Floats, Json
+
+
+@dataclass(frozen=True)
+class DescribeTotals(Totals):
+    packed: ClassVar = {
+        "counts": ("rows", "rows_used", "rows_unlabelled", "sites_with_rows", "informative_sites")
+    }
+
+    rows: float
+    rows_used: float
+    rows_unlabelled: float
+    sites_with_rows: float
+    informative_sites: float
+    """Sites whose rows would still inform the slopes beside an intercept of their own."""
+    dropped: Floats
+    """For each column, the rows that its gaps cost."""
+    levels: Floats
+    """The rows in each level."""
+    total: Floats
+    """Wide sums of each term, then of the outcome and of the offset."""
+    squares: Floats
+
+    # A site's policy adds these.
+    limits: Floats | None = None
+    apart: Floats | None = None
+    """For each term and the outcome, the rows that differ from their site's median."""
+    apart_squares: Floats | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Describe(DesignQuery[tuple[DescribeTotals, Mapping[str, Json]]]):
+    """The answer is the totals, and the own counts of each site that tells them."""
+
+    action = "query.describe"
+    disclosure = Disclosure(
+        title="Counts, means and spreads",
+        contents="counts of rows and levels; for each column its sum, its sum of squares, and the "
+        "number and summed squares of the values that differ from its median; and marks for its "
+        "policy's limits",
+        extras="counts",
+    )
+
+    outcome_kind: Literal["number", "binary", "count"]
+    governed: bool = coordinator_only(False)
+    """Whether the sites have policies."""
+
+    def sums(self) -> Mapping[str, Shape]:
+        design = Design.from_text(self.design)
+        shapes: dict[str, Shape] = {
+            "counts": (5,),
+            "dropped": (len(design.columns),),
+            "levels": (design.level_slots,),
+        }
+        if self.governed:
+            shapes |= {"limits": limits.SHAPE, "apart": (len(design.terms) + 1,)}
+        return shapes
+
+    def wide_sums(self) -> Mapping[str, Shape]:
+        terms = len(Design.from_text(self.design).terms)
+        shapes: dict[str, Shape] = {"total": (terms + 2,), "squares": (terms + 2,)}
+        return shapes | ({"apart_squares": (terms + 1,)} if self.governed else {})
+
+    def read(self, answer: Answer) -> tuple[DescribeTotals, Mapping[str, Json]]:
+        return DescribeTotals.from_sums(answer.totals), answer.info

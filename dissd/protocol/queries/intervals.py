@@ -1,0 +1,102 @@
+"""The request of the interval round: the rows projected on one direction for each term."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Literal
+
+from scipy.sparse import csr_array
+
+from dissd.protocol.disclosure import Disclosure, Need
+from dissd.protocol.messages import Answer, Shape
+from dissd.protocol.payload import sent_as
+from dissd.protocol.queries.model import FitQuery
+from dissd.protocol.query import Totals
+from dissd.support.types import AnyArray, Floats, Ints
+
+OwnIntercepts = Mapping[str, Mapping[str, AnyArray]]
+
+
+@dataclass(frozen=True)
+class IntervalTotals(Totals):
+    """For term j, u is a row's projection on its direction."""
+
+    packed: ClassVar = {
+        "scalars": ("loss", "slope_squares", "weight"),
+        "density": ("density_total", "density_squares", "smoothed_total"),
+    }
+
+    loss: float
+    slope_squares: float
+    weight: float
+    score: Floats
+    """Σψu."""
+    gain: Floats
+    """Σw u x_j, the information along the direction."""
+    meat: Floats
+    """The variance of the score."""
+    cross: Floats
+    """Σw u_j x_k, for the joint terms."""
+    joint_meat: Floats
+    evenness: Floats | None = None
+    """Σwu² and Σ(wu²)² of the joint terms, for Satterthwaite's degrees of freedom."""
+    density_total: float | None = None
+    """For a smoothed loss: Σ and Σ² of its exact curvature, and Σw, net of site intercepts."""
+    density_squares: float | None = None
+    smoothed_total: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Intervals(FitQuery[tuple[IntervalTotals, OwnIntercepts]]):
+    action = "query.intervals"
+    disclosure = Disclosure(
+        title="Scores and their variances",
+        contents="for each term a score, a curvature and a variance",
+        sometimes_needs=(
+            Need(
+                "non_smooth",
+                "Huber's exact sandwich, and the paper's Huber and quantile losses",
+                lambda query: query.curvature != "smooth" and query.loss.has_jumps,
+            ),
+            Need("estimates", "errors clustered by site", lambda query: query.se == "cluster"),
+        ),
+        extras="estimates",
+        hessian_terms=("terms", "joint"),
+    )
+
+    se: Literal["robust", "hc0", "model", "cluster"]
+    curvature: Literal["smooth", "exact", "paper"] = sent_as("weights")
+    usual_variance: float = sent_as("noise")
+    """The mean of ψ², which stands in for a row whose leverage leaves it no residual."""
+    evenness: bool
+    density: bool
+    beta: Floats
+    joint: Ints
+    """The terms that need a covariance."""
+    omega_values: Floats
+    omega_columns: Ints
+    omega_starts: Ints
+    correction: Floats
+    """Term j's direction is row j of `omega`, plus column j of this on the `terms`."""
+    inverse: Floats | None = None
+    """The inverse Hessian of the `terms`, from which sites work out their rows' leverage."""
+
+    @cached_property
+    def omega(self) -> csr_array:
+        parts = self.omega_values, self.omega_columns, self.omega_starts
+        omega = csr_array(parts, shape=(self.width, self.width))
+        omega.check_format()
+        return omega
+
+    def sums(self) -> Mapping[str, Shape]:
+        shapes: dict[str, Shape] = {"scalars": (3,)}
+        shapes |= dict.fromkeys(("score", "gain", "meat"), (self.width,))
+        shapes |= dict.fromkeys(("cross", "joint_meat"), (len(self.joint),) * 2)
+        if self.evenness:
+            shapes["evenness"] = (2, len(self.joint))
+        if self.density:
+            shapes["density"] = (3,)
+        return shapes
+
+    def read(self, answer: Answer) -> tuple[IntervalTotals, OwnIntercepts]:
+        return IntervalTotals.from_sums(answer.totals), answer.own

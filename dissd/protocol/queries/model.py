@@ -1,0 +1,52 @@
+"""What the requests about a model have in common."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeVar
+
+from dissd.families import Loss
+from dissd.protocol.disclosure import Need
+from dissd.protocol.query import Query
+from dissd.support.types import Floats, Ints
+
+T = TypeVar("T")
+
+JUMPING_WEIGHTS = Need(
+    "non_smooth", "the paper's Huber and quantile losses", lambda query: query.loss.has_jumps
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignQuery(Query[T]):
+    design: str
+    """The agreed design, as JSON text."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScaledQuery(DesignQuery[T]):
+    """A request about the rows on the study's standardised scale."""
+
+    intercept: Literal["shared", "site", "none"]
+    linked: bool
+    """Whether the outcome keeps its own scale, as it does under a link."""
+    scaling: Floats
+    """Centres and spreads, of the design's terms and then of the outcome."""
+
+    @property
+    def width(self) -> int:
+        """The number of terms, with any shared intercept."""
+        return int(self.scaling.shape[1]) - 1 + (self.intercept == "shared")
+
+    @cached_property
+    def scaling_key(self) -> tuple[str, bytes, bool, bool]:
+        """Equal for two requests whose standardised rows are."""
+        return self.design, self.scaling.tobytes(), self.intercept == "shared", self.linked
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitQuery(ScaledQuery[T]):
+    """A request about the fit of some terms under a loss."""
+
+    loss: Loss
+    terms: Ints
+    """The terms that have a coefficient in this request."""

@@ -1,0 +1,78 @@
+"""The request of one round of the default method."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from dissd.numerics.residual_scale import RUNGS
+from dissd.protocol.disclosure import Disclosure
+from dissd.protocol.messages import Answer, Shape
+from dissd.protocol.payload import sent_as
+from dissd.protocol.queries.model import FitQuery
+from dissd.protocol.query import Totals
+from dissd.support.types import Floats
+
+
+@dataclass(frozen=True)
+class StepTotals(Totals):
+    """ψ is a row's slope of the loss, and w its weight in the Hessian."""
+
+    packed: ClassVar = {
+        "scalars": ("loss", "rise", "slope_squares", "curvature", "weight", "weight_squares")
+    }
+
+    loss: float
+    rise: float
+    """The loss less the loss at the previous coefficients."""
+    slope_squares: float
+    curvature: float
+    weight: float
+    """Σw. It exceeds `curvature` while the majoriser is in use."""
+    weight_squares: float
+    gradient: Floats
+    columns: Floats
+    """Σw x_k x_j, with a row for each term k of the working set that is not yet known."""
+    diagonal: Floats | None = None
+    ladder: Floats | None = None
+    """Smooth counts of the residuals by size."""
+    fingerprint: Floats | None = None
+    """Two sums for each column that agree, up to sign, only between copies of a column."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step(FitQuery[StepTotals]):
+    """Its `terms` are the working set."""
+
+    action = "train.step"
+    disclosure = Disclosure(
+        title="Gradient and curvature",
+        contents="the loss, the gradient, the Hessian's diagonal and its columns for the working "
+        "set, smooth counts of residuals, and two checksums that find copied columns",
+        hessian_terms=("terms",),
+    )
+
+    use_majoriser: bool = sent_as("far")
+    first: bool
+    known: int
+    """So many leading columns were sent before, and cannot change."""
+    scale: float | None = None
+    """The residual scale so far, if it is to be measured."""
+    beta: Floats
+    """The coefficients, and in a second row those of the previous round."""
+
+    def sums(self) -> Mapping[str, Shape]:
+        shapes: dict[str, Shape] = {
+            "scalars": (6,),
+            "gradient": (self.width,),
+            "columns": (len(self.terms) - self.known, self.width),
+        }
+        if not self.known:
+            shapes["diagonal"] = (self.width,)
+        if self.scale is not None:
+            shapes["ladder"] = RUNGS.shape
+        if self.first:
+            shapes["fingerprint"] = (2, self.width)
+        return shapes
+
+    def read(self, answer: Answer) -> StepTotals:
+        return StepTotals.from_sums(answer.totals)
