@@ -26,9 +26,9 @@ def draw(loss, rows=200):
 @pytest.mark.parametrize("loss", ALL, ids=repr)
 def test_derivatives(loss):
     (eta, y), h = draw(loss), 1e-6
-    slope = (loss.value(eta + h, y) - loss.value(eta - h, y)) / (2 * h)
-    bend = (loss.slope(eta + h, y) - loss.slope(eta - h, y)) / (2 * h)
-    assert loss.slope(eta, y) == pytest.approx(slope, abs=1e-6)
+    psi = (loss.value(eta + h, y) - loss.value(eta - h, y)) / (2 * h)
+    bend = (loss.psi(eta + h, y) - loss.psi(eta - h, y)) / (2 * h)
+    assert loss.psi(eta, y) == pytest.approx(psi, abs=1e-6)
     assert loss.exact_curvature(eta, y) == pytest.approx(bend, abs=1e-6)
 
 
@@ -36,14 +36,14 @@ def test_derivatives(loss):
 @pytest.mark.parametrize("step", [-3.0, -0.1, 0.4, 5.0])
 def test_twice_the_majorant_lies_above_the_loss(loss, step):
     eta, y = draw(loss)
-    bound = loss.value(eta, y) + step * loss.slope(eta, y) + step**2 * loss.majorant(eta, y)
+    bound = loss.value(eta, y) + step * loss.psi(eta, y) + step**2 * loss.majorant(eta, y)
     assert np.all(loss.value(eta + step, y) < bound)
 
 
 @pytest.mark.parametrize("loss", ALL, ids=repr)
 def test_the_best_shift_is_a_root_of_the_summed_slope(loss):
     eta, y = draw(loss)
-    root = optimize.brentq(lambda shift: loss.slope(eta + shift, y).sum(), -9, 9, xtol=1e-14)
+    root = optimize.brentq(lambda shift: loss.psi(eta + shift, y).sum(), -9, 9, xtol=1e-14)
     assert loss.best_shift(eta, y) == pytest.approx(root, abs=1e-12)
     both = loss.best_shift(np.column_stack([eta, eta + 1]), y[:, None])
     assert both == pytest.approx([root, root - 1], abs=1e-12)

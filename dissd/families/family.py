@@ -81,7 +81,7 @@ class Family(ABC):
         """What turns the inverse Hessian into variances, given the sandwich's estimate of it."""
         return estimated
 
-    def informative_rows(self, rows: int, weight: float, slope_squares: float) -> float:
+    def informative_rows(self, rows: int, weight: float, psi_squares: float) -> float:
         """How many rows of a linear model these are worth, given Σw and Σψ²."""
         return rows
 

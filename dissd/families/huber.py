@@ -27,7 +27,7 @@ class Huber(Loss):
         clipped = np.minimum(size, self.delta)
         return np.asarray(clipped * (size - clipped / 2))
 
-    def slope(self, eta: Floats, y: Floats) -> Floats:
+    def psi(self, eta: Floats, y: Floats) -> Floats:
         return np.minimum(np.maximum(eta - y, -self.delta), self.delta)
 
     def exact_curvature(self, eta: Floats, y: Floats) -> Floats:

@@ -17,7 +17,7 @@ class Linear(Loss):
     def value(self, eta: Floats, y: Floats) -> Floats:
         return (eta - y) ** 2 / 2
 
-    def slope(self, eta: Floats, y: Floats) -> Floats:
+    def psi(self, eta: Floats, y: Floats) -> Floats:
         return eta - y
 
     def exact_curvature(self, eta: Floats, y: Floats) -> Floats:

@@ -44,5 +44,5 @@ class LogisticFamily(LinkedFamily):
     def dispersion(self, estimated: float) -> float:
         return 1.0
 
-    def informative_rows(self, rows: int, weight: float, slope_squares: float) -> float:
+    def informative_rows(self, rows: int, weight: float, psi_squares: float) -> float:
         return weight

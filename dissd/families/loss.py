@@ -35,7 +35,7 @@ class Loss(ABC):
         """The loss, which is zero at a perfect fit."""
 
     @abstractmethod
-    def slope(self, eta: Floats, y: Floats) -> Floats:
+    def psi(self, eta: Floats, y: Floats) -> Floats:
         """The first derivative in `eta`, ψ."""
 
     @abstractmethod
@@ -58,7 +58,7 @@ class Loss(ABC):
 
     def paper_terms(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
         """Each row's share of the gradient and of Ĥ in the paper's algorithms."""
-        return self.slope(eta, y), self.exact_curvature(eta, y)
+        return self.psi(eta, y), self.exact_curvature(eta, y)
 
     def shift_bounds(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
         """Bounds on the intercept that minimises the summed loss."""
@@ -75,10 +75,10 @@ class Loss(ABC):
         shift, last_move = (low + high) / 2, high - low
         settled = np.zeros(np.shape(shift), bool)
         for _ in range(200):
-            slope = self.slope(eta + shift, y).sum(axis=0)
-            low, high = np.where(slope <= 0, shift, low), np.where(slope >= 0, shift, high)
-            bend = self.exact_curvature(eta + shift, y).sum(axis=0)
-            newton = shift - slope / np.maximum(bend, 1e-150)
+            psi = self.psi(eta + shift, y).sum(axis=0)
+            low, high = np.where(psi <= 0, shift, low), np.where(psi >= 0, shift, high)
+            curvature = self.exact_curvature(eta + shift, y).sum(axis=0)
+            newton = shift - psi / np.maximum(curvature, 1e-150)
             trusted = (low <= newton) & (newton <= high) & (abs(newton - shift) <= last_move / 2)
             update = np.where(settled, shift, np.where(trusted, newton, (low + high) / 2))
             shift, last_move = update, abs(update - shift)
@@ -119,13 +119,13 @@ class LinkedLoss(Loss):
     def link(self, mean: float) -> float:
         """The inverse of `mean`."""
 
-    def slope(self, eta: Floats, y: Floats) -> Floats:
+    def psi(self, eta: Floats, y: Floats) -> Floats:
         return self.mean(eta) - y
 
     def paper_terms(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
         curvature = self.exact_curvature(eta, y)
         weight = np.maximum(curvature, self.least_paper_weight)
-        return self.slope(eta, y) / weight, curvature / weight
+        return self.psi(eta, y) / weight, curvature / weight
 
     def shift_bounds(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
         level = self.link(float(y.mean()))

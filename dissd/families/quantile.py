@@ -28,9 +28,9 @@ class Quantile(Loss):
 
     def value(self, eta: Floats, y: Floats) -> Floats:
         excess = eta - y
-        return excess * self.slope(eta, y) + self.bandwidth**2 * _density(excess, self.bandwidth)
+        return excess * self.psi(eta, y) + self.bandwidth**2 * _density(excess, self.bandwidth)
 
-    def slope(self, eta: Floats, y: Floats) -> Floats:
+    def psi(self, eta: Floats, y: Floats) -> Floats:
         return np.asarray(ndtr((eta - y) / self.bandwidth) - self.level)
 
     def exact_curvature(self, eta: Floats, y: Floats) -> Floats:
@@ -93,9 +93,9 @@ class MedianFamily(LocationFamily):
         bandwidth = widths.given or _PAPER_BANDWIDTH * widths.scale * widths.rows**-0.2
         return Quantile(widths.level, bandwidth, bandwidth)
 
-    def informative_rows(self, rows: int, weight: float, slope_squares: float) -> float:
+    def informative_rows(self, rows: int, weight: float, psi_squares: float) -> float:
         """A row that tells only on which side of the fit it lies counts as the variance of that."""
-        return slope_squares
+        return psi_squares
 
     def settings(self, loss: Loss, unit: float) -> Json:
         assert isinstance(loss, Quantile)

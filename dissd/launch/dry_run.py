@@ -15,7 +15,8 @@ from dissd.protocol.options import Options
 from dissd.protocol.queries.describe import Describe
 from dissd.protocol.query import Query
 from dissd.server.study_file import StudyFile
-from dissd.strategy.analyses.planned_requests import Planned, planned_requests
+from dissd.strategy.analyses.planned_requests import planned_requests
+from dissd.strategy.methods.method import Planned
 from dissd.strategy.prepare.describe import choose_selection
 from dissd.support.errors import InputError, RefusalError
 from dissd.support.wording import counted, listed

@@ -21,7 +21,8 @@ from dissd.protocol.options import Options
 from dissd.protocol.queries.model import DesignQuery
 from dissd.protocol.query import Query
 from dissd.server.study_file import RUN_OPTIONS
-from dissd.strategy.analyses.planned_requests import Planned, permissions_of, planned_requests
+from dissd.strategy.analyses.planned_requests import permissions_of, planned_requests
+from dissd.strategy.methods.method import Planned
 from dissd.support.errors import InputError
 from dissd.support.files import read_bytes, write_atomically
 from dissd.support.settings_file import FORMAT

@@ -27,7 +27,7 @@ class Point:
 
     rows: float
     loss: float
-    slope_squares: float
+    psi_squares: float
     curvature: float
     gradient: Floats
     hessian: Floats
@@ -65,7 +65,7 @@ class Refit:
             self.status = "separated" if self._loss.has_link else "diverged"
             return
         move = np.linalg.solve(bfgs_update(hessian, self._pairs), point.gradient[free])
-        moved = np.sqrt(abs(move @ hessian @ move) * point.curvature / (point.slope_squares or 1))
+        moved = np.sqrt(abs(move @ hessian @ move) * point.curvature / (point.psi_squares or 1))
         if flattening and abs(move @ hessian @ move) < 1e-4:
             self.status = "separated"
         elif not flattening and moved < self._loss.refit_tolerance:
@@ -80,7 +80,7 @@ class Refit:
         bread = np.linalg.inv(point.hessian[block])
         covariance = bread @ point.meat[block] @ bread
         if model_based:
-            noise = point.slope_squares / max(point.rows - len(self.free), 1)
+            noise = point.psi_squares / max(point.rows - len(self.free), 1)
             mean_curvature = 1.0 if self._loss.is_quadratic else point.curvature / point.rows
             covariance = bread * (1.0 if self._loss.has_link else noise / mean_curvature)
         se = np.full(len(self.beta), np.nan)

@@ -75,13 +75,15 @@ class Totals:
 
     packed: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """Fields that travel side by side in one array's last axis, since each array has a cost."""
+    keys: ClassVar[Mapping[str, str]] = {}
+    """The key on the wire, where it is not the field's name. Stored checkpoints hold the keys."""
 
     def to_sums(self) -> dict[str, Floats]:
         sums = {name: value for name, value in vars(self).items() if value is not None}
         for name, parts in self.packed.items():
             if parts[0] in sums:
                 sums[name] = np.array([sums.pop(part) for part in parts], np.float64).T
-        return sums
+        return {self.keys.get(name, name): value for name, value in sums.items()}
 
     def to_reply(self, *wide: str, **others: Any) -> Reply:
         """`wide` names the double-double sums, and `others` are more fields of `Reply`."""
@@ -90,7 +92,8 @@ class Totals:
 
     @classmethod
     def from_sums(cls, totals: Mapping[str, Floats]) -> Self:
-        values: dict[str, Any] = dict(totals)
+        names = {key: name for name, key in cls.keys.items()}
+        values: dict[str, Any] = {names.get(key, key): value for key, value in totals.items()}
         for name, parts in cls.packed.items():
             if (array := values.pop(name, None)) is not None:
                 values.update(

@@ -45,6 +45,7 @@ _RECORD = {
     "rounds": int,
     "version": str,
     "warnings": [str],
+    "notices?": [{"code": str, "text": str}],
     "settings": {
         "confidence": float,
         "site_intercepts": bool,

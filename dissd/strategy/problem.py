@@ -1,21 +1,22 @@
-"""The described study on its standardised scale, and what a method makes of it."""
+"""The described study on its standardised scale: all that a method is given."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from dissd.data.design.design import Design
-from dissd.families import Family, Loss
+from dissd.families import Family
 from dissd.protocol.options import Options
 from dissd.strategy.study import Study
-from dissd.support.types import Flags, Floats, Ints, Json
+from dissd.support.notices import Notice
+from dissd.support.types import Flags, Floats, Json
 
 INTERCEPT = "Intercept"
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Problem:
     """Arrays over terms follow `names`: a shared intercept first, then the design's terms."""
 
@@ -40,12 +41,13 @@ class Problem:
     site_info: Mapping[str, Json]
     most_columns: int | None = None
     """The sites' limit on the working set, if they have policies."""
-    reasons: dict[int, str] = field(default_factory=dict)
+    reasons: Mapping[int, str] = field(default_factory=dict)
     """Why a term cannot be estimated."""
-    warnings: list[str] = field(default_factory=list)
-    settings: Json = field(default_factory=dict)
-    """Choices resolved along the way, in the user's units."""
-    history: list[Json] = field(default_factory=list)
+    notices: tuple[Notice, ...] = ()
+
+    def ruling_out(self, reasons: Mapping[int, str]) -> "Problem":
+        """The problem with more terms that cannot be estimated."""
+        return dataclasses.replace(self, reasons={**self.reasons, **reasons})
 
     @property
     def options(self) -> Options:
@@ -56,7 +58,7 @@ class Problem:
         return self.study.options.family
 
     @property
-    def width(self) -> int:
+    def term_count(self) -> int:
         return len(self.names)
 
     @property
@@ -82,7 +84,7 @@ class Problem:
 
     @property
     def usable(self) -> Flags:
-        flags = np.ones(self.width, bool)
+        flags = np.ones(self.term_count, bool)
         flags[list(self.reasons)] = False
         return flags
 
@@ -105,11 +107,15 @@ class Problem:
     @property
     def working_limit(self) -> int:
         """The most Hessian columns that every site's policy allows."""
-        return self.width if self.most_columns is None else min(self.most_columns, self.width)
+        return (
+            self.term_count
+            if self.most_columns is None
+            else min(self.most_columns, self.term_count)
+        )
 
     def intercept_alone(self) -> Floats:
         """The coefficients from which a fit starts."""
-        beta = np.zeros(self.width)
+        beta = np.zeros(self.term_count)
         beta[: self.first_slope] = self.null_intercept
         return beta
 
@@ -138,47 +144,3 @@ class Problem:
             "linked": self.options.outcome_kind != "number",
             "scaling": self.scaling,
         }
-
-
-@dataclass(frozen=True)
-class Directions:
-    """For each term j the direction v_j: row j of `omega`, plus a correction on the `block`."""
-
-    omega: csr_array
-    block: Ints
-    correction: Floats
-    """Block terms by all terms."""
-    inverse: Floats | None = None
-    """The inverse Hessian of the block, from which sites work out their rows' leverage."""
-    noise: float = 0.0
-    """The mean of ψ², which stands in for a row whose leverage leaves it no residual."""
-
-
-@dataclass(frozen=True)
-class Fit:
-    """A method's sparse model. Without a valid status it has no directions."""
-
-    status: str
-    loss: Loss
-    beta: Floats
-    support: Ints
-    directions: Directions | None = None
-    path: tuple[Floats, ...] = ()
-    """The paper's start, and its estimate after each step."""
-
-
-@dataclass(frozen=True)
-class Inference:
-    """Debiased estimates on the standardised scale."""
-
-    estimate: Floats
-    se: Floats
-    df: Floats
-    """Degrees of freedom of each term's t distribution. Infinite means normal."""
-    joint: Ints
-    """The selected terms and those named in a test or a contrast."""
-    covariance: Floats
-    """Of the `joint` terms."""
-    loss_value: float
-    site_intercepts: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    """Estimates and standard errors in the user's units, of the sites that told."""

@@ -59,7 +59,7 @@ def _batch_sums(rows: Fitted, betas: Floats) -> tuple[Floats, ...]:
     eta = rows.block @ betas.T + np.reshape(rows.offset, (-1, 1))
     if rows.own_intercept and len(y):
         eta = eta + loss.best_shift(eta, y)
-    slope, weights = loss.slope(eta, y).T, loss.curvature(eta, y).T
+    psi, weights = loss.psi(eta, y).T, loss.curvature(eta, y).T
     x = np.broadcast_to(rows.block, (len(betas), *rows.block.shape))
     if rows.own_intercept:
         means = weights @ rows.block / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
@@ -70,11 +70,11 @@ def _batch_sums(rows: Fitted, betas: Floats) -> tuple[Floats, ...]:
     return (
         free_rows,
         value,
-        (slope**2).sum(axis=1),
+        (psi**2).sum(axis=1),
         weights.sum(axis=1),
-        (across @ slope[:, :, None])[:, :, 0],
+        (across @ psi[:, :, None])[:, :, 0],
         (across * weights[:, None, :]) @ x,
-        (across * slope[:, None, :] ** 2) @ x,
+        (across * psi[:, None, :] ** 2) @ x,
     )
 
 
@@ -86,5 +86,5 @@ def _jackknife_meat(rows: Fitted, refit: Refit) -> Floats:
     free = x[:, refit.free]
     leverage = weights * (np.linalg.solve((free.T * weights) @ free, free.T).T * free).sum(axis=1)
     leverage += rows.own_intercept * weights / weights.sum()
-    slope = rows.loss.slope(eta, rows.y) / np.maximum(1 - leverage, 0.01)
-    return np.asarray((x.T * slope**2) @ x)
+    psi = rows.loss.psi(eta, rows.y) / np.maximum(1 - leverage, 0.01)
+    return np.asarray((x.T * psi**2) @ x)

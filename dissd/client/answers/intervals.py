@@ -20,36 +20,36 @@ def intervals(site: Site, query: Intervals) -> Reply:
     eta = rows.block @ beta + rows.offset
     shift = rows.shift(eta) if rows.own_intercept else 0.0
     eta = eta + shift
-    slope, weights = _slope_and_weights(rows, eta, query.curvature)
-    variances = own_variances = _row_variances(rows, query, eta, slope, weights)
+    psi, weights = _psi_and_weights(rows, eta, query.curvature)
+    variances = own_variances = _row_variances(rows, query, eta, psi, weights)
     if query.density and rows.own_intercept:
         # A centre drawn from the few rows near the fit adds to the spread of the others.
         share, spread = _centring(weights)
         variances = own_variances * ((1 - share) / np.maximum(spread, 0.01))
 
     width = rows.x.shape[1]
-    score, gain, meat = np.zeros((3, width))
+    score, information, meat = np.zeros((3, width))
     cross, joint_meat = np.zeros((2, len(joint), len(joint)))
     with_intercept, evenness = np.zeros(len(joint)), np.zeros((2, len(joint)))
     for part, x, projected in _projections(rows, query, weights):
-        score += slope[part] @ projected
-        gain += weighted_products(weights[part], projected, x)
+        score += psi[part] @ projected
+        information += weighted_products(weights[part], projected, x)
         meat += weighted_products(variances[part], projected, projected)
         chosen = projected.T[joint]
         cross += (chosen * weights[part]) @ x.T[joint].T
         joint_meat += (chosen * variances[part]) @ chosen.T
         with_intercept += chosen @ own_variances[part]
-        information = chosen**2 * weights[part]
-        evenness += information.sum(axis=1), (information**2).sum(axis=1)
+        by_row = chosen**2 * weights[part]
+        evenness += by_row.sum(axis=1), (by_row**2).sum(axis=1)
     if se == "cluster":
         meat, joint_meat = score**2, np.outer(score[joint], score[joint])
 
     totals = IntervalTotals(
         loss=rows.loss.value(eta, rows.y).sum(),
-        slope_squares=float(slope @ slope),
+        psi_squares=float(psi @ psi),
         weight=weights.sum(),
         score=score,
-        gain=gain,
+        information=information,
         meat=meat,
         cross=cross,
         joint_meat=joint_meat,
@@ -63,7 +63,7 @@ def intervals(site: Site, query: Intervals) -> Reply:
             "means": weighted_mean(rows.x[:, joint], weights),
             "with_intercept": with_intercept,
         }
-    return totals.to_reply(own=own, row_weights={"slope": slope, "curvature": weights})
+    return totals.to_reply(own=own, row_weights={"slope": psi, "curvature": weights})
 
 
 def _densities(rows: Fitted, eta: Floats, weights: Floats) -> dict[str, float]:
@@ -72,26 +72,26 @@ def _densities(rows: Fitted, eta: Floats, weights: Floats) -> dict[str, float]:
     return {"density_total": total, "density_squares": squares, "smoothed_total": smoothed}
 
 
-def _slope_and_weights(rows: Fitted, eta: Floats, kind: str) -> tuple[Floats, Floats]:
+def _psi_and_weights(rows: Fitted, eta: Floats, kind: str) -> tuple[Floats, Floats]:
     loss, y = rows.loss, rows.y
     if kind == "paper":
         return loss.paper_terms(eta, y)
     curvature = loss.exact_curvature if kind == "exact" else loss.curvature
-    return loss.slope(eta, y), curvature(eta, y)
+    return loss.psi(eta, y), curvature(eta, y)
 
 
 def _row_variances(
-    rows: Fitted, query: Intervals, eta: Floats, slope: Floats, weights: Floats
+    rows: Fitted, query: Intervals, eta: Floats, psi: Floats, weights: Floats
 ) -> Floats:
     """Each row's estimate of the variance of its ψ. `model` leaves a common factor out."""
     se = query.se
     if se == "model":
         if not rows.loss.has_link:
-            return np.ones_like(slope)
+            return np.ones_like(psi)
         curvature = rows.loss.curvature(eta, rows.y)
         return np.asarray(weights**2 / np.maximum(curvature, 1e-300))
     if query.inverse is None:
-        return slope**2
+        return psi**2
     # A row pulls the fit towards itself, so its residual is too small by its leverage.
     block = rows.within(rows.block, weights)
     leverage = weights * ((block @ query.inverse) * block).sum(axis=1)
@@ -100,7 +100,7 @@ def _row_variances(
     usual = weights if rows.loss.has_link else query.usual_variance
     if rows.own_intercept:
         leverage += _centring(weights)[0]
-    return np.asarray((1 - alone) * slope**2 / np.maximum(1 - leverage, 0.01) + alone * usual)
+    return np.asarray((1 - alone) * psi**2 / np.maximum(1 - leverage, 0.01) + alone * usual)
 
 
 def _centring(weights: Floats) -> tuple[Floats, Floats]:

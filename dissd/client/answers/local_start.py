@@ -21,7 +21,7 @@ def penalised_fit(
     eta = np.zeros(count) + rows.offset
     if loss.has_finite_intercept(rows.y):
         eta = eta + loss.best_shift(eta, rows.y)
-    noise = np.sqrt(np.mean(loss.slope(eta, rows.y) ** 2) * np.mean(rows.block**2))
+    noise = np.sqrt(np.mean(loss.psi(eta, rows.y) ** 2) * np.mean(rows.block**2))
     if penalty is None:
         factor = _LINKED_PENALTY_FACTOR if loss.has_link else _PENALTY_FACTOR
         penalty = float(factor * noise * np.sqrt(np.log(max(width, 2)) / count))
@@ -40,19 +40,19 @@ def _proximal_descent(rows: Fitted, loss: Loss, penalties: Floats, tolerance: fl
     """FISTA with backtracking and restarts."""
     x, y = rows.block, rows.y
     beta = ahead = np.zeros(x.shape[1])
-    momentum, bend = 1.0, 0.1
+    momentum, curvature = 1.0, 0.1
     for _ in range(_ITERATIONS):
         eta = x @ ahead + rows.offset
-        value, gradient = loss.value(eta, y).mean(), loss.slope(eta, y) @ x / len(y)
+        value, gradient = loss.value(eta, y).mean(), loss.psi(eta, y) @ x / len(y)
         while True:
-            target = ahead - gradient / bend
-            update = np.sign(target) * np.maximum(np.abs(target) - penalties / bend, 0.0)
+            target = ahead - gradient / curvature
+            update = np.sign(target) * np.maximum(np.abs(target) - penalties / curvature, 0.0)
             move = update - ahead
-            bound = value * (1 + 1e-12) + gradient @ move + bend * (move @ move) / 2
+            bound = value * (1 + 1e-12) + gradient @ move + curvature * (move @ move) / 2
             if loss.value(x @ update + rows.offset, y).mean() <= bound:
                 break
-            bend *= 2
-        if bend * np.abs(move).max() <= tolerance:
+            curvature *= 2
+        if curvature * np.abs(move).max() <= tolerance:
             return np.asarray(update)
         if move @ (update - beta) < 0:
             momentum = 1.0

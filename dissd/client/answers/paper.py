@@ -20,29 +20,29 @@ from dissd.protocol.queries.paper import (
 
 def paper_step(site: Site, query: PaperStep) -> Reply:
     rows = fitted_rows(site, query)
-    slope, curvature = rows.loss.paper_terms(rows.predictor(query.beta), rows.y)
+    psi, curvature = rows.loss.paper_terms(rows.predictor(query.beta), rows.y)
     h = None if rows.loss.has_link else np.asarray(curvature.sum())
-    return PaperStepTotals(slope @ rows.x, h).to_reply(row_weights={"slope": slope})
+    return PaperStepTotals(psi @ rows.x, h).to_reply(row_weights={"slope": psi})
 
 
 def proximal(site: Site, query: Proximal) -> Reply:
     rows = fitted_rows(site, query)
     loss, eta = rows.loss, rows.predictor(query.beta)
-    slope = loss.slope(eta, rows.y)
+    psi = loss.psi(eta, rows.y)
     totals = ProximalTotals(
-        gradient=slope @ rows.x,
+        gradient=psi @ rows.x,
         loss=loss.value(eta, rows.y).sum(),
-        slope_squares=float(slope @ slope),
+        psi_squares=float(psi @ psi),
         curvature=loss.curvature(eta, rows.y).sum(),
     )
-    return totals.to_reply(row_weights={"slope": slope})
+    return totals.to_reply(row_weights={"slope": psi})
 
 
 def scale(site: Site, query: Scale) -> Reply:
     rows = fitted_rows(site, query)
     eta = rows.predictor(query.beta)
-    slope, _ = rows.loss.paper_terms(eta, rows.y)
-    return ScaleTotals(ladder_sums(eta - rows.y, query.scale), np.asarray(slope @ slope)).to_reply()
+    psi, _ = rows.loss.paper_terms(eta, rows.y)
+    return ScaleTotals(ladder_sums(eta - rows.y, query.scale), np.asarray(psi @ psi)).to_reply()
 
 
 def local_start(site: Site, query: LocalStart) -> Reply:

@@ -18,17 +18,17 @@ def step(site: Site, query: Step) -> Reply:
     loss, y = rows.loss, rows.y
     beta, previous = query.beta
     eta = rows.predictor(beta)
-    value, slope = loss.value(eta, y), loss.slope(eta, y)
+    value, psi = loss.value(eta, y), loss.psi(eta, y)
     curvature = loss.curvature(eta, y)
     weights = loss.majorant(eta, y) if query.use_majoriser else curvature
     x = rows.within(rows.x, weights)
     # One product, and so one pass over the rows, gives the gradient and all the columns.
-    factors = [slope[None], rows.within(rows.block[:, known:], weights).T * weights]
+    factors = [psi[None], rows.within(rows.block[:, known:], weights).T * weights]
     products = np.concatenate(factors) @ x
     totals = StepTotals(
         loss=value.sum(),
         rise=(value - loss.value(rows.predictor(previous), y)).sum(),
-        slope_squares=float(slope @ slope),
+        psi_squares=float(psi @ psi),
         curvature=curvature.sum(),
         weight=weights.sum(),
         weight_squares=float(weights @ weights),
@@ -38,7 +38,7 @@ def step(site: Site, query: Step) -> Reply:
         ladder=None if query.scale is None else ladder_sums(eta - y, query.scale),
         fingerprint=_fingerprint(rows) if query.first else None,
     )
-    return totals.to_reply(row_weights={"slope": slope, "curvature": weights})
+    return totals.to_reply(row_weights={"slope": psi, "curvature": weights})
 
 
 def _fingerprint(rows: Fitted) -> Floats:

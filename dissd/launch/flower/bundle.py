@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from dissd import errors
 from dissd.client.site_app import Responder
 from dissd.data.design.design import Design
 from dissd.data.tables.codebook import Codebook
@@ -16,6 +15,7 @@ from dissd.protocol.options import Options
 from dissd.results.result import Result
 from dissd.strategy.driver.signed_study import SignedStudy
 from dissd.strategy.study import Progress, Study
+from dissd.support import errors
 from dissd.support.files import write_atomically
 
 

@@ -37,11 +37,11 @@ class OwnFit(FitQuery[Answer]):
 class RefitTotals(Totals):
     """The fields of a `Point`, each with a first axis for the fits."""
 
-    packed: ClassVar = {"scalars": ("rows", "loss", "slope_squares", "curvature")}
+    packed: ClassVar = {"scalars": ("rows", "loss", "psi_squares", "curvature")}
 
     rows: Floats
     loss: Floats
-    slope_squares: Floats
+    psi_squares: Floats
     curvature: Floats
     gradient: Floats
     hessian: Floats

@@ -22,16 +22,17 @@ class IntervalTotals(Totals):
     """For term j, u is a row's projection on its direction."""
 
     packed: ClassVar = {
-        "scalars": ("loss", "slope_squares", "weight"),
+        "scalars": ("loss", "psi_squares", "weight"),
         "density": ("density_total", "density_squares", "smoothed_total"),
     }
+    keys: ClassVar = {"information": "gain"}
 
     loss: float
-    slope_squares: float
+    psi_squares: float
     weight: float
     score: Floats
     """Σψu."""
-    gain: Floats
+    information: Floats
     """Σw u x_j, the information along the direction."""
     meat: Floats
     """The variance of the score."""
@@ -84,13 +85,13 @@ class Intervals(FitQuery[tuple[IntervalTotals, OwnIntercepts]]):
     @cached_property
     def omega(self) -> csr_array:
         parts = self.omega_values, self.omega_columns, self.omega_starts
-        omega = csr_array(parts, shape=(self.width, self.width))
+        omega = csr_array(parts, shape=(self.term_count, self.term_count))
         omega.check_format()
         return omega
 
     def sums(self) -> Mapping[str, Shape]:
         shapes: dict[str, Shape] = {"scalars": (3,)}
-        shapes |= dict.fromkeys(("score", "gain", "meat"), (self.width,))
+        shapes |= dict.fromkeys(("score", "gain", "meat"), (self.term_count,))
         shapes |= dict.fromkeys(("cross", "joint_meat"), (len(self.joint),) * 2)
         if self.evenness:
             shapes["evenness"] = (2, len(self.joint))

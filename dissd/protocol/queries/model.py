@@ -33,7 +33,7 @@ class ScaledQuery(DesignQuery[T]):
     """Centres and spreads, of the design's terms and then of the outcome."""
 
     @property
-    def width(self) -> int:
+    def term_count(self) -> int:
         """The number of terms, with any shared intercept."""
         return int(self.scaling.shape[1]) - 1 + (self.intercept == "shared")
 

@@ -35,11 +35,11 @@ class LocalStart(FitQuery[Answer]):
 
 @dataclass(frozen=True)
 class ProximalTotals(Totals):
-    packed: ClassVar = {"scalars": ("loss", "slope_squares", "curvature")}
+    packed: ClassVar = {"scalars": ("loss", "psi_squares", "curvature")}
 
     gradient: Floats
     loss: float
-    slope_squares: float
+    psi_squares: float
     curvature: float
 
 
@@ -53,7 +53,7 @@ class Proximal(FitQuery[ProximalTotals]):
     beta: Floats
 
     def sums(self) -> Mapping[str, Shape]:
-        return {"gradient": (self.width,), "scalars": (3,)}
+        return {"gradient": (self.term_count,), "scalars": (3,)}
 
     def read(self, answer: Answer) -> ProximalTotals:
         return ProximalTotals.from_sums(answer.totals)
@@ -106,7 +106,7 @@ class PaperStep(FitQuery[PaperStepTotals]):
     beta: Floats
 
     def sums(self) -> Mapping[str, Shape]:
-        return {"gradient": (self.width,)} | ({} if self.loss.has_link else {"h": ()})
+        return {"gradient": (self.term_count,)} | ({} if self.loss.has_link else {"h": ()})
 
     def read(self, answer: Answer) -> PaperStepTotals:
         return PaperStepTotals.from_sums(answer.totals)

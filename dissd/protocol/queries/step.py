@@ -18,13 +18,13 @@ class StepTotals(Totals):
     """ψ is a row's slope of the loss, and w its weight in the Hessian."""
 
     packed: ClassVar = {
-        "scalars": ("loss", "rise", "slope_squares", "curvature", "weight", "weight_squares")
+        "scalars": ("loss", "rise", "psi_squares", "curvature", "weight", "weight_squares")
     }
 
     loss: float
     rise: float
     """The loss less the loss at the previous coefficients."""
-    slope_squares: float
+    psi_squares: float
     curvature: float
     weight: float
     """Σw. It exceeds `curvature` while the majoriser is in use."""
@@ -63,15 +63,15 @@ class Step(FitQuery[StepTotals]):
     def sums(self) -> Mapping[str, Shape]:
         shapes: dict[str, Shape] = {
             "scalars": (6,),
-            "gradient": (self.width,),
-            "columns": (len(self.terms) - self.known, self.width),
+            "gradient": (self.term_count,),
+            "columns": (len(self.terms) - self.known, self.term_count),
         }
         if not self.known:
-            shapes["diagonal"] = (self.width,)
+            shapes["diagonal"] = (self.term_count,)
         if self.scale is not None:
             shapes["ladder"] = RUNGS.shape
         if self.first:
-            shapes["fingerprint"] = (2, self.width)
+            shapes["fingerprint"] = (2, self.term_count)
         return shapes
 
     def read(self, answer: Answer) -> StepTotals:

@@ -39,9 +39,9 @@ class _TiltedL1(BasePenalty):  # type: ignore[misc]
         return float(np.sign(shifted) * max(abs(shifted) - stepsize * self.alpha, 0.0))
 
     def subdiff_distance(self, w: Floats, grad: Floats, ws: Ints) -> Floats:
-        slope = grad + self.tilt[ws]
-        at_zero = np.maximum(np.abs(slope) - self.alpha, 0.0)
-        return np.where(w[ws] == 0, at_zero, np.abs(slope + self.alpha * np.sign(w[ws])))
+        psi = grad + self.tilt[ws]
+        at_zero = np.maximum(np.abs(psi) - self.alpha, 0.0)
+        return np.where(w[ws] == 0, at_zero, np.abs(psi + self.alpha * np.sign(w[ws])))
 
     def is_penalized(self, n_features: int) -> Flags:
         return np.ones(n_features, dtype=np.bool_)

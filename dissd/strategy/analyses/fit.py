@@ -1,23 +1,21 @@
-"""A whole analysis, as one sequence of requests."""
+"""A regression, as one sequence of requests."""
 
 import dataclasses
 
 from dissd.protocol.messages import Procedure
-from dissd.results.record import VALID
 from dissd.strategy.analyses.fit_record import result_record
 from dissd.strategy.inference.by_site import compare_sites
 from dissd.strategy.inference.hypotheses import Hypotheses
-from dissd.strategy.inference.intervals import infer
-from dissd.strategy.methods.bandwidths import resolved_widths
-from dissd.strategy.methods.default.rounds import fit_default
-from dissd.strategy.methods.paper.steps import fit_paper
+from dissd.strategy.methods.registry import METHODS
 from dissd.strategy.prepare.columns import agree_on_design
 from dissd.strategy.prepare.describe import describe
+from dissd.strategy.problem import Problem
 from dissd.strategy.study import Study
+from dissd.support.notices import Code, Notice, coded
 from dissd.support.types import Json
 
 
-def analyse(study: Study) -> Procedure[Json]:
+def fit_model(study: Study) -> Procedure[Json]:
     """Agree on the terms, standardise, fit, debias, and return the result's record.
 
     The requests depend on the study and on the answers so far, and on nothing else.
@@ -25,25 +23,28 @@ def analyse(study: Study) -> Procedure[Json]:
     options, design = study.options, study.design
     options.check_master(study.sites)
     study = dataclasses.replace(study, master=options.master or study.master)
-    notices: list[str] = []
+    notices = coded(Code.READING, study.notices)
     if design is None:
-        design, notices = yield from agree_on_design(options, study.codebook)
+        design, said = yield from agree_on_design(options, study.codebook)
+        notices += coded(Code.COLUMNS, said)
     problem = yield from describe(study, design)
-    problem.warnings[:0] = [*study.notices, *notices]
     hypotheses = Hypotheses.asked_of(problem)
 
-    inference = None
-    if options.method == "paper":
-        fit, inference = yield from fit_paper(problem, hypotheses.terms)
-    else:
-        fit = yield from fit_default(problem)
-        if fit.status in VALID:
-            inference = yield from infer(problem, fit, hypotheses.terms)
-    problem.settings |= resolved_widths(problem, fit.loss)
-
+    fit = yield from METHODS[options.method].fit(problem, hypotheses.terms)
+    problem = problem.ruling_out(fit.reasons)
+    notices += [*problem.notices, *_idle_options(problem), *fit.notices]
     extras: Json = {}
-    if inference is not None:
-        extras = hypotheses.evaluate(problem, inference)
+    if fit.inference is not None:
+        extras = hypotheses.evaluate(problem, fit.inference)
         if options.by_site:
-            extras |= yield from compare_sites(problem, fit)
-    return result_record(problem, fit, inference) | extras
+            comparison, remarks = yield from compare_sites(problem, fit)
+            extras |= comparison
+            notices += remarks
+    return result_record(problem, fit, notices) | extras
+
+
+def _idle_options(problem: Problem) -> list[Notice]:
+    said = []
+    if problem.options.threshold and problem.select == "all":
+        said.append("--threshold had no effect, as all terms are kept. Add --select sparse.")
+    return coded(Code.IDLE_OPTION, said)

@@ -8,22 +8,31 @@ import numpy as np
 from dissd import __version__
 from dissd.numerics.wald import COLUMNS, adjusted, numbers, wald, wald_row
 from dissd.results.record import FORMAT, site_term
+from dissd.strategy.fit import Fit, Inference
+from dissd.strategy.methods.bandwidths import resolved_widths
 from dissd.strategy.prepare.describe import site_dropped
-from dissd.strategy.problem import Fit, Inference, Problem
+from dissd.strategy.problem import Problem
+from dissd.support.notices import Code, Notice, coded
 from dissd.support.types import Floats, Json
 from dissd.support.wording import listed, sentence
 
 _NO_NUMBERS: Json = dict.fromkeys((*COLUMNS, "p_adjusted"))
 
 
-def result_record(problem: Problem, fit: Fit, inference: Inference | None) -> Json:
+def result_record(problem: Problem, fit: Fit, notices: list[Notice]) -> Json:
     options, design, study = problem.options, problem.design, problem.study
-    if inference is None:
+    notices = [
+        Notice(code, sentence(text)) for code, text in [*notices, *filter(None, [fit.failure])]
+    ]
+    if (inference := fit.inference) is None:
         terms, quality = _terms_without_answer(problem, fit.status), {}
     else:
+        problem = _ruling_out_certainties(problem, fit, inference)
+        notices += coded(Code.NO_ESTIMATE, _unestimated(problem))
         terms = _terms(problem, fit, inference) + _site_terms(problem, inference)
         quality = _quality(problem, fit, inference)
-    resolved = {"select": problem.select, "event": design.event, "outcome": design.outcome}
+    resolved: Json = {"select": problem.select, "event": design.event, "outcome": design.outcome}
+    resolved |= fit.settings | resolved_widths(problem, fit.loss)
     return {
         "format": FORMAT,
         "status": fit.status,
@@ -34,39 +43,48 @@ def result_record(problem: Problem, fit: Fit, inference: Inference | None) -> Js
         "adjust": options.adjust,
         "n": problem.rows,
         **quality,
-        "warnings": [
-            *map(sentence, problem.warnings),
-            *(_unestimated(problem) if inference else []),
-        ],
-        "settings": options.to_json() | resolved | problem.settings | study.settings,
+        "warnings": [notice.text for notice in notices],
+        "notices": [{"code": code.value, "text": text} for code, text in notices],
+        "settings": options.to_json() | resolved | study.settings,
         "version": __version__,
         "accounting": problem.accounting,
         "sites": [_site(problem, name) for name in sorted(study.sites)],
         "terms": terms,
         "design": json.loads(design.text),
-        "history": problem.history,
+        "history": list(fit.history),
         "path": [_nonzero(problem, problem.coefficients(beta)) for beta in _path(fit)],
     }
 
 
+def _standard_errors(problem: Problem, fit: Fit, inference: Inference) -> Floats:
+    """In the user's units."""
+    se = inference.se * problem.units
+    if problem.first_slope:
+        # The intercept is the selected model's, so it draws on those terms alone.
+        origin = problem.origin[inference.joint] * np.isin(inference.joint, fit.support)
+        variance = max(float(origin @ inference.covariance @ origin), 0.0)
+        se[0] = problem.outcome_spread * np.sqrt(variance)
+    return se
+
+
+def _ruling_out_certainties(problem: Problem, fit: Fit, inference: Inference) -> Problem:
+    """A standard error of zero is no estimate."""
+    certain = np.flatnonzero(~(_standard_errors(problem, fit, inference) > 0) & problem.usable)
+    reason = "the rows show no variation from which to judge it"
+    return problem.ruling_out(dict.fromkeys(certain.tolist(), reason))
+
+
 def _terms(problem: Problem, fit: Fit, inference: Inference) -> list[Json]:
     options, first = problem.options, problem.first_slope
-    selected = np.zeros(problem.width, bool)
+    selected = np.zeros(problem.term_count, bool)
     selected[fit.support] = True
     estimate = problem.coefficients(np.where(selected, inference.estimate, 0.0))
     estimate[first:] = (inference.estimate * problem.units)[first:]
-    se = inference.se * problem.units
-    if first:
-        # The intercept is the selected model's, so it draws on those terms alone.
-        origin = (problem.origin * selected)[inference.joint]
-        variance = max(float(origin @ inference.covariance @ origin), 0.0)
-        se[0] = problem.outcome_spread * np.sqrt(variance)
+    se = _standard_errors(problem, fit, inference)
     is_pooled_fit = problem.select == "all" and options.method == "default"
     coefficient = np.where(
         selected, estimate if is_pooled_fit else problem.coefficients(fit.beta), 0
     )
-    for term in np.flatnonzero(~(se > 0)):
-        problem.reasons.setdefault(int(term), "the rows show no variation from which to judge it")
     estimate[~problem.usable] = se[~problem.usable] = np.nan
 
     table = wald(estimate, se, inference.df, options.confidence)

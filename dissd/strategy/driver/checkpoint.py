@@ -43,6 +43,10 @@ class Checkpoint:
         if facts.get("roster") != self._roster:
             self.clear()
 
+    @property
+    def is_stored(self) -> bool:
+        return self._database is not None
+
     def keep_keys(self, keys: Mapping[str, bytes]) -> None:
         """Save the run's name and its sites' masking keys, before any site is asked for sums."""
         if self._database and keys != self.keys:

@@ -17,7 +17,7 @@ _ROOM_FOR_THE_REST = 2**26
 """For names, and for what is not a sum."""
 
 
-class Exchange:
+class Traffic:
     """The record of all exchanges so far."""
 
     def __init__(self, sites: Sequence[str]) -> None:
@@ -32,18 +32,17 @@ class Exchange:
             self.bytes_sent[site] += size
             self.bytes_received[site] += traffic["received"]
 
-
-def with_traffic(record: Json, exchange: Exchange) -> Json:
-    """The record with what crossed the wire."""
-    sites = [
-        site
-        | {
-            "bytes_sent": exchange.bytes_sent[site["name"]],
-            "bytes_received": exchange.bytes_received[site["name"]],
-        }
-        for site in record["sites"]
-    ]
-    return record | {"rounds": len(exchange.log), "sites": sites, "exchanges": exchange.log}
+    def added_to(self, record: Json) -> Json:
+        """An analysis's record, with what crossed the wire."""
+        sites = [
+            site
+            | {
+                "bytes_sent": self.bytes_sent[site["name"]],
+                "bytes_received": self.bytes_received[site["name"]],
+            }
+            for site in record.get("sites", [])
+        ]
+        return record | {"rounds": len(self.log), "sites": sites, "exchanges": self.log}
 
 
 def read_replies(

@@ -9,8 +9,10 @@ from dissd.numerics.newton import MOST_STEPS, Refit
 from dissd.numerics.wald import numbers, wald
 from dissd.protocol.messages import Answer, Procedure
 from dissd.protocol.queries.by_site import LeaveOut, OwnFit
-from dissd.strategy.problem import Fit, Problem
+from dissd.strategy.fit import Fit
+from dissd.strategy.problem import Problem
 from dissd.support.errors import FederationError
+from dissd.support.notices import Code, Notice, coded
 from dissd.support.types import Floats, Json
 from dissd.support.wording import listed
 
@@ -27,10 +29,12 @@ Outcome = tuple[Floats, Floats] | str
 """Estimates and standard errors, or the status of a fit that has none."""
 
 
-def compare_sites(problem: Problem, fit: Fit) -> Procedure[Json]:
+def compare_sites(problem: Problem, fit: Fit) -> Procedure[tuple[Json, list[Notice]]]:
+    """More keys for the record, and notices."""
     if len(fit.support) == problem.first_slope:
-        problem.warnings.append("No term was selected, so there is nothing to compare by site.")
-        return {}
+        text = "No term was selected, so there is nothing to compare by site."
+        return {}, [Notice(Code.BY_SITE, text)]
+    said = []
     model: Json = {**problem.frame, "loss": fit.loss, "terms": fit.support}
     query = OwnFit(**model, se=problem.options.se, rows=problem.rows, beta=fit.beta[fit.support])
     answer = yield from query.ask("each site's own fit", optional=True)
@@ -40,10 +44,10 @@ def compare_sites(problem: Problem, fit: Fit) -> Procedure[Json]:
         {_REASONS.get(o, _NOT_CONVERGED) for o in own.values() if isinstance(o, str)}
     ):
         sites = dict.fromkeys(row["site"] for row in by_site if row.get("reason") == reason)
-        problem.warnings.append(f"No own estimates for {listed('site', sites)}: {reason}.")
+        said.append(f"No own estimates for {listed('site', sites)}: {reason}.")
     without: dict[str, Outcome] = {}
     if answer.refused:
-        problem.warnings.append("Leave-one-site-out needs every site to allow it, and was not run.")
+        said.append("Leave-one-site-out needs every site to allow it, and was not run.")
     else:
         without = yield from _leave_one_out(problem, fit)
     names = [problem.names[term] for term in sorted(fit.support) if term >= problem.first_slope]
@@ -51,7 +55,7 @@ def compare_sites(problem: Problem, fit: Fit) -> Procedure[Json]:
         "by_site": by_site,
         "heterogeneity": [_heterogeneity(name, by_site) for name in names],
         "leave_one_out": list(_rows(problem, fit, without)),
-    }
+    }, coded(Code.BY_SITE, said)
 
 
 def _sent_fit(site: str, answer: Answer, count: int) -> Outcome:

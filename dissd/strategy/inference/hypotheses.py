@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from dissd.numerics.wald import COLUMNS, wald_row
-from dissd.strategy.problem import INTERCEPT, Inference, Problem
+from dissd.strategy.fit import Inference
+from dissd.strategy.problem import INTERCEPT, Problem
 from dissd.support.errors import InputError
 from dissd.support.types import Ints, Json
 from dissd.support.wording import listed

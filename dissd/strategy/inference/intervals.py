@@ -1,31 +1,37 @@
 """The interval round: debiased estimates and their standard errors."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
 from dissd.protocol.queries.intervals import Intervals, IntervalTotals
-from dissd.strategy.problem import Fit, Inference, Problem
+from dissd.strategy.fit import Directions, Fit, Inference
+from dissd.strategy.problem import Problem
 from dissd.support.errors import FederationError, InputError
+from dissd.support.notices import Code, Notice
 from dissd.support.types import AnyArray, Floats, Ints, Json
 
 _FEW_CLUSTERS = 20
 _LEAST_DF = 3.0
 
 
-def infer(problem: Problem, fit: Fit, wanted: Ints) -> Procedure[Inference]:
-    """One more exchange. `wanted` are the terms, besides the model's, that need a covariance."""
+def infer(problem: Problem, fit: Fit, directions: Directions, wanted: Ints) -> Procedure[Fit]:
+    """The fit with its inference. `wanted` are terms outside the model that need a covariance."""
+    problem = problem.ruling_out(fit.reasons)
     joint = np.union1d(fit.support, wanted[problem.usable[wanted]])
-    totals, own_intercepts = yield from _query(problem, fit, joint).ask("debiasing and intervals")
+    totals, own_intercepts = yield from _query(problem, fit, directions, joint).ask(
+        "debiasing and intervals"
+    )
     factor, df = _variance_factor(problem, fit, totals)
-    dfs = np.full(problem.width, float(df))
-    gain = np.where(problem.usable, totals.gain, 1.0)
+    dfs = np.full(problem.term_count, float(df))
+    information = np.where(problem.usable, totals.information, 1.0)
     ratio = 1.0
     if totals.density_total is not None:
         ratio, density_df = _density_ratio(problem, fit, totals)
-        gain, dfs = ratio * gain, np.minimum(dfs, density_df)
+        information, dfs = ratio * information, np.minimum(dfs, density_df)
     if totals.evenness is not None:
         # Satterthwaite's rule. An unselected term's residuals are free of its own estimate.
         total, squares = totals.evenness[:, np.searchsorted(joint, fit.support)]
@@ -33,17 +39,17 @@ def infer(problem: Problem, fit: Fit, wanted: Ints) -> Procedure[Inference]:
         dfs[fit.support] = np.minimum(dfs[fit.support], np.maximum(rows, _LEAST_DF))
     if problem.options.method == "paper":
         # The paper divides by Ĥ. Only a selected term is iterated until its own gain cancels.
-        gain = np.where(fit.beta != 0, gain, totals.weight)
-    for term in np.flatnonzero(gain == 0):
-        problem.reasons[int(term)] = "no row near the fit carries information on it"
-        gain[term] = 1.0
-    estimate = fit.beta - totals.score / gain
-    variance = factor * totals.meat / gain**2
+        information = np.where(fit.beta != 0, information, totals.weight)
+    blind = np.flatnonzero(information == 0)
+    reasons = dict.fromkeys(blind.tolist(), "no row near the fit carries information on it")
+    information[blind] = 1.0
+    estimate = fit.beta - totals.score / information
+    variance = factor * totals.meat / information**2
     if problem.select == "all":
         bread = _inverse(problem, ratio * totals.cross)
         estimate[joint] = fit.beta[joint] - bread @ totals.score[joint]
     else:
-        bread = np.diag(1 / gain[joint])
+        bread = np.diag(1 / information[joint])
     covariance = factor * bread @ totals.joint_meat @ bread.T
     variance[joint] = np.diag(covariance)
     intercepts = {
@@ -53,7 +59,7 @@ def infer(problem: Problem, fit: Fit, wanted: Ints) -> Procedure[Inference]:
         for site, own in own_intercepts.items()
         if own
     }
-    return Inference(
+    inference = Inference(
         estimate=estimate,
         se=np.sqrt(np.maximum(variance, 0.0)),
         df=dfs,
@@ -62,6 +68,8 @@ def infer(problem: Problem, fit: Fit, wanted: Ints) -> Procedure[Inference]:
         loss_value=totals.loss,
         site_intercepts=intercepts,
     )
+    fit = replace(fit, inference=inference, reasons={**fit.reasons, **reasons})
+    return fit.noting(*_few_clusters(problem))
 
 
 def interval_settings(options: Options, select: str) -> Json:
@@ -80,15 +88,14 @@ def interval_settings(options: Options, select: str) -> Json:
     }
 
 
-def _query(problem: Problem, fit: Fit, joint: Ints) -> Intervals:
-    directions, options = fit.directions, problem.options
-    assert directions is not None
+def _query(problem: Problem, fit: Fit, directions: Directions, joint: Ints) -> Intervals:
+    options = problem.options
     return Intervals(
         **problem.frame,
         **interval_settings(options, problem.select),
         loss=fit.loss,
         terms=directions.block,
-        usual_variance=directions.noise,
+        usual_variance=directions.usual_variance,
         beta=fit.beta[directions.block],
         joint=joint,
         omega_values=directions.omega.data,
@@ -106,7 +113,7 @@ def _variance_factor(problem: Problem, fit: Fit, totals: IntervalTotals) -> tupl
         return _cluster_factor(problem)
     if fit.loss.has_link or se == "hc0":
         return 1.0, np.inf
-    return (totals.slope_squares / residual_df if se == "model" else 1.0), residual_df
+    return (totals.psi_squares / residual_df if se == "model" else 1.0), residual_df
 
 
 def _density_ratio(problem: Problem, fit: Fit, totals: IntervalTotals) -> tuple[float, float]:
@@ -126,12 +133,17 @@ def _cluster_factor(problem: Problem) -> tuple[float, float]:
     clusters = problem.clusters
     if clusters < 2:
         raise InputError("--se cluster needs at least two sites that inform the fit")
-    if clusters < _FEW_CLUSTERS:
-        problem.warnings.append(
-            f"Standard errors clustered on only {clusters} sites are unstable and tend to be too "
-            f"small; they need about {_FEW_CLUSTERS} or more sites of similar size."
-        )
     return clusters / (clusters - 1), clusters - 1
+
+
+def _few_clusters(problem: Problem) -> list[Notice]:
+    if problem.options.se != "cluster" or problem.clusters >= _FEW_CLUSTERS:
+        return []
+    text = (
+        f"Standard errors clustered on only {problem.clusters} sites are unstable and tend to be "
+        f"too small; they need about {_FEW_CLUSTERS} or more sites of similar size."
+    )
+    return [Notice(Code.FEW_CLUSTERS, text)]
 
 
 def _inverse(problem: Problem, cross: Floats) -> Floats:

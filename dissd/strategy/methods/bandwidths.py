@@ -25,7 +25,7 @@ def widths_at(problem: Problem, scale: float, terms: int, *, far: bool = False) 
         level=quantile_level(problem),
         rows=problem.rows,
         fitted=terms,
-        candidates=problem.width,
+        candidates=problem.term_count,
         purpose="all" if problem.select == "all" else "paper" if is_paper else "sparse",
         is_far=far,
     )

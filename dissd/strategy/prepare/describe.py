@@ -1,5 +1,6 @@
 """The description round: row accounting and a study-wide standardisation."""
 
+import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,11 +10,12 @@ from dissd.numerics import double_double
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import RUNTIMES, Options
 from dissd.protocol.queries.describe import Describe, DescribeTotals
-from dissd.strategy.prepare.small_cells import apply_limits
+from dissd.strategy.prepare.small_cells import within_limits
 from dissd.strategy.problem import INTERCEPT, Problem
 from dissd.strategy.study import Study
 from dissd.support.errors import FederationError, InputError
 from dissd.support.memory import require_memory
+from dissd.support.notices import Code, Notice, coded
 from dissd.support.types import Flags, Floats, Json
 from dissd.support.wording import counted, listed
 
@@ -25,7 +27,7 @@ _LEAST_UNSCALED = 1e-10
 
 
 def describe(study: Study, design: Design) -> Procedure[Problem]:
-    notices: list[str] = []
+    notices: list[Notice] = []
     while True:
         kind = study.options.family.outcome_kind
         query = Describe(design=design.text, outcome_kind=kind, governed=study.governed)
@@ -36,13 +38,13 @@ def describe(study: Study, design: Design) -> Procedure[Problem]:
         if pruned is design:
             break
         design = pruned
-        notices += said
+        notices += coded(Code.EMPTY_LEVEL, said)
     problem = _problem(study, design, totals, infos, accounting)
     _check_memory(problem)
-    problem.warnings[:0] = notices + _lost_rows(design, accounting, infos)
+    notices += _lost_rows(design, accounting, infos)
     if problem.intercept == "site":
-        problem.warnings += _uninformative_sites(totals, infos)
-    return problem
+        notices += coded(Code.IDLE_SITE, _uninformative_sites(totals, infos))
+    return dataclasses.replace(problem, notices=tuple(notices))
 
 
 def _check_own_counts(design: Design, infos: Mapping[str, Json]) -> None:
@@ -111,12 +113,10 @@ def _problem(
         accounting=accounting,
         site_info=infos,
     )
-    for position in np.flatnonzero(useless[:-1]) + problem.first_slope:
-        problem.reasons[int(position)] = "it is constant over all sites"
-    _force_terms(problem)
-    if study.governed:
-        apply_limits(problem, totals, variance[:-1])
-    return problem
+    constants = (np.flatnonzero(useless[:-1]) + problem.first_slope).tolist()
+    problem = problem.ruling_out(dict.fromkeys(constants, "it is constant over all sites"))
+    problem = dataclasses.replace(problem, forced=_forced_terms(problem))
+    return within_limits(problem, totals, variance[:-1]) if study.governed else problem
 
 
 def choose_selection(options: Options, slopes: int, rows: int) -> str:
@@ -138,23 +138,23 @@ def _scaling(options: Options, intercept: str, mean: Floats, sd: Floats, useless
     return np.array([centre, spread])
 
 
-def _force_terms(problem: Problem) -> None:
-    problem.forced[: problem.first_slope] = True
+def _forced_terms(problem: Problem) -> Flags:
+    forced = np.full(problem.term_count, problem.select == "all")
+    forced[: problem.first_slope] = True
     for name in problem.options.keep:
-        problem.forced[problem.positions(name)] = True
-    if problem.select == "all":
-        problem.forced[:] = True
-    needed = int((problem.forced & problem.usable).sum()) + problem.absorbed
+        forced[problem.positions(name)] = True
+    needed = int((forced & problem.usable).sum()) + problem.absorbed
     if problem.rows <= max(needed, 1):
         raise InputError(
             f"{counted(problem.rows, 'complete row')} cannot estimate "
             f"{counted(needed, 'coefficient')}; use --select sparse, or keep fewer terms"
         )
+    return forced
 
 
 def _check_memory(problem: Problem) -> None:
     """The sites' replies, and their standardised rows too if they all run on this machine."""
-    sites, width = len(problem.study.sites), problem.width
+    sites, width = len(problem.study.sites), problem.term_count
     working = max(int(problem.forced.sum()), min(width, _USUAL_WORKING_SET))
     numbers = (sites + 8) * working * (width + working)
     if problem.study.settings.get("runtime") in RUNTIMES:
@@ -190,7 +190,7 @@ def site_dropped(design: Design, info: Json) -> dict[str, int] | None:
     return {design.columns[position]: count for position, count in info["dropped"]}
 
 
-def _lost_rows(design: Design, accounting: Json, infos: Mapping[str, Json]) -> list[str]:
+def _lost_rows(design: Design, accounting: Json, infos: Mapping[str, Json]) -> list[Notice]:
     told = {
         f"site '{site}'": (info["rows"], dropped)
         for site, info in infos.items()
@@ -206,12 +206,14 @@ def _lost_rows(design: Design, accounting: Json, infos: Mapping[str, Json]) -> l
     ]
     if len(warnings) > 8:
         warnings[8:] = [f"{len(warnings) - 8} more sites lose over a fifth of their rows."]
+    notices = coded(Code.LOST_ROWS, warnings)
     if idle := [site for site, info in infos.items() if info.get("rows_used") == 0]:
-        warnings.append(
+        text = (
             f"No complete row with the outcome '{design.outcome}' comes from "
             f"{listed('site', idle)}, so the estimates do not describe those patients."
         )
-    return warnings
+        notices.append(Notice(Code.IDLE_SITE, text))
+    return notices
 
 
 def _worst(dropped: Mapping[str, int]) -> str:

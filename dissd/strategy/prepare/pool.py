@@ -1,6 +1,7 @@
 """Getting Ω̂ from the pool, wherever it lies: at the coordinator, at some sites, or nowhere."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -10,40 +11,51 @@ from dissd.protocol.messages import Answer, Procedure
 from dissd.protocol.queries.precision import Precision
 from dissd.strategy.problem import Problem
 from dissd.support.errors import FederationError, InputError
+from dissd.support.notices import Code, Notice, coded
 from dissd.support.types import AnyArray, Floats, Ints, Json
 from dissd.support.wording import counted, listed
 
 
-def estimate_precision(problem: Problem) -> Procedure[csr_array]:
+@dataclass(frozen=True)
+class PoolPrecision:
+    omega: csr_array
     """Ω̂ over all terms, with a unit row for the intercept and zeros for unusable terms."""
+    facts: Json
+    """Where it came from, for the result's settings."""
+    notices: list[Notice]
+
+
+def estimate_precision(problem: Problem) -> Procedure[PoolPrecision]:
+    said: list[str] = []
     usable = np.flatnonzero(problem.usable[problem.first_slope :])
-    pool = _own_pool(problem)
+    pool = _own_pool(problem, said)
     found: tuple[csr_array, Json] | None = None
     if pool is not None and len(usable):
-        found = _at_coordinator(problem, pool, usable)
+        found = _at_coordinator(problem, pool, usable, said)
     elif len(usable):
         found = yield from _at_sites(problem, usable)
     if found is None:
         found = csr_array(diags_array(np.ones(len(usable)))), {"source": "none"}
         if len(usable) > 1:
-            problem.warnings.append(
+            said.append(
                 "There was no pool of covariate rows, as the coordinator has none and no site "
                 "would compute rows of the precision matrix. Terms are adjusted only for those in "
                 "the working set; give the coordinator an unlabelled file to do better."
             )
-    omega, problem.settings["pool"] = found
-    if raised := problem.settings["pool"].get("raised"):
-        problem.warnings.append(
+    omega, facts = found
+    if raised := facts.get("raised"):
+        said.append(
             f"The pool is too small or too collinear for the penalty in {counted(raised, 'row')} "
             "of the precision matrix, so their penalty was raised."
         )
-    intercept = np.zeros(problem.width)
+    intercept = np.zeros(problem.term_count)
     intercept[: problem.first_slope] = 1.0
     at = usable + problem.first_slope
-    return csr_array(placed(omega, at, at, (problem.width,) * 2) + diags_array(intercept))
+    omega = csr_array(placed(omega, at, at, (problem.term_count,) * 2) + diags_array(intercept))
+    return PoolPrecision(omega, facts, coded(Code.POOL, said))
 
 
-def _own_pool(problem: Problem) -> Floats | None:
+def _own_pool(problem: Problem, said: list[str]) -> Floats | None:
     parts = []
     for table in problem.study.pool:
         try:
@@ -53,14 +65,14 @@ def _own_pool(problem: Problem) -> Floats | None:
             raise InputError(f"{where}: {error.message}", private=error.private) from None
         parts.append(x)
         if table is problem.study.pool[0] and len(x) < 0.8 * len(complete):
-            problem.warnings.append(
+            said.append(
                 f"Only {len(x):,} of the {counted(len(complete), 'unlabelled row')} are used; the "
                 "others have an empty cell, or a level that no labelled row has, in "
                 f"{listed('column', problem.design.culprits(table), 3)}."
             )
     if sum(map(len, parts)) < LEAST_POOL_ROWS:
         if parts:
-            problem.warnings.append(
+            said.append(
                 f"The pool has fewer than {LEAST_POOL_ROWS} complete rows and was not used."
             )
         return None
@@ -70,12 +82,14 @@ def _own_pool(problem: Problem) -> Floats | None:
     return pool
 
 
-def _at_coordinator(problem: Problem, pool: Floats, usable: Ints) -> tuple[csr_array, Json]:
+def _at_coordinator(
+    problem: Problem, pool: Floats, usable: Ints, said: list[str]
+) -> tuple[csr_array, Json]:
     options = problem.options
     constant = usable[(pool.max(axis=0) == pool.min(axis=0))[usable]]
     if len(constant):
         names = [problem.design.terms[k] for k in constant]
-        problem.warnings.append(
+        said.append(
             f"The pool is constant in {listed('term', names)}, so it says nothing of how other "
             "terms go with them."
         )

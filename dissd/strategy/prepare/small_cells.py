@@ -1,5 +1,7 @@
 """What is rare in the whole study. Even a total over all sites cannot hide those rows."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dissd.protocol import limits
@@ -13,12 +15,12 @@ _SILENCING_SPREAD = 1e100
 """A column divided by this is zero in every secure sum."""
 
 
-def apply_limits(problem: Problem, totals: DescribeTotals, variance: Floats) -> None:
-    """Keep to the strictest site's limits. `variance` is of the terms, and then of the outcome."""
+def within_limits(problem: Problem, totals: DescribeTotals, variance: Floats) -> Problem:
+    """The problem under the strictest limits. `variance` is of the terms, then of the outcome."""
     assert totals.limits is not None
     assert totals.apart is not None
     assert totals.apart_squares is not None
-    problem.most_columns, least_cell, least_sites = limits.strictest(totals.limits)
+    most_columns, least_cell, least_sites = limits.strictest(totals.limits)
     if problem.options.secure_sums and problem.clusters < least_sites:
         raise RefusalError(
             f"only {counted(problem.clusters, 'site')} would add to the secure sums, and the "
@@ -32,7 +34,8 @@ def apply_limits(problem: Problem, totals: DescribeTotals, variance: Floats) -> 
     if is_rare[-1]:
         raise _refusal(f"one side of the outcome '{problem.design.outcome}'", least_cell)
     is_rare[_with_rare_levels(problem, totals.levels, least_cell)] = True
-    _withhold(problem, np.flatnonzero(is_rare[:-1]).tolist(), least_cell)
+    problem = replace(problem, most_columns=most_columns)
+    return _withhold(problem, np.flatnonzero(is_rare[:-1]).tolist(), least_cell)
 
 
 def _with_rare_levels(problem: Problem, counts: Floats, least: int) -> list[int]:
@@ -48,17 +51,18 @@ def _with_rare_levels(problem: Problem, counts: Floats, least: int) -> list[int]
     return terms
 
 
-def _withhold(problem: Problem, terms: list[int], least: int) -> None:
+def _withhold(problem: Problem, terms: list[int], least: int) -> Problem:
     """Leave candidates out, and refuse a model that must keep one."""
     first, names = problem.first_slope, problem.design.terms
     if needed := [names[term] for term in terms if problem.forced[term + first]]:
         raise _refusal(f"one side of {listed('term', needed)}", least)
-    problem.scaling[1, terms] = _SILENCING_SPREAD
-    for term in terms:
-        problem.reasons[term + first] = (
-            f"fewer than {least} rows of the study lie on one side of it, which the sites' "
-            "policies rule out"
-        )
+    scaling = problem.scaling.copy()
+    scaling[1, terms] = _SILENCING_SPREAD
+    reason = (
+        f"fewer than {least} rows of the study lie on one side of it, which the sites' policies "
+        "rule out"
+    )
+    return replace(problem, scaling=scaling).ruling_out({term + first: reason for term in terms})
 
 
 def _refusal(what: str, least: int) -> RefusalError:

@@ -3,28 +3,41 @@
 from scipy.sparse import csr_array
 
 from dissd.families import Loss
+from dissd.strategy.fit import Directions, Fit
 from dissd.strategy.methods.default import coverage_warnings, guards, shrinkage
 from dissd.strategy.methods.default.averaging import averaged
 from dissd.strategy.methods.default.directions import orthogonal_directions
 from dissd.strategy.methods.default.quadratic import Submodel
-from dissd.strategy.problem import Fit, Problem
+from dissd.strategy.problem import Problem
 from dissd.support.types import Floats
 
 
 def conclude(
-    problem: Problem, loss: Loss, beta: Floats, model: Submodel, whole: Submodel, omega: csr_array
-) -> Fit:
-    """`beta` fits `model`, the terms that pass the threshold, and `whole` is the working set."""
+    problem: Problem,
+    loss: Loss,
+    beta: Floats,
+    model: Submodel,
+    working_model: Submodel,
+    omega: csr_array,
+) -> tuple[Fit, Directions]:
+    """`beta` fits `model`, the terms that pass the threshold."""
     support = model.terms
-    if problem.select == "sparse" and len(whole.terms):
+    if problem.select == "sparse" and len(working_model.terms):
         if shrinkage.is_scarce(problem, problem.rows - problem.absorbed):
-            beta = shrinkage.elastic_net(problem, model, whole)
-            support = whole.terms[((beta != 0) | problem.forced)[whole.terms]]
+            beta = shrinkage.elastic_net(problem, model, working_model)
+            support = working_model.terms[((beta != 0) | problem.forced)[working_model.terms]]
         else:
-            beta, support = averaged(problem, model, whole)
-    guards.rule_out_spanned(problem, whole)
-    guards.warn_of_ties(problem, whole.sums, len(support))
-    coverage_warnings.warn_of_regime(problem, model, whole, omega)
-    problem.settings["working_set"] = len(whole.sums.work)
-    directions = orthogonal_directions(omega, whole, support, problem.rows)
-    return Fit("converged", loss, beta, support, directions)
+            beta, support = averaged(problem, model, working_model)
+    problem = guards.rule_out_spanned(problem, working_model)
+    fit = Fit(
+        loss=loss,
+        beta=beta,
+        support=support,
+        reasons=problem.reasons,
+        notices=(
+            *coverage_warnings.tied_outcome(problem, working_model.sums, len(support)),
+            *coverage_warnings.of_regime(problem, model, working_model, omega),
+        ),
+        settings={"working_set": len(working_model.sums.working_set)},
+    )
+    return fit, orthogonal_directions(omega, working_model, support, problem.rows)

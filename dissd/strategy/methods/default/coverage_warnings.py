@@ -1,63 +1,81 @@
 """Warnings for the regimes in which intervals were measured to miss their stated coverage."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.sparse import csr_array
 
+from dissd.strategy.methods.bandwidths import tied_share
+from dissd.strategy.methods.default import tuning
 from dissd.strategy.methods.default.quadratic import Submodel
 from dissd.strategy.methods.default.selection import threshold
 from dissd.strategy.methods.default.shrinkage import is_scarce
+from dissd.strategy.methods.default.sums import Sums
 from dissd.strategy.problem import Problem
+from dissd.support.notices import Code, Notice
 from dissd.support.wording import listed
 
-_CLEAR_OF_THRESHOLD = 2.0
-_TOLERATED_BIAS = 0.4
-"""In standard errors. It takes a 95% interval down to 93%."""
 
-
-def warn_of_full_working_set(problem: Problem, size: int) -> None:
-    problem.warnings.append(
+def full_working_set(size: int) -> Notice:
+    return Notice(
+        Code.FULL_WORKING_SET,
         f"The working set stopped at {size} terms, the most that the rows and the sites' policies "
         "allow, while other terms still passed the threshold. The model may lack terms, and "
-        "intervals may be biased."
+        "intervals may be biased.",
     )
 
 
-def warn_of_regime(problem: Problem, model: Submodel, whole: Submodel, omega: csr_array) -> None:
+def tied_outcome(problem: Problem, sums: Sums, terms: int) -> Iterator[Notice]:
+    if not problem.family.needs_continuous_outcome or sums.ladder is None:
+        return
+    if tied_share(sums.ladder, problem.rows, terms + problem.absorbed):
+        yield Notice(
+            Code.TIED_OUTCOME,
+            f"Many rows of '{problem.design.outcome}' are tied at the fitted quantile. Intervals "
+            "assume a continuous outcome and may be far too narrow; consider another loss.",
+        )
+
+
+def of_regime(
+    problem: Problem, model: Submodel, working_model: Submodel, omega: csr_array
+) -> Iterator[Notice]:
     strongest = float(model.z[model.terms[model.terms >= problem.first_slope]].max(initial=0))
     if problem.family.has_incidental_bias and problem.intercept == "site":
-        _warn_of_small_sites(problem, strongest)
-    if len(whole.terms) == problem.usable.sum():
+        yield from _small_sites(problem, strongest)
+    if len(working_model.terms) == problem.usable.sum():
         return
-    _warn_of_rare_terms(problem, model)
+    yield from _rare_terms(problem, model)
     free, sums = problem.rows - problem.absorbed, model.sums
-    if is_scarce(problem, problem.family.informative_rows(free, sums.weight, sums.slope_squares)):
-        problem.warnings.append(
+    is_weak = strongest < threshold(problem.term_count) + tuning.CLEAR_OF_THRESHOLD
+    if is_scarce(problem, problem.family.informative_rows(free, sums.weight, sums.psi_squares)):
+        yield Notice(
+            Code.TOO_LITTLE_INFORMATION,
             "The rows hold too little information to choose among so many terms. Selected terms "
             "may stand in for others, and intervals may miss real effects too often; use fewer "
-            "terms or more rows."
+            "terms or more rows.",
         )
-    elif strongest < threshold(problem.width) + _CLEAR_OF_THRESHOLD and _is_blind(
-        problem, whole, omega
-    ):
-        problem.warnings.append(
+    elif is_weak and _is_blind(problem, working_model, omega):
+        yield Notice(
+            Code.WEAK_EFFECTS,
             "No effect stands clear of the threshold, and the pool is too small to show which "
             "terms go together. Weak effects of correlated terms can then hide each other, and "
-            "their intervals lie too near zero; give the coordinator more unlabelled rows."
+            "their intervals lie too near zero; give the coordinator more unlabelled rows.",
         )
 
 
-def _warn_of_small_sites(problem: Problem, strongest: float) -> None:
+def _small_sites(problem: Problem, strongest: float) -> Iterator[Notice]:
     """An intercept for every T rows inflates logistic slopes by about one part in T."""
     share = (problem.absorbed - 1) / problem.rows
-    if share * strongest > _TOLERATED_BIAS:
-        problem.warnings.append(
+    if share * strongest > tuning.TOLERATED_BIAS:
+        yield Notice(
+            Code.SMALL_SITES,
             f"With an intercept for every {problem.rows / problem.absorbed:.0f} rows, logistic "
             f"slopes come out about {share:.0%} too large, so the intervals of strong effects miss "
-            "too often. Merge small sites, or leave out --site-intercepts."
+            "too often. Merge small sites, or leave out --site-intercepts.",
         )
 
 
-def _warn_of_rare_terms(problem: Problem, model: Submodel) -> None:
+def _rare_terms(problem: Problem, model: Submodel) -> Iterator[Notice]:
     """One step from zero falls short of a large effect, which few events cannot rule out."""
     if problem.intercept == "none" or not problem.family.few_events:
         return
@@ -67,16 +85,20 @@ def _warn_of_rare_terms(problem: Problem, model: Submodel) -> None:
     rare = np.flatnonzero(binary & (events < problem.family.few_events))
     terms = np.setdiff1d(rare + problem.first_slope, [*model.terms, *problem.reasons])
     if len(terms):
-        problem.warnings.append(
+        yield Notice(
+            Code.FEW_EVENTS,
             f"Few events bear on {listed('term', [problem.names[k] for k in terms])}. Such an "
-            "interval is sound near zero, but may miss a large effect; --keep fits a term fully."
+            "interval is sound near zero, but may miss a large effect; --keep fits a term fully.",
         )
 
 
-def _is_blind(problem: Problem, whole: Submodel, omega: csr_array) -> bool:
+def _is_blind(problem: Problem, working_model: Submodel, omega: csr_array) -> bool:
     """Whether Ω̂ leaves most of the correlation that the working set's columns show."""
-    positions = whole.positions[whole.terms >= problem.first_slope]
-    columns, tied = whole.sums.columns[positions], whole.sums.tied_to(positions) & problem.usable
+    positions = working_model.positions[working_model.terms >= problem.first_slope]
+    columns, correlated = (
+        working_model.sums.columns[positions],
+        working_model.sums.correlated_with(positions) & problem.usable,
+    )
     left = (omega @ columns.T).T / np.maximum(omega.diagonal(), 1e-300)
-    common = tied.sum() >= len(positions)
-    return bool(common and (left[tied] ** 2).sum() > (columns[tied] ** 2).sum() / 2)
+    common = correlated.sum() >= len(positions)
+    return bool(common and (left[correlated] ** 2).sum() > (columns[correlated] ** 2).sum() / 2)

@@ -3,52 +3,55 @@
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
+from dissd.strategy.fit import Directions
 from dissd.strategy.methods.default.quadratic import Submodel
-from dissd.strategy.problem import Directions
 from dissd.support.types import Flags, Floats, Ints
 
 
 def orthogonal_directions(
-    omega: csr_array, whole: Submodel, support: Ints, rows: int
+    omega: csr_array, working_model: Submodel, support: Ints, rows: int
 ) -> Directions:
     """Rows of Ω̂, each made orthogonal to the rest of the working set under the pooled Hessian."""
-    block, least = whole.terms, whole.sums.least_tie
+    block, least = working_model.terms, working_model.sums.least_correlation
     outside, needs_pool = np.ones((2, omega.shape[0]))
     outside[block] = 0.0
     # Where all rows together show that a term has no neighbour outside, Ω̂ would add only noise.
-    needs_pool[block] = whole.ties.max(axis=1) >= least
+    needs_pool[block] = working_model.partial_correlations.max(axis=1) >= least
     rest = csr_array(diags_array(needs_pool) @ omega @ diags_array(outside))
     rest.eliminate_zeros()
-    correction = -(rest @ whole.loadings.T).T
+    correction = -(rest @ working_model.loadings.T).T
 
     # A term of the working set keeps the weight that Ω̂ gave the term itself.
     weights = np.where(needs_pool * omega.diagonal() > 0, omega.diagonal(), 1.0)[block]
-    overlaps = rest[block] @ whole.columns.T
+    overlaps = rest[block] @ working_model.columns.T
     selected = np.isin(block, support)
-    for at, others in enumerate(_adjusted_for(whole, selected, least)):
+    for at, others in enumerate(_adjusted_for(working_model, selected, least)):
         own = np.zeros(len(block))
         own[at] = 1.0
         if others.all():
-            alone, shift = whole.inverse[at], correction[:, block[at]]
+            alone, shift = working_model.inverse[at], correction[:, block[at]]
         else:
             alone, shift = np.zeros((2, len(block)))
             sides = np.array([own, -overlaps[at]])[:, others].T
             alone[others], shift[others] = np.linalg.solve(
-                whole.hessian[np.ix_(others, others)], sides
+                working_model.hessian[np.ix_(others, others)], sides
             ).T
         correction[:, block[at]] = shift + alone * (weights[at] - shift[at]) / alone[at]
 
-    fitted, leverage = np.ix_(selected, selected), np.zeros_like(whole.hessian)
-    leverage[fitted] = np.linalg.inv(whole.hessian[fitted])
-    return Directions(rest, block, correction, leverage, whole.sums.slope_squares / rows)
+    fitted, leverage = np.ix_(selected, selected), np.zeros_like(working_model.hessian)
+    leverage[fitted] = np.linalg.inv(working_model.hessian[fitted])
+    return Directions(rest, block, correction, leverage, working_model.sums.psi_squares / rows)
 
 
-def _adjusted_for(whole: Submodel, selected: Flags, least: float) -> Flags:
+def _adjusted_for(working_model: Submodel, selected: Flags, least: float) -> Flags:
     """For each term of the working set, the selected terms and those that go with it.
 
     An unrelated near miss joined for its large score, so adjusting for it would only add noise.
     """
-    related = np.maximum(_correlations(whole.hessian), _correlations(whole.inverse)) >= least
+    related = (
+        np.maximum(_correlations(working_model.hessian), _correlations(working_model.inverse))
+        >= least
+    )
     return np.asarray(related | selected | np.eye(len(selected), dtype=bool))
 
 

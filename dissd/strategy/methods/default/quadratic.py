@@ -18,12 +18,12 @@ class Submodel:
     """Where its terms lie in the working set."""
     target: Floats
     """For all terms, minus the model's gradient where every coefficient is zero."""
-    noise: float
+    dispersion: float
     """The factor that turns the inverse Hessian into variances."""
 
     @cached_property
     def terms(self) -> Ints:
-        return self.sums.work[self.positions]
+        return self.sums.working_set[self.positions]
 
     @cached_property
     def columns(self) -> Floats:
@@ -53,19 +53,19 @@ class Submodel:
         return np.asarray(np.maximum(left, 1e-9 * self.sums.weight))
 
     @cached_property
-    def pull(self) -> Floats:
+    def neg_gradient(self) -> Floats:
         """Minus the gradient at the minimum."""
         return self.target - self.beta @ self.columns
 
     @cached_property
     def z(self) -> Floats:
         """Each term's size in standard errors; for an outsider, if it alone were added."""
-        z = self.pull / np.sqrt(self.unexplained)
+        z = self.neg_gradient / np.sqrt(self.unexplained)
         z[self.terms] = self.beta / np.sqrt(np.abs(np.diag(self.inverse)))
-        return np.asarray(np.abs(z) / np.sqrt(self.noise))
+        return np.asarray(np.abs(z) / np.sqrt(self.dispersion))
 
     @cached_property
-    def ties(self) -> Floats:
+    def partial_correlations(self) -> Floats:
         """The size of each own term's correlation with each outsider, given the other own terms."""
         shared = self.loadings**2 / np.abs(np.diag(self.inverse))[:, None]
         shared[:, self.terms] = 0.0

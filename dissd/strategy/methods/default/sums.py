@@ -8,22 +8,21 @@ import numpy as np
 from dissd.families import Loss
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.step import Step
+from dissd.strategy.methods.default import tuning
 from dissd.strategy.methods.default.selection import threshold
 from dissd.strategy.problem import Problem
 from dissd.support.types import Flags, Floats, Ints
-
-_WEAK_TIE = 0.1
 
 
 @dataclass(frozen=True)
 class Sums:
     """Totals over all rows, with w the weights of the Hessian."""
 
-    work: Ints
+    working_set: Ints
     loss: float
     rise: float
     """The loss less the loss at the previous coefficients."""
-    slope_squares: float
+    psi_squares: float
     curvature: float
     weight: float
     """Σw. It exceeds `curvature` while majorising weights are in use."""
@@ -39,64 +38,69 @@ class Sums:
     @cached_property
     def block(self) -> Floats:
         """The Hessian of the working set."""
-        block = self.columns[:, self.work]
+        block = self.columns[:, self.working_set]
         return np.asarray((block + block.T) / 2)
 
     @property
-    def least_tie(self) -> float:
+    def least_correlation(self) -> float:
         """The least correlation that is beyond chance, and large enough to bias an interval."""
-        chance = (threshold(len(self.gradient)) + 0.5) / np.sqrt(self.effective_rows)
-        return max(_WEAK_TIE, float(chance))
+        chance = (threshold(len(self.gradient)) + tuning.CHANCE_MARGIN) / np.sqrt(
+            self.effective_rows
+        )
+        return max(tuning.WEAK_CORRELATION, float(chance))
 
-    def tied_to(self, positions: Ints) -> Flags:
+    def correlated_with(self, positions: Ints) -> Flags:
         """For some terms of the working set, the other terms that they correlate with."""
-        terms, spread = self.work[positions], np.sqrt(np.maximum(self.diagonal, 1e-300))
-        tied = np.abs(self.columns[positions]) >= self.least_tie * np.outer(spread[terms], spread)
-        tied[np.arange(len(terms)), terms] = False
-        return np.asarray(tied)
+        terms, spread = self.working_set[positions], np.sqrt(np.maximum(self.diagonal, 1e-300))
+        correlated = np.abs(self.columns[positions]) >= self.least_correlation * np.outer(
+            spread[terms], spread
+        )
+        correlated[np.arange(len(terms)), terms] = False
+        return np.asarray(correlated)
 
     def with_least_diagonal(self, least: Floats | float) -> "Sums":
         """The same sums, with a ridge on each term whose curvature is below `least`."""
         ridge = np.maximum(least - self.diagonal, 0.0)
         columns = self.columns.copy()
-        columns[np.arange(len(self.work)), self.work] += ridge[self.work]
+        columns[np.arange(len(self.working_set)), self.working_set] += ridge[self.working_set]
         return replace(self, columns=columns, diagonal=self.diagonal + ridge)
 
 
 def ask_sums(
     problem: Problem,
     loss: Loss,
-    work: Ints,
+    working_set: Ints,
     beta: Floats,
     previous: Floats,
     *,
-    far: bool,
+    first: bool,
+    use_majoriser: bool,
     scale: float | None,
     known: Sums | None,
 ) -> Procedure[Sums]:
     """`known` are earlier sums whose Hessian still holds. The sites then send only new columns."""
-    held = len(known.work) if known else 0
+    held = len(known.working_set) if known else 0
     query = Step(
         **problem.frame,
         loss=loss,
-        terms=work,
-        use_majoriser=far,
-        first=not problem.history,
+        terms=working_set,
+        use_majoriser=use_majoriser,
+        first=first,
         known=held,
         scale=scale,
-        beta=np.array([beta[work], previous[work]]),
+        beta=np.array([beta[working_set], previous[working_set]]),
     )
-    label = f"fitting: {np.count_nonzero(beta)} in the model, {len(work)} in the working set"
+    label = f"fitting: {np.count_nonzero(beta)} in the model, {len(working_set)} in the working set"
     totals = yield from query.ask(label)
     columns, diagonal = totals.columns, totals.diagonal
     if known and held:
         columns, diagonal = np.vstack([known.columns, columns]), known.diagonal
     assert diagonal is not None
     return Sums(
-        work=work,
+        working_set=working_set,
         loss=totals.loss,
         rise=totals.rise,
-        slope_squares=totals.slope_squares,
+        psi_squares=totals.psi_squares,
         curvature=max(totals.curvature, 1e-300),
         weight=max(totals.weight, 1e-300),
         effective_rows=max(totals.weight**2 / max(totals.weight_squares, 1e-300), 1.0),

@@ -1,36 +1,19 @@
 """Which terms join the working set: candidates for the model, its neighbours, and near misses."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import ndtri
 
-from dissd.strategy.methods.default import shrinkage
+from dissd.strategy.methods.default import shrinkage, tuning
 from dissd.strategy.methods.default.quadratic import Submodel
 from dissd.strategy.methods.default.selection import threshold
-from dissd.strategy.methods.default.sums import Sums
 from dissd.strategy.problem import Problem
 from dissd.support.types import Flags, Floats, Ints
 
-_CANDIDATES_AT_ONCE = 16
-_NEIGHBOURS_AT_ONCE = 4
-_STRONG_TIE = 0.2
-_ROWS_PER_TERM = 6
-_MANY_TERMS = 50
-
-# How far the working set may grow for near misses, and for the model's close neighbours.
-_USUAL_SIZE = 48
-_LARGE_SIZE = 72
-
-# How many terms without an effect are expected to count as near misses.
-_FEW_NEAR_MISSES = 3
-_MANY_NEAR_MISSES = 10
-_MANY_FOR_COUNTS = 20
-"""Overdispersed counts hide weak effects more often, so the search among them is wider."""
-
-_SEARCHING_ROUNDS = 3
-"""After each of these first rounds, any newcomer is worth another round."""
+_MEDIAN_TO_SD = 1.4826
 
 
 @dataclass(frozen=True)
@@ -42,93 +25,155 @@ class Admission:
     """Whether the working set is too full for a term that passes the threshold."""
 
 
-def admit(problem: Problem, model: Submodel, whole: Submodel, omega: csr_array) -> Admission:
-    """`model` holds the terms that pass the threshold, and `whole` all of the working set."""
-    sums = model.sums
-    outside = problem.usable
-    outside[sums.work] = False
-    if not outside.any():
-        return Admission(sums.work[:0], urgent=False)
-    size, free_rows = len(sums.work), problem.rows - problem.absorbed
-    room = max(min(problem.working_limit, free_rows // 2) - size, 0)
+@dataclass(frozen=True)
+class Search:
+    """What one round knows of the terms outside the working set. Each rule ranks some of them."""
 
-    scores = _entry_scores(model, omega) * outside
-    passing = _ranked(scores, threshold(problem.width))
-    held_back = len(passing) > 0 and not room
-    # Columns cannot be taken back, and many candidates only echo one effect: spend room slowly.
-    at_once = min(max(_CANDIDATES_AT_ONCE, size), max(room // 4, 2), room)
-    terms = passing[:at_once]
+    problem: Problem
+    model: Submodel
+    """The terms that pass the threshold."""
+    working_model: Submodel
+    omega: csr_array
+    round: int
+    """Counted from 1."""
+
+    @cached_property
+    def outside(self) -> Flags:
+        outside = self.problem.usable
+        outside[self.model.sums.working_set] = False
+        return outside
+
+    @cached_property
+    def scores(self) -> Floats:
+        """For each outsider, the larger of its partial and its debiased score."""
+        return np.asarray(np.maximum(self.debiased_scores(), self.model.z) * self.outside)
+
+    @cached_property
+    def correlations(self) -> Floats:
+        """The partial correlation of each slope of the working set with each outsider."""
+        correlations = self.working_model.partial_correlations * self.outside
+        correlations[self.working_model.terms < self.problem.first_slope] = 0.0
+        return correlations
+
+    @cached_property
+    def in_model(self) -> Flags:
+        """For each term of the working set."""
+        return np.isin(self.working_model.terms, self.model.terms)
+
+    @cached_property
+    def candidates(self) -> Ints:
+        """The outsiders that pass the threshold."""
+        return _ranked(self.scores, threshold(self.problem.term_count))
+
+    def debiased_scores(self) -> Floats:
+        """Each term's gradient times Ω̂, in standard errors."""
+        model, own = self.model, self.omega.diagonal()
+        spread = np.sqrt(model.dispersion * model.sums.weight * np.where(own > 0, own, 1.0))
+        scores = np.abs(self.omega @ model.neg_gradient) / spread
+        # Most terms have no effect, so a median beyond the normal's shows error in Ω̂.
+        return np.asarray(scores / max(1.0, _MEDIAN_TO_SD * float(np.median(scores))))
+
+    def net_candidates(self) -> Ints:
+        """Where rows are scarce: the outsiders that the elastic net would take."""
+        beta = shrinkage.elastic_net(self.problem, self.model, self.working_model)
+        return _ranked(shrinkage.lone_scores(self.model, beta) * self.outside, tuning.NET_PENALTY)
+
+    def close_neighbours(self) -> Ints:
+        """The outsiders that go closely with a term of the model, and so could bias it."""
+        least = max(self.model.sums.least_correlation, tuning.STRONG_CORRELATION)
+        return self._neighbours(self.in_model.astype(float), least)
+
+    def other_neighbours(self) -> Ints:
+        """The weaker neighbours of the model's terms, then those of the near misses."""
+        is_near = self.model.z[self.working_model.terms] >= self.near_miss_level
+        priorities = self.group_scores() * is_near
+        priorities[self.in_model] = 2 * threshold(self.problem.term_count)
+        return self._neighbours(priorities, self.model.sums.least_correlation)
+
+    def near_misses(self) -> Ints:
+        """The outsiders just below the threshold, whose effects may hide each other."""
+        if self.round == 1 and len(self.candidates):
+            return self.candidates[:0]  # Effects that are not yet fitted drown any near miss.
+        ranked = _ranked(self.scores, self.near_miss_level)
+        return ranked[len(self.candidates) :][: 2 * self.many_near_misses]
+
+    @property
+    def many_near_misses(self) -> int:
+        is_wide = self.problem.family.hides_weak_effects
+        return tuning.MOST_NEAR_MISSES if is_wide else tuning.MANY_NEAR_MISSES
+
+    @cached_property
+    def near_miss_level(self) -> float:
+        """Where the model has a weak effect, or none, more may lie below the threshold."""
+        problem, model = self.problem, self.model
+        z = model.z[model.terms[~problem.forced[model.terms]]]
+        is_clear = len(z) > 0 and z.min() > 2 * threshold(problem.term_count)
+        expected = tuning.FEW_NEAR_MISSES if is_clear else self.many_near_misses
+        level = -float(ndtri(min(expected / (2 * problem.term_count), tuning.NEAR_MISS_TAIL)))
+        if self.outside.sum() < tuning.ENOUGH_OUTSIDERS:
+            return level
+        # The dispersion was measured before the step, so it is too large. The outsiders show by
+        # how much.
+        return level * float(np.clip(_MEDIAN_TO_SD * np.median(model.z[self.outside]), 0.5, 1.0))
+
+    def group_scores(self) -> Floats:
+        """A score for each term of the working set together with its neighbours."""
+        linked = self.correlations >= self.model.sums.least_correlation
+        crowd = np.maximum(linked.sum(axis=1) / tuning.NEIGHBOURS_AT_ONCE, 1)
+        own = self.model.z[self.working_model.terms] ** 2
+        squares = own + linked @ (self.working_model.z**2 - 1) / np.sqrt(crowd)
+        return np.asarray(np.sqrt(np.maximum(squares, 1.0)))
+
+    def _neighbours(self, priorities: Floats, least: float) -> Ints:
+        """Each term's closest outsider and those as close within chance, best first."""
+        ranks = np.zeros(self.problem.term_count)
+        slack = tuning.NEIGHBOUR_SLACK / np.sqrt(self.model.sums.effective_rows)
+        for row, priority in zip(self.correlations, priorities, strict=True):
+            if priority and (best := row.max()) >= least:
+                level = max(least, best - slack * (1 - best**2))
+                found = _ranked(row, level)[: tuning.NEIGHBOURS_AT_ONCE]
+                ranks[found] = np.maximum(ranks[found], priority * row[found])
+        return _ranked(ranks, 1e-6)
+
+
+def admit(search: Search) -> Admission:
+    """Apply the rules in turn, each within the room that those before it leave."""
+    problem, working_set = search.problem, search.model.sums.working_set
+    if not search.outside.any():
+        return Admission(working_set[:0], urgent=False)
+    size, free_rows = len(working_set), problem.rows - problem.absorbed
+    room = max(min(problem.working_limit, free_rows // 2) - size, 0)
+    held_back = len(search.candidates) > 0 and not room
+
+    # Columns cannot be taken back, so room is spent slowly.
+    at_once = min(max(tuning.CANDIDATES_AT_ONCE, size), max(room // tuning.ROOM_AT_ONCE, 2), room)
+    terms = search.candidates[:at_once]
     if shrinkage.is_scarce(problem, free_rows):
-        lone = shrinkage.lone_scores(model, shrinkage.elastic_net(problem, model, whole))
-        terms = _extended(terms, _ranked(lone * outside, shrinkage.PENALTY), min(at_once, room - 2))
+        terms = _extended(terms, search.net_candidates(), min(at_once, room - 2))
         return Admission(terms, len(terms) > 0, held_back)
 
     # Other terms leave room for the candidates that are still to come.
-    spare = min(room - 2 * len(passing), room // 2, free_rows // _ROWS_PER_TERM - size)
-    ties = whole.ties * outside
-    ties[whole.terms < problem.first_slope] = 0.0
-    in_model = np.isin(whole.terms, model.terms)
-    close = _neighbours(ties, in_model.astype(float), max(sums.least_tie, _STRONG_TIE), sums)
-    terms = _extended(terms, close, min(spare, max(_LARGE_SIZE, 4 * len(model.terms)) - size))
-    pressing = len(terms) > 0 or len(problem.history) <= _SEARCHING_ROUNDS
+    spare = min(
+        room - 2 * len(search.candidates), room // 2, free_rows // tuning.ROWS_PER_TERM - size
+    )
 
-    is_counts = problem.family.hides_weak_effects
-    many = _MANY_FOR_COUNTS if is_counts else _MANY_NEAR_MISSES
-    usual_size = _LARGE_SIZE if is_counts else _USUAL_SIZE
-    level = _near_miss_level(problem, model, outside, many)
-    standing = _standing(model, whole, ties >= sums.least_tie) * (model.z[whole.terms] >= level)
-    standing[in_model] = 2 * threshold(problem.width)
-    others = _neighbours(ties, standing, sums.least_tie, sums)
-    # At the start, the effects that are not yet fitted drown any near miss.
-    if len(problem.history) > 1 or not len(passing):
-        others = np.r_[others, _ranked(scores, level)[len(passing) :][: 2 * many]]
-    terms = _extended(terms, others, min(spare, max(usual_size, 3 * len(model.terms)) - size))
-    return Admission(terms, pressing and len(terms) > 0, held_back)
+    def up_to(total: int, per_term: int) -> int:
+        return min(spare, max(total, per_term * len(search.model.terms)) - size)
 
+    most = up_to(tuning.LARGE_SIZE, tuning.LARGE_SIZE_PER_TERM)
+    terms = _extended(terms, search.close_neighbours(), most)
+    is_pressing = len(terms) > 0 or search.round <= tuning.SEARCHING_ROUNDS
 
-def _near_miss_level(problem: Problem, model: Submodel, outside: Flags, many: int) -> float:
-    """Where the model has a weak effect, or none, more are likely to lie below the threshold."""
-    z = model.z[model.terms[~problem.forced[model.terms]]]
-    clear = len(z) > 0 and z.min() > 2 * threshold(problem.width)
-    expected = _FEW_NEAR_MISSES if clear else many
-    level = -float(ndtri(min(expected / (2 * problem.width), 0.16)))
-    if outside.sum() < _MANY_TERMS:
-        return level
-    # The noise was measured before the step, so it is too large. The outsiders show by how much.
-    return level * float(np.clip(1.4826 * np.median(model.z[outside]), 0.5, 1.0))
-
-
-def _standing(model: Submodel, whole: Submodel, tied: Flags) -> Floats:
-    """A score for each term of the working set together with its neighbours, which may hide it."""
-    crowd = np.maximum(tied.sum(axis=1) / _NEIGHBOURS_AT_ONCE, 1)
-    squares = model.z[whole.terms] ** 2 + tied @ (whole.z**2 - 1) / np.sqrt(crowd)
-    return np.asarray(np.sqrt(np.maximum(squares, 1.0)))
-
-
-def _entry_scores(model: Submodel, omega: csr_array) -> Floats:
-    """For each term, the larger of its debiased and its partial score."""
-    sums, own = model.sums, omega.diagonal()
-    spread = np.sqrt(model.noise * sums.weight * np.where(own > 0, own, 1.0))
-    debiased = np.abs(omega @ model.pull) / spread
-    debiased /= max(1.0, 1.4826 * float(np.median(debiased)))  # The empirical null.
-    return np.asarray(np.maximum(debiased, model.z))
+    usual = tuning.LARGE_SIZE if problem.family.hides_weak_effects else tuning.USUAL_SIZE
+    others = np.r_[search.other_neighbours(), search.near_misses()]
+    terms = _extended(terms, others, up_to(usual, tuning.USUAL_SIZE_PER_TERM))
+    return Admission(terms, is_pressing and len(terms) > 0, held_back)
 
 
 def _ranked(scores: Floats, level: float) -> Ints:
-    """The terms that reach a level, best first. Rounding keeps ties apart from rounding error."""
+    """The terms that reach a level, best first. Rounding keeps equal scores in their order."""
     passing = np.flatnonzero(scores >= level)
     return passing[np.argsort(-scores[passing].round(8), kind="stable")]
-
-
-def _neighbours(ties: Floats, weights: Floats, least: float, sums: Sums) -> Ints:
-    """Each row's closest outsider and those as close within chance, by weight times tie."""
-    priority = np.zeros(ties.shape[1])
-    slack = 3 / np.sqrt(sums.effective_rows)
-    for row, weight in zip(ties, weights, strict=True):
-        if weight and (best := row.max()) >= least:
-            found = _ranked(row, max(least, best - slack * (1 - best**2)))[:_NEIGHBOURS_AT_ONCE]
-            priority[found] = np.maximum(priority[found], weight * row[found])
-    return _ranked(priority, 1e-6)
 
 
 def _extended(terms: Ints, more: Ints, most: int) -> Ints:

@@ -1,0 +1,69 @@
+"""What a method makes of a problem."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from scipy.sparse import csr_array
+
+from dissd.families import Loss
+from dissd.support.notices import Code, Notice
+from dissd.support.types import Floats, Ints, Json
+
+
+@dataclass(frozen=True)
+class Directions:
+    """For each term j the direction v_j: row j of `omega`, plus a correction on the `block`."""
+
+    omega: csr_array
+    block: Ints
+    correction: Floats
+    """Block terms by all terms."""
+    inverse: Floats | None = None
+    """The inverse Hessian of the block, from which sites work out their rows' leverage."""
+    usual_variance: float = 0.0
+    """The mean of ψ², which stands in for a row whose leverage leaves it no residual."""
+
+
+@dataclass(frozen=True)
+class Inference:
+    """Debiased estimates on the standardised scale."""
+
+    estimate: Floats
+    se: Floats
+    df: Floats
+    """Degrees of freedom of each term's t distribution. Infinite means normal."""
+    joint: Ints
+    """The selected terms and those named in a test or a contrast."""
+    covariance: Floats
+    """Of the `joint` terms."""
+    loss_value: float
+    site_intercepts: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """Estimates and standard errors in the user's units, of the sites that told."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """A method's sparse model on the standardised scale, with all that it found on the way."""
+
+    loss: Loss
+    beta: Floats
+    support: Ints
+    status: str = "converged"
+    failure: Notice | None = None
+    """Why there is no valid answer, if there is none."""
+    inference: Inference | None = None
+    reasons: Mapping[int, str] = field(default_factory=dict)
+    """Why a term cannot be estimated."""
+    notices: tuple[Notice, ...] = ()
+    settings: Json = field(default_factory=dict)
+    """Choices resolved along the way, in the user's units."""
+    history: tuple[Json, ...] = ()
+    """The progress of each round."""
+    path: tuple[Floats, ...] = ()
+    """The paper's start, and its estimate after each step."""
+
+    def failing(self, code: Code, why: str) -> "Fit":
+        return replace(self, status=code.value, failure=Notice(code, why), inference=None)
+
+    def noting(self, *notices: Notice) -> "Fit":
+        return replace(self, notices=(*self.notices, *notices))

@@ -1,0 +1,89 @@
+"""The default method's tuned numbers. docs/evidence.md shows what the working set's rules buy.
+
+They were chosen on seeds below 10,000 of the calibration study. Steps and scores are in standard
+errors.
+"""
+
+# ---- When the rounds stop
+
+LONG_LAST_STEP = 3.0
+"""The longest last step of a sparse fit, where the loss is close to its quadratic model."""
+LAST_STEP_GROWTH = 0.3
+"""Below that, the last step may be this times the fourth root of the rows."""
+EXACT_STEP_GROWTH = 0.15
+"""The same for a quadratic loss, times the square root of the rows, and without a cap."""
+SHORT_LAST_STEP = 0.1
+"""Where a term may be running to infinity."""
+RUNAWAY_VARIANCE = 1.7
+"""A term may be doing so if a step multiplies its variance by this. Separation gives e."""
+SEPARATED_STEP = 0.01
+"""A step this short, along which the Hessian still flattens, is separation."""
+MOST_FLIPS = 4
+"""A term that has entered or left the model so often stays in it."""
+STEP_BACK = (0.1, 0.5)
+"""The least and the most that is kept of a step that raised the loss."""
+
+# ---- Robust losses
+
+FAR_STEP = 5.0
+"""While steps are longer than this, the majoriser stands in for the curvature."""
+FAR_DRIFT = 0.4
+"""It returns when the log of the residual scale moves by this much."""
+RESCALING_DRIFT = {"sparse": 0.1, "all": 0.01}
+"""The move in that log at which the loss gets new widths."""
+LEAST_CURVATURE = 0.5
+"""Of a term's expected curvature. By chance, no row of a rare column may lie near a robust fit."""
+
+# ---- The working set
+
+CANDIDATES_AT_ONCE = 16
+"""Or as many as the working set already holds."""
+ROOM_AT_ONCE = 4
+"""Candidates take one part in this of the remaining room, since many only echo one effect."""
+ROWS_PER_TERM = 6
+"""Terms that are not candidates join only while each term has this many rows."""
+WEAK_CORRELATION, STRONG_CORRELATION = 0.1, 0.2
+"""The partial correlations that make a neighbour, and a close neighbour."""
+CHANCE_MARGIN = 0.5
+"""A correlation must also pass the threshold by this much."""
+NEIGHBOURS_AT_ONCE = 4
+"""For each term, in one round."""
+NEIGHBOUR_SLACK = 3.0
+"""Neighbours this near the closest one are as good as it."""
+LARGE_SIZE, LARGE_SIZE_PER_TERM = 72, 4
+"""Close neighbours join up to this working set, or so many for each term of the model."""
+USUAL_SIZE, USUAL_SIZE_PER_TERM = 48, 3
+"""The same for other neighbours and near misses."""
+FEW_NEAR_MISSES, MANY_NEAR_MISSES, MOST_NEAR_MISSES = 3, 10, 20
+"""How many terms without an effect count as near misses: if all effects are strong, if not, and
+for a family that hides weak effects."""
+NEAR_MISS_TAIL = 0.16
+"""With few terms, at most this share on each side counts."""
+ENOUGH_OUTSIDERS = 50
+"""So many terms outside the working set show by how much the dispersion is too large."""
+SEARCHING_ROUNDS = 3
+"""After each of these first rounds, any newcomer is worth another round."""
+
+# ---- The sparse model
+
+LEAST_SHIFT = 1.0
+"""A term is selected if leaving it out would move the fit by this much."""
+COEFFICIENT_WEIGHT = 0.1
+"""The weight of error in the coefficients, against error in the predictions."""
+PRIOR_EFFECT = 4.0
+"""The size of an effect before any has been seen."""
+PRIOR_TERMS = 4
+"""How many terms' worth of belief says that a neighbour is like any other term."""
+
+ROWS_PER_LOG_TERMS = 12
+"""With fewer rows than this times the log of the terms, the model is an elastic net."""
+NET_PENALTY, NET_RIDGE = 1.8, 0.4
+"""Its ℓ1 penalty, in standard errors of a lone term, and its ridge."""
+NET_FADES_AT = 3.0
+"""Both fade to nothing for a term this many times the threshold."""
+
+# ---- Warnings
+
+CLEAR_OF_THRESHOLD = 2.0
+TOLERATED_BIAS = 0.4
+"""It takes a 95% interval down to 93%."""
