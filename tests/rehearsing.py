@@ -13,6 +13,7 @@ import tomli_w
 from benchmarks.forking import Command, free_port
 from dissd.client.governance.governed_site import GovernedSite
 from dissd.strategy.driver.checkpoint import Checkpoint
+from dissd.strategy.prepare import describe
 from dissd.transport import codec
 
 
@@ -180,3 +181,12 @@ def spoil_once(how):
 
 def speak_version(version):
     codec.VERSION = version
+
+
+def fail_in_describing(error):
+    """For the coordinator's process: raise this once the first totals are in."""
+
+    def failing(*_):
+        raise error
+
+    describe._check_memory = failing

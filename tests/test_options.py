@@ -1,11 +1,16 @@
 import dataclasses
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import clinic
 
+import dissd
 from dissd import InputError
 from dissd.cli import model
 from dissd.protocol.options import Options
+from dissd.support.notices import Code
 
 
 @pytest.mark.parametrize(
@@ -36,3 +41,25 @@ def test_options_survive_json():
 
 def test_the_command_line_offers_every_option():
     assert set(model._OPTIONS) == {field.name for field in dataclasses.fields(Options)}
+
+
+@pytest.mark.parametrize(
+    ("options", "idle"),
+    [
+        ({"method": "paper", "max_rounds": 9}, ["--max-rounds"]),
+        ({"method": "paper", "threshold": 0.1, "penalty": 0.1}, ["--threshold"]),
+        ({"select": "all", "penalty": 0.0, "sharded": True}, ["--penalty", "--sharded"]),
+        ({"master": "west"}, ["--master"]),
+        ({"select": "sparse", "master": "west", "sharded": True}, ["--master"]),
+        ({"select": "sparse", "penalty": 0.1, "sharded": True, "max_rounds": 9}, []),
+    ],
+)
+def test_an_option_without_effect_is_named(options, idle):
+    notices = dissd.fit(clinic(), site_column="site", outcome="y", **options).to_dict()["notices"]
+    assert [n["text"].split()[0] for n in notices if n["code"] == "idle_option"] == idle
+
+
+def test_the_docs_explain_every_notice():
+    page = (Path(__file__).parents[1] / "docs" / "results.md").read_text()
+    listed = re.findall(r"^\| `(\w+)` \|", page.partition("| Code |")[2].partition("\n\n")[0], re.M)
+    assert listed == list(Code)

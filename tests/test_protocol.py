@@ -37,8 +37,8 @@ def test_a_reply_and_a_failure_survive_the_wire():
 
 def test_another_version_is_refused():
     content = codec.encode_reply("york", Reply())
-    content["header"]["version"] = 2
-    with pytest.raises(FederationError, match="version 2"):
+    content["header"]["version"] = 1
+    with pytest.raises(FederationError, match="version 1"):
         codec.decode_reply(content)
 
 

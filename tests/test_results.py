@@ -5,6 +5,7 @@ import csv
 import io
 import json
 import os
+import pickle
 import warnings
 from pathlib import Path
 
@@ -18,6 +19,8 @@ from scipy.special import logit
 
 import dissd
 from dissd import InputError
+from dissd.results.report.findings import Findings
+from dissd.results.report.page import report_html
 
 FIXTURE = Path(__file__).parent / "fixtures" / "result-1.json"
 ROWS = FIXTURE.with_name("result-1-rows.csv")
@@ -269,3 +272,37 @@ def test_a_folder_that_cannot_be_written_is_refused_before_the_fit(tmp_path):
     assert (run.returncode, contents(tmp_path)) == (2, {"taken": b"mine"})
     assert "is not a folder" in run.stderr
     assert "round" not in run.stderr.replace(str(tmp_path), "")
+
+
+def without_each_key(value):
+    """Copies of a record that each lack one key. Of a list, the first item stands for all."""
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield {k: v for k, v in value.items() if k != key}
+            yield from (value | {key: less} for less in without_each_key(inner))
+    elif isinstance(value, list) and value:
+        yield from ([less, *value[1:]] for less in without_each_key(value[0]))
+
+
+def test_a_record_that_lacks_a_key_is_refused_or_works_whole(tmp_path):
+    model = {"formula": "y ~ age + ward", "select": "sparse", "keep": "ward", "test": "ward"}
+    record = dissd.fit(
+        clinic(), site_column="site", contrast="age", by_site=True, **model
+    ).to_dict()
+    loaded = 0
+    for damaged in without_each_key(record):
+        (tmp_path / "result.json").write_text(json.dumps(damaged))
+        try:
+            result = dissd.load(tmp_path)
+        except dissd.InputError:
+            continue
+        loaded += 1
+        assert result.path.shape == (0, len(result.table))
+        assert all([result.summary(), repr(result), result._repr_html_()])
+        assert report_html(Findings(result.to_dict()))
+        assert len(result.predict(clinic())) == 600
+    assert loaded > 10
+
+
+def test_a_pickle_of_the_first_release_finds_its_class():
+    assert pickle.loads(b"cdissd.result\nResult\n.") is dissd.Result

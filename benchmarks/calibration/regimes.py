@@ -34,7 +34,7 @@ class Study:
 
         Both methods give the same numbers however the other rows are split, and this is faster.
         """
-        if self.options.get("site_intercepts"):
+        if self.options.get("site_intercepts") or self.options.get("select") == "all":
             return self
         names, sizes = np.unique(self.site, return_counts=True)
         site = 1 * (self.site != names[sizes.argmax()])

@@ -8,7 +8,6 @@ from flwr.clientapp import ClientApp
 from dissd.client.answers.handlers import HANDLERS
 from dissd.client.open_site import as_failure
 from dissd.protocol.messages import ROLL_CALL
-from dissd.support.errors import FederationError
 from dissd.transport import codec
 from dissd.transport.envelope import addressed
 from dissd.transport.identity import signing
@@ -29,13 +28,20 @@ class SiteApp(ClientApp):
             category, name = action.split(".")
             getattr(self, category)(name)(self._respond)
 
-    def _respond(self, message: Message, context: Context) -> Message:
-        action = message.metadata.message_type
+    def __call__(self, message: Message, context: Context) -> Message:
+        if message.metadata.message_type not in ACTIONS:
+            return self._respond(message, context)  # The site itself refuses, signs and logs it.
+        return super().__call__(message, context)
+
+    def reply(self, action: str, content: RecordDict, context: Context) -> RecordDict:
         try:
-            content = self._find_site(context)(action, message.content)
+            return self._find_site(context)(action, content)
         except Exception as error:
             failure = as_failure(error, action)
-            content = codec.encode_failure("", failure, failure.message)
+            return codec.encode_failure("", failure, failure.message)
+
+    def _respond(self, message: Message, context: Context) -> Message:
+        content = self.reply(message.metadata.message_type, message.content, context)
         return Message(content, reply_to=message)
 
 
@@ -57,9 +63,6 @@ hosted_app = SiteApp(_site_in_memory)
 
 def call(context: SiteContext, action: str, content: RecordDict) -> RecordDict:
     """The app's reply to a request that did not come through Flower's own runtime."""
-    if action not in ACTIONS:
-        failure = FederationError(
-            "it does not know this request; install the same release of dissd"
-        )
-        return codec.encode_failure("", failure, failure.message)
+    if action not in ACTIONS:  # Flower builds no message of a type that it cannot route.
+        return hosted_app.reply(action, content, context)
     return hosted_app(addressed(content, action, context.node_id), context).content

@@ -1,5 +1,7 @@
 """The model families, one to a file. The rest of dissd asks a family, and never for its name."""
 
+import dataclasses
+
 from dissd.families.family import Family, Widths
 from dissd.families.huber import Huber, HuberFamily
 from dissd.families.linear import Linear, LinearFamily
@@ -7,6 +9,7 @@ from dissd.families.logistic import Logistic, LogisticFamily
 from dissd.families.loss import LinkedLoss, Loss
 from dissd.families.poisson import Poisson, PoissonFamily
 from dissd.families.quantile import MedianFamily, Quantile, QuantileFamily
+from dissd.support.errors import refuse_unknown
 from dissd.support.types import Json
 
 __all__ = [
@@ -39,7 +42,10 @@ def register(*families: Family) -> None:
 def load_loss(description: Json) -> Loss:
     """The loss that `Loss.to_json` described."""
     widths = {key: float(value) for key, value in description.items() if key != "name"}
-    return _loss_types()[description["name"]](**widths)
+    refuse_unknown([str(description.get("name"))], _loss_types(), "loss function")
+    kind = _loss_types()[description["name"]]
+    refuse_unknown(widths, [field.name for field in dataclasses.fields(kind)], "loss setting")
+    return kind(**widths)
 
 
 def _loss_types() -> dict[str, type[Loss]]:

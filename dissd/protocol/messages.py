@@ -7,7 +7,8 @@ from typing import TypeAlias, TypeVar
 from dissd.support.errors import FederationError
 from dissd.support.types import AnyArray, Floats, Json
 
-VERSION = 1
+VERSION = 2
+"""A site of version 1 ignored keys that it did not know, so it must not be asked anything."""
 
 ROLL_CALL = "query.roll"
 """Under `flwr run`, asks a simulated node which site it holds."""
@@ -44,7 +45,11 @@ class Request:
     sites: tuple[str, ...] | None = None
     """Who is asked. None is everybody, and only then may the reply hold sums."""
     optional: bool = False
-    """Whether the run goes on when a site's policy refuses."""
+    """Whether the run goes on when a site's policy refuses. The answer then has no totals."""
+
+    def __post_init__(self) -> None:
+        if self.sites is not None and (self.sums or self.wide):
+            raise ValueError("a total needs every site")
 
     def once(self, name: str, compute: Callable[[], T]) -> T:
         """Something derived from this request alone, which the sites in one process can share."""
@@ -71,7 +76,8 @@ class Reply:
     row_weights: Mapping[str, Floats] = field(default_factory=dict)
     """Each row's weight in the sums of covariates: its `slope`, its `curvature`, or both.
 
-    They never leave. The site's policy checks that they are spread over enough rows.
+    They never leave. A site's policy checks that they are spread over enough rows, and lets no
+    answer to a `FitQuery` leave without them.
     """
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from dissd.families import Loss, load_loss
 from dissd.protocol.messages import MalformedError, Request
+from dissd.support.errors import refuse_unknown
 from dissd.support.types import AnyArray, Floats, Ints, Json
 
 _NO_DEFAULT: Any = dataclasses.MISSING
@@ -57,6 +58,8 @@ def decode(kind: Any, request: Request) -> Json:
     """The value of each field of a query's class."""
     fields, unsent = _fields(kind)
     given: Json = {**request.settings, **request.arrays}
+    if len(given) < len(request.settings) + len(request.arrays) or "design" in given:
+        raise MalformedError("it holds a key twice")
     if request.design:
         given["design"] = request.design
     values: Json = dict.fromkeys(unsent)
@@ -68,6 +71,7 @@ def decode(kind: Any, request: Request) -> Json:
             values[field.name] = _checked(key, given.pop(key), field.kinds)
         elif field.default is _NO_DEFAULT:
             raise MalformedError(f"it lacks '{key}'")
+    refuse_unknown(given, (), "key")
     return values
 
 
@@ -90,6 +94,8 @@ def _checked(key: str, value: Any, kinds: tuple[Any, ...]) -> Any:
         return load_loss(value)
     if any(_is_a(value, kind) for kind in kinds):
         return value
+    if isinstance(value, str) and typing.get_origin(kinds[0]) is typing.Literal:
+        refuse_unknown([value], (), f"{key} value")
     raise MalformedError(f"its '{key}' is of the wrong type")
 
 

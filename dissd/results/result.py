@@ -67,7 +67,7 @@ class Result:
     def path(self) -> pd.DataFrame:
         """The paper's start (row 0) and each of its steps. Under separation, the last iterate."""
         names = [term["name"] for term in self._record["terms"]]
-        return pd.DataFrame(self._record["path"], columns=names, dtype=float).fillna(0.0)
+        return pd.DataFrame(self._record.get("path", []), columns=names, dtype=float).fillna(0.0)
 
     def to_dict(self) -> Json:
         """A copy of the record."""

@@ -14,7 +14,6 @@ from dissd.protocol.options import Options, check_option
 from dissd.strategy.driver.checkpoint import Checkpoint
 from dissd.strategy.driver.signed_study import SignedStudy
 from dissd.support.database import sole_user
-from dissd.support.errors import NoAnswerError
 from dissd.support.settings_file import Section, open_settings
 from dissd.transport.identity.keys import load_key, public_text
 from dissd.transport.identity.roster import Credentials, load_roster
@@ -77,11 +76,7 @@ class StudyFile:
             for path in state.glob("checkpoint.sqlite*") if fresh else ():
                 path.unlink()
             with closing(Checkpoint(state / "checkpoint.sqlite", roster.digest)) as checkpoint:
-                try:
-                    yield dataclasses.replace(study, checkpoint=checkpoint)
-                except NoAnswerError:
-                    checkpoint.clear()
-                    raise
+                yield dataclasses.replace(study, checkpoint=checkpoint)
                 checkpoint.clear()
 
     def _credentials(self) -> Credentials:

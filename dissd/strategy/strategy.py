@@ -139,6 +139,8 @@ class DISSD(Strategy):
         assert self.record is not None
         status = self.record.get("status", VALID[0])
         failure = NoAnswerError(f"the fit has no valid answer ({status})")
+        if status not in VALID:
+            self._checkpoint.clear()
         self._collector.dismiss(grid, None if status in VALID else failure)
         outcome = FlowerResult(self._coefficients() or ArrayRecord())
         if evaluate_fn and (metrics := evaluate_fn(self.record["rounds"], outcome.arrays)):

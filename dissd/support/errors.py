@@ -1,5 +1,9 @@
 """The ways in which a fit can fail, each with the exit status of the command line."""
 
+from collections.abc import Container, Iterable
+
+from dissd.support.wording import listed
+
 
 class DissdError(Exception):
     """A failure with a prepared message.
@@ -24,6 +28,19 @@ class InputError(DissdError, ValueError):
 
 class RefusalError(InputError):
     """A site's policy does not allow a request."""
+
+
+class UnknownKeyError(InputError):
+    """A message holds something from a later release. To ignore it could give wrong sums."""
+
+    @classmethod
+    def about(cls, what: str) -> "UnknownKeyError":
+        return cls(f"this release does not know {what}; upgrade dissd")
+
+
+def refuse_unknown(keys: Iterable[str], known: Container[str], noun: str) -> None:
+    if unknown := [key for key in keys if key not in known]:
+        raise UnknownKeyError.about(f"the {listed(noun, unknown)}")
 
 
 class NoAnswerError(DissdError):

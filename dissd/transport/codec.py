@@ -15,7 +15,13 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
 
 from dissd.protocol.messages import VERSION, MalformedError, Reply, Request
-from dissd.support.errors import DissdError, FederationError, InputError, RefusalError
+from dissd.support.errors import (
+    DissdError,
+    FederationError,
+    InputError,
+    RefusalError,
+    refuse_unknown,
+)
 from dissd.support.types import AnyArray, Json
 
 Scalar = str | int | bytes
@@ -25,6 +31,7 @@ R = TypeVar("R", ConfigRecord, ArrayRecord, RecordDict)
 _NO_HEADER, _NO_ARRAYS, _NO_RECORDS = ConfigRecord(), ArrayRecord(), RecordDict()
 _DTYPES = {name: np.dtype(name) for name in ("float64", "int64", "int32", "uint32", "uint8")}
 _DTYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
+_REQUEST_HEADER = {"version", "settings", "design", "run", "round", "study", "keys", "signature"}
 _KINDS = ("sums", "wide", "masked", "own")
 _FAILURES: dict[str, type[DissdError]] = {
     "refusal": RefusalError,
@@ -41,6 +48,7 @@ def encode_request(request: Request, **envelope: Scalar) -> RecordDict:
 
 def decode_request(action: str, content: RecordDict) -> Request:
     header = _checked_header(content)
+    refuse_unknown(header, _REQUEST_HEADER, "header key")
     return Request(
         action, _json(header, "settings"), _unpacked(content), _get(header, "design", str)
     )

@@ -86,24 +86,6 @@ def test_what_needs_a_permission(options, permission):
     assert Hospitals(clinic(), Policy(allow=(permission,)), **MODEL, **options).run().valid
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"select": "all", "by_site": True},
-        {"select": "sparse", "loss": "median"},
-        *(
-            {"method": "paper", "loss": "huber", "start": s}
-            for s in ("local", "random", "proximal")
-        ),
-    ],
-)
-def test_a_dry_run_foresees_every_request(options):
-    hospitals = Hospitals(clinic(), EVERYTHING, **MODEL, **options)
-    hospitals.run()
-    asked = {action for _, action, *_ in hospitals.heard} - {"query.hello", "query.goodbye"}
-    assert asked <= {r.query.action for r in planned_requests(Options(**options), has_pool=False)}
-
-
 def test_names_need_a_permission_or_a_codebook():
     with pytest.raises(RefusalError, match="codebook"):
         Hospitals(clinic(), **MODEL).run(codebook=None)

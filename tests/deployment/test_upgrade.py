@@ -1,13 +1,15 @@
 """A study that the first release left unfinished goes on from where it stopped."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
-from rehearsing import Rehearsal, edit, gap
+from rehearsing import Rehearsal, edit, fail_in_describing, gap
 
 import dissd
 from benchmarks.forking import free_port
+from dissd.server.study_file import load_study_file
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MODEL = {"site_column": "site", "formula": "y ~ age + dose + ward", "loss": "logistic"}
@@ -34,3 +36,12 @@ def test_a_stored_checkpoint_resumes(stopped):
     assert len({entry["run"] for entry in entries if entry.get("run")}) == 1
     rounds = [entry["round"] for entry in entries if "round" in entry]
     assert rounds == [2, 3, 4, *range(4, record["rounds"] + 1)]
+
+
+@pytest.mark.parametrize(
+    "error", [dissd.InputError("too large"), dissd.NoAnswerError("no"), MemoryError()]
+)
+def test_a_failure_during_replay_keeps_the_saved_rounds(stopped, error):
+    assert stopped.serve(prepare=partial(fail_in_describing, error)).wait() in (2, 3)
+    with load_study_file(stopped.study).open("serve") as study:
+        assert len(list(study.checkpoint.rounds())) == 2

@@ -35,16 +35,21 @@ def own_fit(site: Site, query: OwnFit) -> Reply:
         point = dataclasses.replace(point, meat=_jackknife_meat(rows, refit))
     # A standard error of zero marks a term without an estimate, as NaN may not travel.
     estimate, error = np.nan_to_num(refit.estimates(point, model_based=se == "model"))
-    return Reply(own={"estimate": estimate, "se": error}, info={"status": "converged"})
+    return Reply(
+        own={"estimate": estimate, "se": error},
+        info={"status": "converged"},
+        row_weights=rows.row_weights(refit.beta[None]),
+    )
 
 
 def leave_out(site: Site, query: LeaveOut) -> Reply:
     """Sums at each of several fits, with zeros for the fit that leaves this site out."""
-    parts = _sums(fitted_rows(site, query), query.betas)
+    rows = fitted_rows(site, query)
+    parts = _sums(rows, query.betas)
     mine = np.array([name == site.name for name in query.left_out])
     for part in parts:
         part[mine] = 0.0
-    return RefitTotals(*parts).to_reply()
+    return RefitTotals(*parts).to_reply(row_weights=rows.row_weights(query.betas[~mine]))
 
 
 def _sums(rows: Fitted, betas: Floats) -> tuple[Floats, ...]:

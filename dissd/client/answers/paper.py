@@ -42,11 +42,14 @@ def scale(site: Site, query: Scale) -> Reply:
     rows = fitted_rows(site, query)
     eta = rows.predictor(query.beta)
     psi, _ = rows.loss.paper_terms(eta, rows.y)
-    return ScaleTotals(ladder_sums(eta - rows.y, query.scale), np.asarray(psi @ psi)).to_reply()
+    totals = ScaleTotals(ladder_sums(eta - rows.y, query.scale), np.asarray(psi @ psi))
+    return totals.to_reply(row_weights={"slope": psi})
 
 
 def local_start(site: Site, query: LocalStart) -> Reply:
     """The site's own ℓ1-penalised fit. It is not a sum."""
     rows = fitted_rows(site, query)
     beta, penalty = penalised_fit(rows, query.free, query.penalty, own_widths=query.own_widths)
-    return Reply(own={"beta": beta}, info={"penalty": penalty})
+    return Reply(
+        own={"beta": beta}, info={"penalty": penalty}, row_weights=rows.row_weights(beta[None])
+    )

@@ -47,6 +47,11 @@ class Fitted:
         """The site's own intercept, given the rest of the linear predictor."""
         return self.loss.best_shift(eta, self.y) if len(eta) else 0.0
 
+    def row_weights(self, betas: Floats) -> dict[str, Floats]:
+        """For `Reply.row_weights`: each row's ψ and curvature, at each row of `betas`."""
+        eta = np.array([self.predictor(beta) for beta in betas]).reshape(len(betas), len(self.y))
+        return {"slope": self.loss.psi(eta, self.y), "curvature": self.loss.curvature(eta, self.y)}
+
     def within(self, columns: Floats, weights: Floats) -> Floats:
         """Columns less whatever the site's own intercept explains of them."""
         return columns - weighted_mean(columns, weights) if self.own_intercept else columns

@@ -18,8 +18,15 @@ from dissd.client.open_site import as_failure, log
 from dissd.client.site import Site
 from dissd.protocol.messages import LARGEST_MESSAGE, MalformedError, Reply, Request
 from dissd.protocol.queries import query_of
+from dissd.protocol.queries.model import FitQuery
 from dissd.protocol.query import Query
-from dissd.support.errors import DissdError, FederationError, InputError, RefusalError
+from dissd.support.errors import (
+    DissdError,
+    FederationError,
+    InputError,
+    RefusalError,
+    refuse_unknown,
+)
 from dissd.support.types import Json
 from dissd.transport import codec
 from dissd.transport.identity import signing
@@ -29,6 +36,8 @@ from dissd.transport.secure_sums import masks
 
 _LARGEST_REQUEST = LARGEST_MESSAGE // 2
 _LONGEST_NAME = 200
+_COURTESIES = {signing.HELLO: ("challenge",), signing.GOODBYE: ("status", "reason", "final")}
+"""The requests that touch no row, with their keys."""
 
 
 @dataclass
@@ -43,7 +52,10 @@ class GovernedSite:
 
     def respond(self, action: str, content: RecordDict) -> RecordDict:
         """The reply to a request. It is in the audit log before this returns."""
-        event: Json = {"roster": self.credentials.roster.fingerprint, "action": action}
+        event: Json = {
+            "roster": self.credentials.roster.fingerprint,
+            "action": action[:_LONGEST_NAME],
+        }
         with self.ledger.transaction():
             try:
                 digest = self._authenticate(action, content)
@@ -75,6 +87,7 @@ class GovernedSite:
     ) -> RecordDict:
         event["request"] = digest.hex()
         try:
+            event["run"] = codec.field(content, "run", str)[:_LONGEST_NAME]
             reply = self._reply(codec.decode_request(action, content), content, digest, event)
         except Exception as error:  # Flower would forward an exception's text.
             failure = as_failure(error, action)
@@ -97,7 +110,9 @@ class GovernedSite:
     def _reply(
         self, request: Request, content: RecordDict, digest: bytes, event: Json
     ) -> RecordDict:
-        run_id = event["run"] = codec.field(content, "run", str)[:_LONGEST_NAME]
+        run_id = event["run"]
+        if request.action in _COURTESIES:
+            refuse_unknown([*request.settings, *request.arrays], _COURTESIES[request.action], "key")
         if request.action == signing.HELLO:
             return self._greet(run_id)
         if request.action == signing.GOODBYE:
@@ -111,6 +126,7 @@ class GovernedSite:
             return self.ledger.last_reply()
         if number < run.round or digest.hex() in run.answered:
             raise FederationError("the request is a replay of an earlier round")
+        query_of(request)  # A request that cannot be read tells nothing, and so costs nothing.
         self._check_budgets(run)
         run.round = number
         reply = self._answer(request, run, content, digest)
@@ -195,6 +211,8 @@ class GovernedSite:
     def _check_spread(
         self, query: Query[Any], reply: Reply, run: Run, enforcement: Enforcement
     ) -> None:
+        if isinstance(query, FitQuery) and (reply.sums or reply.own) and not reply.row_weights:
+            raise FederationError(f"its answer to {query.action} does not state its rows' weights")
         least = enforcement.limits(query).least_spread
         may_jump = "non_smooth" in enforcement.permissions(query)
         for kind, weights in reply.row_weights.items():

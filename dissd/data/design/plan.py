@@ -12,10 +12,14 @@ from dissd.data.design.formula import Formula
 from dissd.data.tables import limits
 from dissd.data.tables.codebook import Entry
 from dissd.data.tables.names import numbered
-from dissd.support.errors import InputError
+from dissd.support.errors import InputError, refuse_unknown
 from dissd.support.types import Json
 
 FORMAT = 1
+_KEYS = (
+    *("format", "outcome", "kind", "intercept", "terms"),
+    *("event", "offsets", "columns", "unused", "learned"),
+)
 _OUTCOME_KINDS = ("number", "binary", "count")
 
 
@@ -120,6 +124,7 @@ class Plan:
 
     @classmethod
     def _from_json(cls, values: Json) -> "Plan":
+        refuse_unknown(values, _KEYS, "design key")
         written = values["terms"]
         if type(written) is int:
             _require(0 <= written <= limits.TERMS)
@@ -159,6 +164,7 @@ def _factor(value: Any) -> Factor:
     if isinstance(value, str):
         return Factor.of_column(value)
     _require(isinstance(value["code"], str))
+    refuse_unknown(value, ["code"], "design key")
     factor = Factor.of_code(value["code"])
     _require(factor.role != "offset")
     return factor

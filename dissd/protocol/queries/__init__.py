@@ -5,6 +5,7 @@ from typing import Any
 from dissd.protocol.messages import Request
 from dissd.protocol.queries import by_site, columns, describe, intervals, paper, precision, step
 from dissd.protocol.query import Query
+from dissd.support.errors import refuse_unknown
 
 QUERIES: dict[str, type[Query[Any]]] = {
     query.action: query
@@ -28,4 +29,5 @@ QUERIES: dict[str, type[Query[Any]]] = {
 
 def query_of(request: Request) -> Query[Any]:
     """The checked payload of a request."""
+    refuse_unknown([request.action], QUERIES, "request")
     return request.once("query", lambda: QUERIES[request.action].from_request(request))

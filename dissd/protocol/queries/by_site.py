@@ -52,7 +52,9 @@ class RefitTotals(Totals):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LeaveOut(FitQuery[RefitTotals]):
+class LeaveOut(FitQuery[RefitTotals | None]):
+    """There are no totals if a site refuses."""
+
     action = "query.leave_out"
     disclosure = Disclosure(
         title="Refits without each site",
@@ -71,5 +73,5 @@ class LeaveOut(FitQuery[RefitTotals]):
         shapes: dict[str, Shape] = {"scalars": (fits, 4), "gradient": (fits, terms)}
         return shapes | dict.fromkeys(("hessian", "meat"), (fits, terms, terms))
 
-    def read(self, answer: Answer) -> RefitTotals:
-        return RefitTotals.from_sums(answer.totals)
+    def read(self, answer: Answer) -> RefitTotals | None:
+        return None if answer.refused else RefitTotals.from_sums(answer.totals)

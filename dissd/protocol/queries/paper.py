@@ -73,6 +73,7 @@ class Scale(FitQuery[ScaleTotals]):
     disclosure = Disclosure(
         title="The scale of the residuals",
         contents="the paper's method: smooth counts of residuals by size, and their summed squares",
+        sometimes_needs=(JUMPING_WEIGHTS,),
     )
 
     scale: float

@@ -98,7 +98,7 @@ def _against_truth(found: Findings) -> str:
 
 
 def _by_site(found: Findings) -> Table:
-    if len(found.record["by_site"]) > _MOST_SITE_ROWS:
+    if len(found.record.get("by_site", [])) > _MOST_SITE_ROWS:
         return Table([], [], ["Each site's own estimates are in the report; write it with --out."])
     return tables.by_site(found, {})
 

@@ -9,9 +9,8 @@ from dissd.strategy.inference.hypotheses import Hypotheses
 from dissd.strategy.methods.registry import METHODS
 from dissd.strategy.prepare.columns import agree_on_design
 from dissd.strategy.prepare.describe import describe
-from dissd.strategy.problem import Problem
 from dissd.strategy.study import Study
-from dissd.support.notices import Code, Notice, coded
+from dissd.support.notices import Code, coded
 from dissd.support.types import Json
 
 
@@ -30,9 +29,14 @@ def fit_model(study: Study) -> Procedure[Json]:
     problem = yield from describe(study, design)
     hypotheses = Hypotheses.asked_of(problem)
 
-    fit = yield from METHODS[options.method].fit(problem, hypotheses.terms)
+    method = METHODS[options.method]
+    fit = yield from method.fit(problem, hypotheses.terms)
     problem = problem.ruling_out(fit.reasons)
-    notices += [*problem.notices, *_idle_options(problem), *fit.notices]
+    notices += [
+        *problem.notices,
+        *coded(Code.IDLE_OPTION, method.idle_options(problem)),
+        *fit.notices,
+    ]
     extras: Json = {}
     if fit.inference is not None:
         extras = hypotheses.evaluate(problem, fit.inference)
@@ -41,10 +45,3 @@ def fit_model(study: Study) -> Procedure[Json]:
             extras |= comparison
             notices += remarks
     return result_record(problem, fit, notices) | extras
-
-
-def _idle_options(problem: Problem) -> list[Notice]:
-    said = []
-    if problem.options.threshold and problem.select == "all":
-        said.append("--threshold had no effect, as all terms are kept. Add --select sparse.")
-    return coded(Code.IDLE_OPTION, said)

@@ -63,7 +63,9 @@ def read_replies(
         else:
             check_finite(site, reply.own)
             replies[site] = reply
-    if masked:
+    if refused:
+        totals = {}  # Without one site, a total would describe another study.
+    elif masked:
         from dissd.transport.secure_sums.masks import unmask
 
         totals = unmask(request, replies)

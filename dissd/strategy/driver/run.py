@@ -6,10 +6,13 @@ from collections.abc import Callable, Sequence
 from dissd.protocol.messages import Answer, Procedure, Request
 from dissd.strategy.driver.checkpoint import Checkpoint, SavedRound
 from dissd.strategy.driver.exchange import Traffic
+from dissd.support.errors import DissdError
 from dissd.support.types import Json
 from dissd.support.wording import counted
 from dissd.transport import codec
 from dissd.transport.identity import signing
+
+_KEPT = "The saved rounds are kept; to discard them, run this again with --fresh"
 
 _log = logging.getLogger("dissd.progress")
 
@@ -64,8 +67,9 @@ class Run:
                 return False
             try:
                 self._feed(saved.answer, saved.traffic)
-            except Exception:  # The run ended here, and would only end here again.
-                return False
+            except DissdError as error:
+                # The cause may pass, as a lack of memory does, and the rounds cost budget.
+                raise type(error)(f"{error.message}. {_KEPT}", private=error.private) from None
         if len(self.traffic.log) > len(self._earlier):
             _log.info(f"resuming after {counted(len(self.traffic.log), 'saved round')}")
         return True
@@ -79,5 +83,6 @@ class Run:
 
     def _fingerprint(self) -> str:
         assert self.pending is not None
-        content = codec.encode_request(self.pending, masked=int(self._masked))
+        # The protocol's version is left at 1, so that an upgrade alone never discards a run.
+        content = codec.encode_request(self.pending, masked=int(self._masked), version=1)
         return signing.digest(content, self.pending.action).hex()

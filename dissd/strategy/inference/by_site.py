@@ -45,11 +45,9 @@ def compare_sites(problem: Problem, fit: Fit) -> Procedure[tuple[Json, list[Noti
     ):
         sites = dict.fromkeys(row["site"] for row in by_site if row.get("reason") == reason)
         said.append(f"No own estimates for {listed('site', sites)}: {reason}.")
-    without: dict[str, Outcome] = {}
-    if answer.refused:
+    without = {} if answer.refused else (yield from _leave_one_out(problem, fit))
+    if not without:
         said.append("Leave-one-site-out needs every site to allow it, and was not run.")
-    else:
-        without = yield from _leave_one_out(problem, fit)
     names = [problem.names[term] for term in sorted(fit.support) if term >= problem.first_slope]
     return {
         "by_site": by_site,
@@ -70,7 +68,7 @@ def _sent_fit(site: str, answer: Answer, count: int) -> Outcome:
 
 
 def _leave_one_out(problem: Problem, fit: Fit) -> Procedure[dict[str, Outcome]]:
-    """Exact refits of the selected model, many in each exchange."""
+    """Exact refits of the selected model, many in each exchange. None if a site refuses one."""
     sites, count = sorted(problem.study.sites), len(fit.support)
     running = {site: Refit(fit.beta[fit.support], fit.loss) for site in sites}
     steps = dict.fromkeys(sites, 0)
@@ -81,7 +79,9 @@ def _leave_one_out(problem: Problem, fit: Fit) -> Procedure[dict[str, Outcome]]:
         query = LeaveOut(
             **problem.frame, loss=fit.loss, terms=fit.support, left_out=left_out, betas=betas
         )
-        totals = yield from query.ask(f"leaving one site out: {len(running)} to go")
+        totals = yield from query.ask(f"leaving one site out: {len(running)} to go", optional=True)
+        if totals is None:
+            return {}
         for at, site in enumerate(left_out):
             refit = running[site]
             point = totals.point(at)

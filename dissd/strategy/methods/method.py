@@ -33,5 +33,8 @@ class Method(Protocol):
     def planned(self, options: Options, *, has_pool: bool) -> Iterator[Planned]:
         """The requests that `fit` may make before the interval round."""
 
+    def idle_options(self, problem: Problem) -> Iterator[str]:
+        """A sentence for each option that was given, but does nothing here."""
+
     def fit(self, problem: Problem, joint: Ints) -> Procedure[Fit]:
         """A fit with an inference or a failure. The `joint` terms will need a covariance."""

@@ -55,8 +55,8 @@ class Iterate:
         working_set = np.flatnonzero(problem.forced & problem.usable)
         if len(working_set) > problem.working_limit:
             raise RefusalError(
-                f"the model keeps {len(working_set)} terms, but the sites' policies allow a working "
-                f"set of {problem.working_limit}; use --select sparse, or keep fewer terms"
+                f"the model keeps {len(working_set)} terms, but the sites' policies allow a "
+                f"working set of {problem.working_limit}; use --select sparse, or keep fewer terms"
             )
         use_majoriser = problem.options.is_robust
         scale = 1.0 if use_majoriser and not problem.options.delta else None

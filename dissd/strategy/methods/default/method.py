@@ -20,6 +20,16 @@ class DefaultMethod:
         if not has_pool and options.select != "all":
             yield Planned(Precision.outline(), "costs" if options.sharded else "is_harmless")
 
+    def idle_options(self, problem: Problem) -> Iterator[str]:
+        options = problem.options
+        if problem.select == "all":
+            given = {"--penalty": options.penalty is not None, "--sharded": options.sharded}
+            given["--master"] = options.master is not None
+            for name in (name for name, is_given in given.items() if is_given):
+                yield f"{name} had no effect, as all terms are kept. Add --select sparse."
+        elif options.sharded and options.master is not None:
+            yield "--master had no effect, as --sharded shares the precision matrix out."
+
     def fit(self, problem: Problem, joint: Ints) -> Procedure[Fit]:
         fit, directions = yield from run_rounds(problem)
         return fit if directions is None else (yield from infer(problem, fit, directions, joint))

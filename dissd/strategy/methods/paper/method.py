@@ -41,6 +41,12 @@ class PaperMethod:
             yield Planned(paper.Proximal.outline())
         yield Planned(paper.PaperStep.outline(loss=loss))
 
+    def idle_options(self, problem: Problem) -> Iterator[str]:
+        if problem.options.threshold and problem.select == "all":
+            yield "--threshold had no effect, as all terms are kept. Add --select sparse."
+        if problem.options.max_rounds != Options.max_rounds:
+            yield "--max-rounds had no effect, as the paper's method takes --steps steps."
+
     def fit(self, problem: Problem, joint: Ints) -> Procedure[Fit]:
         pool = yield from estimate_precision(problem)
         omega = _symmetric(pool.omega) if problem.options.penalty is None else pool.omega
