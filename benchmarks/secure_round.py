@@ -26,7 +26,7 @@ from benchmarks.forking import Command, free_port  # noqa: E402
 from dissd.data.synthetic import paper_study  # noqa: E402
 from dissd.server.serve import serve  # noqa: E402
 from dissd.server.study_file import load_study_file  # noqa: E402
-from dissd.strategy.strategy import DISSD  # noqa: E402
+from dissd.strategy.driver.run import Run  # noqa: E402
 
 SITES, ROWS, STUDIES, ECHOES = 20, 200, 3, 5
 
@@ -43,7 +43,7 @@ def secure_rounds(folder):
         sys.exit(scaffold.stderr)
     paths = sorted(folder.glob("study/sites/*/site.toml"))
     sites = [Command(path.parent / "log", "join", path, "--stay") for path in paths]
-    rounds, advance, began = [], DISSD._advance, [0.0]
+    rounds, advance, began = [], Run.advance, [0.0]
 
     def timed_advance(self, answer, traffic):
         if traffic["summary"]["action"] == "train.step":
@@ -52,7 +52,7 @@ def secure_rounds(folder):
         advance(self, answer, traffic)
         began[0] = time.perf_counter()
 
-    DISSD._advance = timed_advance
+    Run.advance = timed_advance
     try:
         file = load_study_file(folder / "study" / "study.toml")
         for _ in range(STUDIES):

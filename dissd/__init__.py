@@ -12,14 +12,17 @@ from dissd.support.offline import keep_flower_offline
 
 if TYPE_CHECKING:
     from dissd.api import fit
+    from dissd.client.own_app import client_app
     from dissd.estimators import DISSDClassifier, DISSDRegressor
     from dissd.numerics.scio.solver import scio
     from dissd.results.result import Result, load
+    from dissd.strategy.strategy import DISSD
 
 keep_flower_offline()
 
 __version__ = "0.1.0"
 __all__ = [
+    "DISSD",
     "DISSDClassifier",
     "DISSDRegressor",
     "DissdError",
@@ -28,12 +31,15 @@ __all__ = [
     "InputError",
     "NoAnswerError",
     "Result",
+    "client_app",
     "fit",
     "load",
     "scio",
 ]
 
 _HOMES = {
+    "client_app": "dissd.client.own_app",
+    "DISSD": "dissd.strategy.strategy",
     "DISSDClassifier": "dissd.estimators",
     "DISSDRegressor": "dissd.estimators",
     "fit": "dissd.api",

@@ -4,14 +4,11 @@ import importlib
 import warnings
 from typing import Any
 
-from dissd.data.read.options import Reading
 from dissd.launch.sites import plan_study, site_tables
-from dissd.protocol.options import RUNTIMES, Options
+from dissd.protocol.options import RUNTIMES, split_keywords
 from dissd.results.result import Result, why_invalid
 from dissd.strategy.study import Progress
 from dissd.support.errors import FitWarning, InputError
-
-_READING_KEYS = Reading.keys()
 
 
 def fit(
@@ -46,8 +43,7 @@ def fit(
     """
     if runtime not in RUNTIMES:
         raise InputError(f"--runtime must be one of {', '.join(RUNTIMES)}, not {runtime!r}")
-    reading = Reading.from_mapping({k: v for k, v in options.items() if k in _READING_KEYS})
-    chosen = Options.from_mapping({k: v for k, v in options.items() if k not in _READING_KEYS})
+    chosen, reading = split_keywords(options)
     tables = site_tables(sites, site_column, reading)
     settings = {"runtime": runtime, "site_column": site_column, "reading": reading.to_json()}
     study = plan_study(tables, chosen, unlabelled, reading, settings)

@@ -22,6 +22,7 @@ import dissd
 from benchmarks.forking import free_port
 from dissd.client.app import open_site
 from dissd.launch.runtimes.simulation import quiet_environment
+from examples.flower_app.clinics import patients
 
 ROOT = Path(__file__).resolve().parents[1]
 MODEL = {"site_column": "site", "formula": "y ~ age + dose + ward"}
@@ -59,7 +60,9 @@ def test_a_real_node_takes_no_table_from_the_run_config(table):
         open_site(Context(1, 2, node_config, RecordDict(), {"files": str(table)}))
 
 
-def test_flwr_run_simulates_the_demo_and_the_users_files(environment, table, tmp_path):
+def test_flwr_run_simulates_the_demo_the_users_files_and_the_example_app(
+    environment, table, tmp_path
+):
     connect(environment, 8000, "insecure = true")
     files = f'files="{table}" site-column="site" formula="{MODEL["formula"]}"'
     run = f"flwr run {shlex.quote(str(ROOT))} own --stream"
@@ -69,6 +72,8 @@ def test_flwr_run_simulates_the_demo_and_the_users_files(environment, table, tmp
         until (echo >/dev/tcp/127.0.0.1/8000) 2>/dev/null; do sleep 0.2; done
         {run} -c 'out="{tmp_path}/demo"'
         {run} -c '{files} out="{tmp_path}/files"' --federation-config num-supernodes=4
+        flwr run {shlex.quote(str(ROOT / "examples" / "flower_app"))} own --stream \\
+            -c 'out="{tmp_path}/example"' --federation-config num-supernodes=3
         kill $link
     """
     done = run_isolated("bash", "-c", script, env=environment, cwd=tmp_path, tidy=False)
@@ -76,6 +81,11 @@ def test_flwr_run_simulates_the_demo_and_the_users_files(environment, table, tmp
     assert dissd.load(tmp_path / "demo" / "result.json").n == 2000
     record = json.loads((tmp_path / "files" / "result.json").read_text())
     assert gap(record, dissd.fit(table, **MODEL).to_dict()) < 1e-9
+
+    assert "round 3: held-out log loss" in done.stdout, done.stdout + done.stderr
+    rows = {f"clinic{number}": patients(number) for number in range(3)}
+    pooled = dissd.fit(rows, formula="died ~ age + dose", loss="logistic")
+    assert gap(dissd.load(tmp_path / "example").to_dict(), pooled.to_dict()) < 1e-9
 
 
 def test_a_superlink_with_three_supernodes(environment, table, tmp_path):

@@ -13,13 +13,19 @@ from dissd.transport import codec
 log = logging.getLogger("dissd.site")
 
 
-def answer_openly(site: Site, action: str, content: RecordDict) -> RecordDict:
-    """The reply of a site without a policy, to someone who holds its file anyway."""
+def answer_openly(
+    site: Site, action: str, content: RecordDict, *, to_owner: bool = True
+) -> RecordDict:
+    """The reply of a site without a policy. Only the table's owner hears an error's details."""
     try:
         return codec.encode_reply(site.name, answer(site, _decoded(action, content)))
     except Exception as error:  # Flower would forward an exception's text, so none may escape.
         failure = as_failure(error, action)
-        return codec.encode_failure(site.name, failure, str(failure))
+        if not to_owner:
+            log.error("could not answer %s: %s", action, failure)
+        return codec.encode_failure(
+            site.name, failure, str(failure) if to_owner else failure.message
+        )
 
 
 def _decoded(action: str, content: RecordDict) -> Request:

@@ -47,8 +47,6 @@ def plan_study(
     pool: tuple[Table, ...] = ()
     master = None
     if unlabelled is not None:
-        if options.sharded:
-            raise InputError("--sharded is for a study without --unlabelled; give one of them")
         master = options.master or max(tables, key=lambda name: len(tables[name]))
         pool = (_table(unlabelled, reading, "the unlabelled rows: "), tables[master])
     return Study(

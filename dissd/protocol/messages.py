@@ -25,6 +25,16 @@ class MalformedError(FederationError):
 
 
 @dataclass(frozen=True)
+class Snapshot:
+    """The model so far, for whoever watches a run."""
+
+    coefficients: Floats
+    """In the user's units and the result's order."""
+    metrics: Json
+    """The latest entry of the result's history."""
+
+
+@dataclass(frozen=True)
 class Request:
     """A `Query` as it travels. It holds all that a site needs besides its own table."""
 
@@ -46,6 +56,7 @@ class Request:
     """Who is asked. None is everybody, and only then may the reply hold sums."""
     optional: bool = False
     """Whether the run goes on when a site's policy refuses. The answer then has no totals."""
+    snapshot: Snapshot | None = None
 
     def __post_init__(self) -> None:
         if self.sites is not None and (self.sums or self.wide):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+from dissd.data.read.options import Reading
 from dissd.families import FAMILIES, Family
 from dissd.support.errors import InputError
 from dissd.support.types import Json
@@ -142,6 +143,13 @@ class Options:
     def is_robust(self) -> bool:
         """Whether the loss has a width, which follows the residual scale unless it is given."""
         return self.family.width_option is not None
+
+
+def split_keywords(values: Mapping[str, Any]) -> tuple[Options, Reading]:
+    """The options of the analysis, and those that say how files are read."""
+    keys = Reading.keys()
+    reading = Reading.from_mapping({k: v for k, v in values.items() if k in keys})
+    return Options.from_mapping({k: v for k, v in values.items() if k not in keys}), reading
 
 
 def _family_options() -> dict[str, tuple[str, tuple[str, ...]]]:

@@ -4,7 +4,7 @@ from flwr.app import Context, RecordDict
 from flwr.serverapp import Grid, ServerApp
 
 from dissd.results.result import Result
-from dissd.strategy.strategy import DISSD
+from dissd.strategy.strategy import run_analysis
 from dissd.strategy.study import Progress, Study
 
 app = ServerApp()
@@ -23,10 +23,7 @@ class StudyContext(Context):
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     def run(study: Study, progress: Progress | None) -> Result:
-        strategy = DISSD(study, progress=progress)
-        strategy.start(grid)
-        assert strategy.result is not None
-        return strategy.result
+        return Result(run_analysis(grid, study, progress))
 
     if isinstance(context, StudyContext):
         context.result = run(context.study, context.progress)

@@ -1,13 +1,14 @@
 """The described study on its standardised scale: all that a method is given."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from dissd.data.design.design import Design
 from dissd.families import Family
+from dissd.protocol.messages import Snapshot
 from dissd.protocol.options import Options
 from dissd.strategy.study import Study
 from dissd.support.notices import Notice
@@ -134,6 +135,12 @@ class Problem:
         if self.first_slope:
             values[0] = self.scaling[0, -1] + self.outcome_spread * (self.origin @ beta)
         return values
+
+    def snapshot(self, beta: Floats, history: Sequence[Json] = ()) -> Snapshot:
+        """The sites' own intercepts are not known until the end, and are NaN."""
+        unknown = np.full(len(self.study.sites) * (self.intercept == "site"), np.nan)
+        coefficients = np.concatenate([self.coefficients(beta), unknown])
+        return Snapshot(coefficients, history[-1] if history else {})
 
     @property
     def frame(self) -> Json:

@@ -1,14 +1,15 @@
-"""The Flower Strategy. Every entry point runs its fit through this class."""
+"""The Flower Strategy. Every entry point runs its analysis through this class."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result as FlowerResult
 from flwr.serverapp.strategy import Strategy
 
-from dissd.protocol.messages import Procedure, Request
+from dissd.protocol.messages import Procedure, Request, Snapshot
 from dissd.results.record import VALID
 from dissd.results.result import Result
 from dissd.strategy.analyses.fit import fit_model
@@ -18,33 +19,49 @@ from dissd.strategy.driver.exchange import read_replies, traffic_of
 from dissd.strategy.driver.run import Run
 from dissd.strategy.driver.signed_collector import SignedCollector
 from dissd.strategy.driver.signed_study import SignedStudy
-from dissd.strategy.study import Progress, Study
+from dissd.strategy.study import Progress, Study, named_study
 from dissd.support.errors import DissdError, FederationError, NoAnswerError
 from dissd.support.types import Json
 from dissd.transport.identity import signing
 
-_GREETING = Request(signing.HELLO, label="proving the sites' keys")
-
 Analysis = Callable[[Study], Procedure[Json]]
 """Yields requests, and returns a record. One whose `status` is not valid has no answer."""
+
+_GREETING = Request(signing.HELLO, label="proving the sites' keys")
 
 _log = logging.getLogger("dissd.progress")
 
 
 class DISSD(Strategy):
-    """Runs one study.
+    """One regression across the sites of a Flower Grid, whose nodes run `dissd.client_app`.
 
-    The analysis is a generator of requests (see `analyses`). Each Flower round sends the pending
-    request and hands the totals back, until the analysis returns its result.
+    Each Flower round is one exchange: it sends the pending request, and hands the totals to the
+    analysis. Call `start`, then read `result`.
+
+    Args:
+        sites: The sites' names. The study needs a node for each, and no other.
+        unlabelled: Covariate rows for the coordinator's pool: an array, a DataFrame or a path.
+        **options: The options of `dissd.fit`, such as `formula="y ~ a + b"` or `loss="huber"`.
     """
 
-    def __init__(
-        self, study: Study, *, analysis: Analysis = fit_model, progress: Progress | None = None
-    ) -> None:
-        self.study, self._progress = study, progress
+    def __init__(self, sites: Sequence[str], *, unlabelled: Any = None, **options: Any) -> None:
+        self._prepare(named_study(sites, unlabelled, options), fit_model, None)
+
+    @classmethod
+    def _of_study(
+        cls, study: Study, progress: Progress | None = None, analysis: Analysis = fit_model
+    ) -> Self:
+        """For dissd's own runtimes, whose studies may have keys, a checkpoint or no fit."""
+        strategy = cls.__new__(cls)
+        strategy._prepare(study, analysis, progress)
+        return strategy
+
+    def _prepare(self, study: Study, analysis: Analysis, progress: Progress | None) -> None:
+        self._study, self._progress = study, progress
         self._signed = study if isinstance(study, SignedStudy) else None
         self._checkpoint = (self._signed and self._signed.checkpoint) or Checkpoint()
         self._sent = RecordDict()
+        self._snapshot: Snapshot | None = None
         self._run = Run(
             lambda: analysis(study),
             study.sites,
@@ -59,38 +76,41 @@ class DISSD(Strategy):
         )
 
     @property
-    def record(self) -> Json | None:
-        """What the analysis returned, once it has."""
-        return self._run.record
-
-    @property
     def result(self) -> Result | None:
-        """The fit, once `start` has returned."""
-        return None if self.record is None or "terms" not in self.record else Result(self.record)
+        """The fit, or None until it has ended."""
+        record = self._run.record
+        return None if record is None or "terms" not in record else Result(record)
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        if self._run.pending is None:
+        if (request := self._run.pending) is None:
             return []
         number = self._run.round
         if self._progress and self._signed and number == 2:
             self._progress(1, _GREETING.label)
-        messages = self._collector.messages(self._run.pending, number, grid)
+        messages = self._collector.messages(request, number, grid)
         if self._progress:
-            self._progress(number, self._run.pending.label)
+            self._progress(number, request.label)
         self._sent = messages[0].content
         return messages
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        """The coefficients after this round, and the round's metrics."""
         if (request := self._run.pending) is None:
             return None, None
-        arrived, masked = self._collector.by_site(replies), self.study.options.secure_sums
+        arrived, masked = self._collector.by_site(replies), self._study.options.secure_sums
         answer, traffic = read_replies(request, self._sent, arrived, masked=masked)
         self._run.advance(answer, traffic)
-        return self._coefficients(), None
+
+        metrics: Json = {"sites": len(arrived), "bytes_sent": sum(traffic["sent"].values())}
+        if snapshot := self._run.pending and self._run.pending.snapshot:
+            if self._snapshot is None or snapshot.metrics is not self._snapshot.metrics:
+                metrics |= {k: v for k, v in snapshot.metrics.items() if v is not None}
+            self._snapshot = snapshot
+        return self._coefficients(), MetricRecord(metrics)
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -104,7 +124,7 @@ class DISSD(Strategy):
         return None
 
     def summary(self) -> None:
-        _log.debug("DISSD on %d sites: %s", len(self.study.sites), self.study.options)
+        _log.debug("DISSD on %d sites: %s", len(self._study.sites), self._study.options)
 
     def start(
         self,
@@ -118,36 +138,55 @@ class DISSD(Strategy):
     ) -> FlowerResult:
         """Run until the analysis ends, which Flower's own loop cannot do.
 
-        The study's options decide the start and the number of rounds. `evaluate_fn` sees the
-        final coefficients.
+        The options decide the start and the number of rounds, so `initial_arrays`, `num_rounds`
+        and the configs are not used. `evaluate_fn` sees round 0 and each later one. Its record
+        holds `coefficients` once the terms are agreed, and is empty before.
         """
         self.summary()
         self._collector.timeout = timeout or self._collector.timeout
+        outcome = FlowerResult(self._coefficients())
+
+        def evaluate(number: int) -> None:
+            if evaluate_fn and (metrics := evaluate_fn(number, outcome.arrays)) is not None:
+                outcome.evaluate_metrics_serverapp[number] = metrics
+
         try:
+            evaluate(self._run.round - 1)
             while self._run.pending is not None:
                 number = self._run.round
-                messages = list(self.configure_train(number, ArrayRecord(), ConfigRecord(), grid))
-                self.aggregate_train(number, self._collector.collect(messages, grid))
+                messages = list(self.configure_train(number, outcome.arrays, ConfigRecord(), grid))
+                replies = self._collector.collect(messages, grid)
+                arrays, metrics = self.aggregate_train(number, replies)
+                outcome.arrays = arrays or ArrayRecord()
+                outcome.train_metrics_clientapp[number] = metrics or MetricRecord()
+                evaluate(number)
         except DissdError as error:
-            if not isinstance(error, FederationError):  # Only a fault is worth resuming.
-                self._checkpoint.clear()
-            self._collector.dismiss(grid, error)
+            self._end(grid, error)
             raise
         except Exception:
-            self._collector.dismiss(grid, FederationError("the coordinator failed"))
+            self._end(grid, FederationError("the coordinator failed"))
             raise
-        assert self.record is not None
-        status = self.record.get("status", VALID[0])
+        assert self._run.record is not None
+        status = self._run.record.get("status", VALID[0])
         failure = NoAnswerError(f"the fit has no valid answer ({status})")
-        if status not in VALID:
-            self._checkpoint.clear()
-        self._collector.dismiss(grid, None if status in VALID else failure)
-        outcome = FlowerResult(self._coefficients() or ArrayRecord())
-        if evaluate_fn and (metrics := evaluate_fn(self.record["rounds"], outcome.arrays)):
-            outcome.evaluate_metrics_serverapp[self.record["rounds"]] = metrics
+        self._end(grid, None if status in VALID else failure)
         return outcome
 
-    def _coefficients(self) -> ArrayRecord | None:
-        if self.result is None:
-            return None
-        return ArrayRecord({"coefficients": Array(self.result.coefficients)})
+    def _end(self, grid: Grid, error: DissdError | None) -> None:
+        if error and not isinstance(error, FederationError):  # Only a fault is worth resuming.
+            self._checkpoint.clear()
+        self._collector.dismiss(grid, error)
+
+    def _coefficients(self) -> ArrayRecord:
+        latest = self.result or self._snapshot
+        return ArrayRecord({"coefficients": Array(latest.coefficients)} if latest else {})
+
+
+def run_analysis(
+    grid: Grid, study: Study, progress: Progress | None = None, analysis: Analysis = fit_model
+) -> Json:
+    """The record of any analysis."""
+    strategy = DISSD._of_study(study, progress, analysis)
+    strategy.start(grid)
+    assert strategy._run.record is not None
+    return strategy._run.record

@@ -1,12 +1,15 @@
 """What the coordinator knows before a run. It holds no site's table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from dissd.data.design.design import Design
+from dissd.data.read.sources import as_table
 from dissd.data.tables.codebook import Codebook
-from dissd.data.tables.table import Table
-from dissd.protocol.options import Options
+from dissd.data.tables.table import Table, reading_notices
+from dissd.protocol.options import Options, split_keywords
+from dissd.support.errors import InputError
 from dissd.support.types import Json
 
 Progress = Callable[[int, str], None]
@@ -33,3 +36,31 @@ class Study:
     """Whether the sites are hospitals, which have policies and may leave and return."""
     nodes: tuple[int, ...] = ()
     """The nodes that hold the sites, if the Grid has others too."""
+
+    def __post_init__(self) -> None:
+        if self.options.sharded and self.pool:
+            raise InputError("--sharded is for a study without --unlabelled; give one of them")
+
+
+def named_study(sites: Iterable[str], unlabelled: Any, keywords: Mapping[str, Any]) -> Study:
+    """The study of an app's own Strategy, which knows only the sites' names."""
+    names = [] if isinstance(sites, str) or not isinstance(sites, Iterable) else list(sites)
+    if not names or not all(isinstance(name, str) and name for name in names):
+        raise InputError("give the sites as a list of their names, such as ['leeds', 'york']")
+    if len(set(names)) < len(names):
+        raise InputError("two sites have the same name; rename one")
+    options, reading = split_keywords(keywords)
+    if options.secure_sums:
+        raise InputError(
+            "secure_sums needs the sites' keys, which dissd.DISSD lacks; run a study file with "
+            "`dissd serve` or `flwr run`"
+        )
+    pool = () if unlabelled is None else (as_table(unlabelled, reading),)
+    return Study(
+        options=options,
+        sites=tuple(sorted(names)),
+        pool=pool,
+        codebook=reading.codebook,
+        notices=reading_notices(pool),
+        settings={"runtime": "flower", "reading": reading.to_json()},
+    )

@@ -153,7 +153,7 @@ def from_bytes(data: bytes) -> RecordDict:
         name: flower_array(dtype, tuple(shape), stream.read(length))
         for name, dtype, shape, length in layout
     }
-    return assemble(header, arrays)
+    return assemble(header | {"version": VERSION}, arrays)  # Replies have not changed their form.
 
 
 def flower_array(dtype: str, shape: tuple[int, ...], data: bytes) -> Array:

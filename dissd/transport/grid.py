@@ -2,6 +2,7 @@
 
 import itertools
 import time
+import uuid
 from abc import abstractmethod
 from collections.abc import Iterable
 from typing import Any
@@ -72,7 +73,10 @@ def new_message(
     """A request for one node, on any kind of Grid. Only a hosted one takes the time to live."""
     if isinstance(grid, HostedGrid):
         return grid.create_message(content, action, node, group, ttl)
-    return Message(content, node, action, group_id=group)
+    try:
+        return Message(content, node, action, group_id=group)
+    except RuntimeError:  # A Grid of the user's own, outside Flower's runtime.
+        return addressed(content, action, node, uuid.uuid4().hex, group)
 
 
 def pause(grid: Grid) -> None:

@@ -83,11 +83,11 @@ def test_a_site_with_another_roster(clinics):
 def test_another_protocol_version_is_refused_by_name(clinics):
     study = clinics(timeout=6)
     study.join_all(but="west")
-    coordinator, west = study.serve(), study.join("west", partial(speak_version, 2))
+    coordinator, west = study.serve(), study.join("west", partial(speak_version, 1))
     assert "same release" in failure(west, 4)
     line = failure(coordinator, 4)
     assert "site 'west' not connected" in line
-    assert "version 2" in line
+    assert "version 1" in line
 
 
 @pytest.mark.parametrize("manner", ["silent", "babbling", "nameless"])

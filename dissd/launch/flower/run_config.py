@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from dissd.data.read.options import Reading
-from dissd.protocol.options import Options
+from dissd.protocol.options import Options, split_keywords
 from dissd.support.errors import InputError
 from dissd.support.types import Json
 
@@ -40,8 +40,4 @@ class RunConfig:
         given: Json = {key: self.text(key) for key in _PLAIN_OPTIONS}
         given |= {key: self.items(key) for key in _LISTED_OPTIONS}
         values = (defaults or {}) | {key: value for key, value in given.items() if value} | others
-        keys = Reading.keys()
-        return (
-            Options.from_mapping({k: v for k, v in values.items() if k not in keys}),
-            Reading.from_mapping({k: v for k, v in values.items() if k in keys}),
-        )
+        return split_keywords(values)

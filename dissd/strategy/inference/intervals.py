@@ -23,7 +23,7 @@ def infer(problem: Problem, fit: Fit, directions: Directions, wanted: Ints) -> P
     problem = problem.ruling_out(fit.reasons)
     joint = np.union1d(fit.support, wanted[problem.usable[wanted]])
     totals, own_intercepts = yield from _query(problem, fit, directions, joint).ask(
-        "debiasing and intervals"
+        "debiasing and intervals", snapshot=problem.snapshot(fit.beta, fit.history)
     )
     factor, df = _variance_factor(problem, fit, totals)
     dfs = np.full(problem.term_count, float(df))

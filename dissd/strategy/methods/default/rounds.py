@@ -35,7 +35,7 @@ def run_rounds(problem: Problem) -> Procedure[tuple[Fit, Directions | None]]:
             state.working_set,
             state.beta,
             state.previous,
-            first=number == 1,
+            history=history,
             use_majoriser=state.use_majoriser,
             scale=state.scale,
             known=state.last if state.loss.is_quadratic else None,

@@ -11,7 +11,7 @@ from dissd.protocol.queries.step import Step
 from dissd.strategy.methods.default import tuning
 from dissd.strategy.methods.default.selection import threshold
 from dissd.strategy.problem import Problem
-from dissd.support.types import Flags, Floats, Ints
+from dissd.support.types import Flags, Floats, Ints, Json
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def ask_sums(
     beta: Floats,
     previous: Floats,
     *,
-    first: bool,
+    history: list[Json],
     use_majoriser: bool,
     scale: float | None,
     known: Sums | None,
@@ -85,13 +85,13 @@ def ask_sums(
         loss=loss,
         terms=working_set,
         use_majoriser=use_majoriser,
-        first=first,
+        first=not history,
         known=held,
         scale=scale,
         beta=np.array([beta[working_set], previous[working_set]]),
     )
     label = f"fitting: {np.count_nonzero(beta)} in the model, {len(working_set)} in the working set"
-    totals = yield from query.ask(label)
+    totals = yield from query.ask(label, snapshot=problem.snapshot(beta, history))
     columns, diagonal = totals.columns, totals.diagonal
     if known and held:
         columns, diagonal = np.vstack([known.columns, columns]), known.diagonal

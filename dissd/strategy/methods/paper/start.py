@@ -109,7 +109,8 @@ def _proximal_sums(
     """Means over all rows of the loss, the gradient, ψ² and the curvature."""
     terms = np.flatnonzero(beta)
     query, rows = Proximal(**problem.frame, loss=loss, terms=terms, beta=beta[terms]), problem.rows
-    totals = yield from query.ask(f"proximal start, round {number} of {PROXIMAL_ROUNDS}")
+    label = f"proximal start, round {number} of {PROXIMAL_ROUNDS}"
+    totals = yield from query.ask(label, snapshot=problem.snapshot(beta))
     return (
         totals.loss / rows,
         totals.gradient / rows,

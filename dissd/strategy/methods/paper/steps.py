@@ -40,7 +40,7 @@ def run_steps(
 
     for number in range(1, options.steps + 1):
         beta, loss = path[-1], tuning.step_loss(problem, scale)
-        gradient, curvature = yield from _step_sums(problem, loss, beta, number)
+        gradient, curvature = yield from _step_sums(problem, loss, beta, history)
         if curvature <= 0:
             return diverged(fit_so_far(np.flatnonzero(beta)), _no_curvature(problem)), beta, lengths
         debiased = beta - omega @ gradient / curvature
@@ -67,13 +67,13 @@ def run_steps(
 
 
 def _step_sums(
-    problem: Problem, loss: Loss, beta: Floats, number: int
+    problem: Problem, loss: Loss, beta: Floats, history: list[Json]
 ) -> Procedure[tuple[Floats, float]]:
     """The gradient and Ĥ, each times the number of rows."""
     terms = np.flatnonzero(beta)
     query = PaperStep(**problem.frame, loss=loss, terms=terms, beta=beta[terms])
-    label = f"step {number} of {problem.options.steps}: {len(terms)} in the model"
-    totals = yield from query.ask(label)
+    label = f"step {len(history) + 1} of {problem.options.steps}: {len(terms)} in the model"
+    totals = yield from query.ask(label, snapshot=problem.snapshot(beta, history))
     return totals.gradient, problem.rows if totals.h is None else float(totals.h)
 
 
