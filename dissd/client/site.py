@@ -4,7 +4,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from dissd.data.design.design import Design, Rows
+from dissd.data.design.design import Design
+from dissd.data.design.rows import Rows
 from dissd.data.tables.table import Table
 
 T = TypeVar("T")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dissd.client.site import Site
-from dissd.data.design.design import Rows
+from dissd.data.design.rows import Rows
 from dissd.numerics import double_double
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.describe import Describe, DescribeTotals

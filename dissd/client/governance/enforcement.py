@@ -9,7 +9,8 @@ import numpy as np
 
 from dissd.client.governance.policy import Limits, Policy
 from dissd.client.site import Site
-from dissd.data.design.design import Design, Rows
+from dissd.data.design.design import Design
+from dissd.data.design.rows import Rows
 from dissd.data.tables.conform import blank
 from dissd.data.tables.names import fold
 from dissd.protocol import limits as ladder
@@ -20,7 +21,6 @@ from dissd.protocol.queries.describe import Describe
 from dissd.protocol.queries.model import DesignQuery, ScaledQuery
 from dissd.protocol.query import Query
 from dissd.support.errors import InputError, RefusalError
-from dissd.support.types import Floats
 from dissd.support.wording import counted, listed
 
 
@@ -65,7 +65,7 @@ class Enforcement:
         return dataclasses.replace(reply, own={}, info={})
 
     def working_limit(self, design: str) -> int:
-        rows = len(self.site.rows(design).y)
+        rows = self.site.rows(design).effective_size
         share = self._limits(singled_out=False).working_share
         # A site without a labelled row sends only zeros.
         return math.floor(share * rows + 1e-9) if rows else 2**31
@@ -79,7 +79,7 @@ class Enforcement:
         policy, rows = self.policy, self.site.rows(design)
         sites = policy.least_sites if policy.secure_sums else 0
         marks = ladder.marks(self.working_limit(design), policy.limits.least_cell, sites)
-        apart, squares = _rows_apart(rows)
+        apart, squares = rows.apart()
         sums = {**reply.sums, "limits": marks, "apart": apart}
         wide = {**reply.wide, "apart_squares": np.array([squares, np.zeros_like(squares)])}
         return dataclasses.replace(reply, sums=sums, wide=wide)
@@ -104,7 +104,7 @@ class Enforcement:
             return list(working)
         rows = self.site.rows(query.design)
         is_pool = query.disclosure.rows == "covariates"
-        self._check_rows(len(rows.y) + is_pool * len(rows.unlabelled), limits)
+        self._check_rows(rows.effective_size + is_pool * len(rows.unlabelled), limits)
         if limits.least_cell > 1:
             key, least = (query.design, limits.least_cell), limits.least_cell
             self.site.remember("cells", key, lambda: _check_cells(design, rows, least))
@@ -118,9 +118,10 @@ class Enforcement:
 
     def _check_columns(self, design: Design) -> None:
         outcome, policy = design.plan.formula.outcome.columns, self.policy
-        _check_listed(design.columns, policy.columns, "columns")
+        used = [*design.columns, *design.plan.sampling_columns]
+        _check_listed(used, policy.columns, "columns")
         _check_listed(outcome, policy.outcomes, "outcomes")
-        self._check_present([*design.columns, *outcome])
+        self._check_present([*used, *outcome])
         for name, entry in design.plan.entries.items():
             self._check_level_count(name, len(entry.levels))
 
@@ -147,8 +148,8 @@ class Enforcement:
             if counts[counts < least].any():
                 raise _rare(f"a level of column '{name}'", least)
 
-    def _check_rows(self, rows: int, limits: Limits) -> None:
-        if rows < limits.least_rows:
+    def _check_rows(self, rows: float, limits: Limits) -> None:
+        if rows < limits.least_rows - 1e-9:
             raise RefusalError(
                 f"it has fewer than the {counted(limits.least_rows, 'complete row')} that its "
                 "policy requires (policy.least_rows); leave out columns with many gaps"
@@ -168,19 +169,9 @@ def _check_cells(design: Design, rows: Rows, least: int) -> None:
     for (name, _), count in zip(design.term_levels(), rows.level_counts, strict=True):
         if 0 < count < least:
             raise _rare(f"a level of column '{name}'", least)
-    apart, names = _rows_apart(rows)[0], (*design.terms, design.outcome)
+    apart, names = rows.apart()[0], (*design.terms, design.outcome)
     if len(rare := np.flatnonzero((apart > 0) & (apart < least))):
         raise _rare(f"the rare side of '{names[rare[0]]}'", least)
-
-
-def _rows_apart(rows: Rows) -> Floats:
-    """For each term and the outcome: how many rows differ from the median, and their squares.
-
-    Where nearly all rows share a value, it is the median.
-    """
-    away = np.column_stack([rows.x, rows.y])
-    away -= np.median(away, axis=0) if len(away) else 0.0
-    return np.array([np.count_nonzero(away, axis=0), np.einsum("ij,ij->j", away, away)])
 
 
 def _rare(what: str, least: int) -> RefusalError:

@@ -10,7 +10,7 @@ from dissd.data.design.coding import Block, Part
 from dissd.data.design.factors import IsLevel, Node, Operation, Transform, Variable
 from dissd.data.design.plan import Plan
 from dissd.data.tables.codebook import Entry
-from dissd.data.tables.column import Kind
+from dissd.data.tables.column import PROBLEMS, Kind
 from dissd.data.tables.conform import (
     MISSING,
     UNKNOWN,
@@ -24,10 +24,11 @@ from dissd.data.tables.conform import (
 from dissd.data.tables.names import fold
 from dissd.data.tables.table import Table
 from dissd.support.errors import InputError
-from dissd.support.types import AnyArray, Flags, Floats
+from dissd.support.types import AnyArray, Flags, Floats, Ints
 from dissd.support.wording import quoted
 
 _PLAIN = Entry()
+_LARGEST_WEIGHT = 1e30
 
 
 class Cases:
@@ -68,7 +69,31 @@ class Cases:
                 self._refuse_outcome(np.ones(len(rows), bool), not_numbers(column), cause)
         for name in outcome.columns:
             rows &= ~np.isnan(self._column(name))
+        if self.plan.weights is not None:
+            rows[rows] = (
+                self.weights(rows) > 0
+            )  # A row without weight tells nothing of its outcome.
         return rows
+
+    def weights(self, rows: Flags) -> Floats:
+        name = str(self.plan.weights)
+        weights = read_numbers(self.table, name, replace(self._entry(name), type="number"))
+        if (wrong := rows & ~((weights >= 0) & (weights < _LARGEST_WEIGHT))).any():
+            cause = "holds the weights, so each row with an outcome needs a number of 0 or more"
+            raise cell_error(self.table, name, wrong, cause)
+        return weights[rows]
+
+    def clusters(self, rows: Flags) -> Ints:
+        """For each row, its cluster's number, from 0 and without gaps."""
+        name = str(self.plan.cluster)
+        if (column := self.table.column(name)).kind is Kind.REPEATED:
+            raise InputError(f"column '{name}' {PROBLEMS[column.kind]}")
+        codes, labels = column.as_labels()
+        if (wrong := rows & (codes < 0)).any():
+            cause = "marks the clusters, so each row with an outcome needs a value"
+            raise cell_error(self.table, name, wrong, cause)
+        spellings = np.unique([fold(label) for label in labels], return_inverse=True)[1]
+        return np.asarray(np.unique(spellings[codes[rows]], return_inverse=True)[1], np.int64)
 
     def outcome(self, rows: Flags) -> Floats:
         factor, kind = self.plan.formula.outcome, self.plan.outcome_kind

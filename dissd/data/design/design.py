@@ -1,7 +1,7 @@
 """The design: how every site turns its table into the same columns."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Literal
 
@@ -10,29 +10,13 @@ import numpy as np
 from dissd.data.design.cases import Cases
 from dissd.data.design.coding import Block, arrange, is_categorical, reference_of
 from dissd.data.design.plan import Plan
+from dissd.data.design.rows import Rows, effective_counts
 from dissd.data.tables.column import Kind
 from dissd.data.tables.names import Lookup, numbered, suggestion
 from dissd.data.tables.table import Table, check_size
 from dissd.support.errors import InputError
-from dissd.support.types import Flags, Floats
+from dissd.support.types import AnyArray, Flags, Floats
 from dissd.support.wording import listed
-
-
-@dataclass(frozen=True)
-class Rows:
-    """A table under a design: total = len(x) + len(unlabelled) + dropped.sum()."""
-
-    x: Floats
-    """The complete labelled rows, with no intercept column. It may be the caller's own array."""
-    y: Floats
-    offset: Floats | None
-    unlabelled: Floats
-    """The complete rows that have no outcome."""
-    total: int
-    dropped: Floats
-    """For each of the design's columns, the rows that lack it and no column with more gaps."""
-    level_counts: Floats
-    """The rows of x in each of the design's `term_levels`."""
 
 
 class Design:
@@ -107,8 +91,9 @@ class Design:
             return Rows(x, y, None, x[:0], len(x), np.zeros(len(self.columns)), np.zeros(0))
         cases = self.cases(table)
         labelled = cases.labelled()
+        weights = None if self.plan.weights is None else cases.weights(labelled)
         counts = [
-            np.bincount(cases.level_positions(name, labelled), minlength=len(levels))
+            _level_counts(cases.level_positions(name, labelled), len(levels), weights)
             for name, levels in self._levels.items()
         ]
         return Rows(
@@ -119,6 +104,8 @@ class Design:
             len(table),
             cases.dropped(),
             np.concatenate([np.zeros(0), *counts]),
+            weights,
+            None if self.plan.cluster is None else cases.clusters(labelled),
         )
 
     def cases(self, table: Table) -> Cases:
@@ -176,7 +163,7 @@ class Design:
         """The design without the levels that no labelled row of the study holds, and notices."""
         empty: dict[str, list[str]] = {}
         for (name, level), count in zip(self.term_levels(), level_counts, strict=True):
-            if count < 0.5:
+            if count <= 0:
                 empty.setdefault(name, []).append(level)
         # With no rows at all, every level is empty, and the caller has a better message.
         if not empty or any(len(empty[name]) == len(self._levels[name]) for name in empty):
@@ -234,7 +221,8 @@ class Design:
     def _plain_outcome(self, table: Table) -> Floats | None:
         """The outcome, if it needs no work and holds no surprise."""
         plan = self.plan
-        column = None if plan.entries else table.others.get(plan.formula.outcome.column or "")
+        is_plain = not (plan.entries or plan.sampling_columns)
+        column = table.others.get(plan.formula.outcome.column or "") if is_plain else None
         if column is None or column.kind is not Kind.NUMBER or not _is_finite(column.values):
             return None
         y = column.values
@@ -253,6 +241,12 @@ class Design:
             for block, span in self._computed:
                 x[:, span] = cases.block(block, rows)
         return x
+
+
+def _level_counts(positions: AnyArray, levels: int, weights: Floats | None) -> AnyArray:
+    if weights is None:
+        return np.bincount(positions, minlength=levels)
+    return effective_counts(positions[:, None] == np.arange(levels), weights)
 
 
 def _is_finite(values: Floats) -> bool:

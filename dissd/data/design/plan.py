@@ -18,7 +18,7 @@ from dissd.support.types import Json
 FORMAT = 1
 _KEYS = (
     *("format", "outcome", "kind", "intercept", "terms"),
-    *("event", "offsets", "columns", "unused", "learned"),
+    *("event", "offsets", "columns", "unused", "learned", "weights", "cluster"),
 )
 _OUTCOME_KINDS = ("number", "binary", "count")
 
@@ -33,6 +33,15 @@ class Plan:
     unused: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """Labels that are known, but that no labelled row holds."""
     learned: Mapping[str, State] = field(default_factory=dict)
+    weights: str | None = None
+    """The column of sampling weights."""
+    cluster: str | None = None
+    """The column whose value, within a site, marks one patient's rows."""
+
+    @property
+    def sampling_columns(self) -> tuple[str, ...]:
+        """The columns that say how rows were sampled. Only labelled rows need them."""
+        return tuple(name for name in (self.weights, self.cluster) if name is not None)
 
     @cached_property
     def factors(self) -> list[Factor]:
@@ -93,6 +102,8 @@ class Plan:
             "columns": {name: entry.to_json() for name, entry in self.entries.items()},
             "unused": self.unused,
             "learned": self.learned,
+            "weights": self.weights,
+            "cluster": self.cluster,
         }
         values = {
             "format": FORMAT,
@@ -149,7 +160,9 @@ class Plan:
             for code, state in values.get("learned", {}).items()
         }
         formula = Formula(outcome, terms, values["intercept"], offsets)
-        return cls(formula, values["kind"], event, entries, unused, learned)
+        sampling = [values.get(key) for key in ("weights", "cluster")]
+        _require(all(name is None or isinstance(name, str) for name in sampling))
+        return cls(formula, values["kind"], event, entries, unused, learned, *sampling)
 
 
 def _factor_json(factor: Factor) -> Any:

@@ -29,7 +29,7 @@ def within_limits(problem: Problem, totals: DescribeTotals, variance: Floats) ->
         )
     # A column is rare if a few rows stand apart at their sites, and make up all its variation.
     apart, their_squares = totals.apart, totals.apart_squares[0]
-    is_few = (apart > 0.5) & (apart < least_cell - 0.5)
+    is_few = (apart > 0) & (apart < least_cell - 0.5)
     is_rare = is_few & (problem.rows * variance <= 2 * their_squares)
     if is_rare[-1]:
         raise _refusal(f"one side of the outcome '{problem.design.outcome}'", least_cell)
