@@ -44,7 +44,7 @@ def kind_of_numbers(name: str, values: Floats, written: str = "") -> Kind:
         return Kind.NUMBER
     distinct, counts = np.unique(present, return_counts=True)
     is_varied = len(distinct) > min(_MANY, max(2, len(present) / 2))
-    if _has_identifying_name(name) and is_varied and 2 * counts.max() <= len(present):
+    if has_identifying_name(name) and is_varied and 2 * counts.max() <= len(present):
         return Kind.IDENTIFIER
     if len(present) >= _MANY and (np.diff(present) == 1).all():
         return Kind.IDENTIFIER
@@ -64,7 +64,7 @@ def kind_of_text(name: str, column: Column) -> Kind:
     sample = labels[:: max(1, len(labels) // 200)]
     if sum(bool(_DATE.fullmatch(label)) for label in sample) > 0.7 * len(sample):
         return Kind.DATE
-    if _has_identifying_name(name) and len(labels) > max(2, cells / 2):
+    if has_identifying_name(name) and len(labels) > max(2, cells / 2):
         return Kind.IDENTIFIER
     numbers = column.values[~np.isnan(column.values)]
     if 2 * len(numbers) >= cells or 2 * len(np.unique(numbers)) >= len(labels):
@@ -86,7 +86,7 @@ def _words(name: str) -> list[str]:
     return [word.lower() for word in _WORD.findall(name)]
 
 
-def _has_identifying_name(name: str) -> bool:
+def has_identifying_name(name: str) -> bool:
     words = _words(name)
     return bool(
         _ID_WORDS.intersection(words[:1] + words[-1:]) or _ID_NAME.fullmatch("".join(words))
