@@ -33,7 +33,8 @@ with_reading_options = option_group(
         "decimal": _option(str, "MARK", "The decimal mark: . or ,"),
         "thousands": _option(str, "MARK", "The thousands mark: . , ' or space."),
         "encoding": _option(str, "NAME", "The text's encoding, such as cp1252."),
-        "sheet": _option(str, "NAME", "A workbook's sheet, by name or number."),
+        "sheet": _option(str, "NAME", "A sheet or SAS data set, by name or number."),
         "header_row": _option(int, "LINE", "The line with the columns' names, from 1."),
+        "summary_rows": _option(str, "CHOICE", "For rows that look like totals: skip or keep."),
     },
 )

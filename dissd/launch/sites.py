@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from dissd.data.design.formula import ParsedFormula
 from dissd.data.read.options import Reading
 from dissd.data.read.sources import as_table
 from dissd.data.tables.table import Table, reading_notices
@@ -17,11 +18,14 @@ from dissd.support.types import Json
 from dissd.support.wording import listed
 
 
-def site_tables(data: Any, site_column: str | None, reading: Reading) -> dict[str, Table]:
-    """Each site's table, by name."""
+def site_tables(
+    data: Any, site_column: str | None, reading: Reading, options: Options | None = None
+) -> dict[str, Table]:
+    """Each site's table, by name. Given the options, a file's other columns may go unread."""
+    needed = None if options is None else _needed_columns(options, site_column)
     tables: dict[str, Table] = {}
     for name, source in _named_sources(data):
-        table = _table(source, reading, "" if _is_path(source) else f"site '{name}': ")
+        table = _table(source, reading, "" if _is_path(source) else f"site '{name}': ", needed)
         parts = {name: table} if site_column is None else table.split(site_column)
         if repeated := [site for site in parts if site in tables]:
             raise InputError(
@@ -61,6 +65,14 @@ def plan_study(
     )
 
 
+def _needed_columns(options: Options, site_column: str | None) -> list[str] | None:
+    """All that a fit reads, if its formula names them."""
+    if options.formula is None or (parsed := ParsedFormula(options.formula)).has_dot:
+        return None
+    others = [site_column, *(getattr(options, key, None) for key in ("weights", "cluster"))]
+    return [*(name for factor in parsed.factors for name in factor.columns), *filter(None, others)]
+
+
 def _named_sources(data: Any) -> list[tuple[str, Any]]:
     if isinstance(data, Mapping):
         named = [(str(name), source) for name, source in data.items()]
@@ -86,8 +98,8 @@ def _is_one_site(data: Sequence[Any]) -> bool:
     return _is_path(data) or dimensions == [2, 1]
 
 
-def _table(source: Any, reading: Reading, prefix: str) -> Table:
+def _table(source: Any, reading: Reading, prefix: str, needed: list[str] | None = None) -> Table:
     try:
-        return as_table(source, reading)
+        return as_table(source, reading, needed)
     except InputError as error:
         raise InputError(prefix + error.message, private=error.private) from None

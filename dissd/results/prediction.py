@@ -1,10 +1,12 @@
 """Applying a stored sparse model to new rows."""
 
+import os
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from dissd.data.read.arrays import check_alignment
 from dissd.data.read.options import Reading
 from dissd.data.read.sources import as_table
 from dissd.data.tables.names import Lookup, fold, label_of, number_of, numbered
@@ -37,7 +39,12 @@ def predict(
             f"the result has no valid answer ({record['status']}), so it cannot predict. "
             + cause_of_failure(record)
         )
+    if not isinstance(source, str | os.PathLike):
+        reading = replace(
+            reading, summary_rows="keep"
+        )  # The caller counts on a value for each row.
     table = as_table(source, _as_in_the_fit(reading, model, record["settings"]))
+    check_alignment(source, sites, "sites")
     _check_width(model, source, table)
     linear = _slopes_and_offset(model, table)
     notes = []

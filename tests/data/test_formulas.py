@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dissd.data.design.design import Design
+from dissd.data.design.formula import ParsedFormula
 from dissd.data.read.frames import frame_table
 from dissd.support.errors import InputError
 
@@ -232,3 +233,22 @@ def test_any_text_is_a_model_or_an_input_error(study, pieces):
         except InputError:
             continue
         assert x.shape == (39, len(agreed.design.terms))
+
+
+@pytest.mark.parametrize(
+    ("right", "intercept"),
+    [
+        ("(a + b - 1)", False),
+        ("a + (0 + b)", False),
+        ("((a - 1) + b)", False),
+        ("(a - 1) + 1", True),
+    ],
+)
+def test_the_intercept_may_be_removed_inside_brackets(right, intercept):
+    assert ParsedFormula(f"y ~ {right}").expand().intercept is intercept
+
+
+@pytest.mark.parametrize("right", ["(a - 1) * b", "a - (b - 1)"])
+def test_removing_the_intercept_inside_a_product_is_refused(right):
+    with pytest.raises(InputError, match="end the formula with - 1"):
+        ParsedFormula(f"y ~ {right}").expand()

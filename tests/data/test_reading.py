@@ -267,3 +267,51 @@ def test_limits(read, study, monkeypatch):
     for content in (b"a,b\n" * 100, gzip.compress(b"a,b\n" * 100)):
         with pytest.raises(InputError, match="larger than the limit"):
             read(content)
+
+
+@pytest.mark.parametrize(
+    ("cells", "kind"),
+    [
+        (["0", "1", "2", "3+"] * 3, "category"),
+        (["1", "2", "unknown"] * 3, "category"),
+        (["0", "1", "2"] * 9 + ["<0.5"], "mixed"),
+        (["<5", "<5", "6", "9", "12"], "mixed"),
+        (["1", "2", "3", "1,2", "1,3", "3,2"], "unclear number"),
+        (["1", "2", "1,5", "2,5", "5"], "number"),
+        (["mild", *[""] * 30], "text"),
+    ],
+)
+def test_codes_ticks_and_remarks(read, cells, kind):
+    assert read(one_column(cells)).column("x").kind == kind
+
+
+def test_ticked_options_do_not_settle_the_decimal_mark(read):
+    text = 'dx,x\n"1,3",1.234\n3,2.345\n1,5\n'
+    assert numbers(read(text), "x") == [1.234, 2.345, 5]
+    assert numbers(read(text, decimal=","), "dx") == [1.3, 3, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "kind"),
+    [("record_id", 4, "identifier"), ("mrn", 30, "identifier"), ("hospital_id", 30, "category")],
+)
+def test_text_identifiers_may_repeat(read, name, count, kind):
+    text = f"{name},y\n" + "".join(f"A{k},1\n" * count for k in range(25))
+    assert read(text).column(name).kind == kind
+
+
+@pytest.mark.parametrize("names", [["2", "5", "9"], ['"7"', '"3"', '"ann"']])
+def test_row_names_may_skip(read, names):
+    table = read('"x"\t"y"\n' + "".join(f"{name}\t{k}\t1\n" for k, name in enumerate(names)))
+    assert numbers(table, "x") == [0, 1, 2]
+
+
+def test_two_rows_of_names_need_a_choice(read):
+    text = "Patient,Outcome\nage,y\n50,1.5\n61,2.5\n72,0.5\n"
+    with pytest.raises(InputError, match=r"line 1 and line 2.*--header-row"):
+        read(text)
+    assert read(text, header_row=2).columns == ("age", "y")
+
+
+def test_each_line_of_a_quoted_cell_may_have_as_many_commas_as_a_row(read):
+    assert numbers(read('x,g,y\n70,"fever, cough\nseen, home",0.5\n60,well,1\n'), "x") == [70, 60]

@@ -1,7 +1,6 @@
 """Tables from frames, arrays and the files of other programs."""
 
 import datetime
-import sys
 
 import numpy as np
 import pandas as pd
@@ -69,12 +68,6 @@ def test_a_workbook_with_two_tables_needs_a_sheet(tmp_path):
         table = read_table(tmp_path / "a.xlsx", Reading(sheet=sheet))
         assert table.column("z").values.tolist() == [0.5, 1.5, 2]
         assert table.column("dose").values[0] == 1.125
-
-
-def test_a_missing_reader_names_its_extra(read, monkeypatch):
-    monkeypatch.setitem(sys.modules, "python_calamine", None)
-    with pytest.raises(InputError, match=r"dissd\[excel\]"):
-        read(b"PK\x03\x04")
 
 
 def test_pandas_types(study):

@@ -7,7 +7,7 @@ from dissd.data.design.bases import Scale, State
 from dissd.data.design.design import Design
 from dissd.data.survey.survey import describe_columns, describe_levels
 from dissd.data.tables import limits
-from dissd.data.tables.column import LEFT_OUT, Kind
+from dissd.data.tables.column import LEFT_OUT, UNUSABLE, Kind
 from dissd.data.tables.conform import blank, problem
 from dissd.data.tables.names import closest, fold
 from dissd.data.tables.table import Table
@@ -53,7 +53,7 @@ def levels(site: Site, query: Levels) -> Reply:
     for name in query.columns:
         codes = query.missing.get(name, [])
         column = blank(table.column(name), codes)
-        if column.kind is Kind.REPEATED or (column.kind is Kind.UNCLEAR_GAP and not codes):
+        if column.kind in UNUSABLE or (column.kind is Kind.UNCLEAR_GAP and not codes):
             _refuse_problem(table, name)
         found[name] = describe_levels(column)
         _check_labels(name, column.kind, found[name]["labels"], name == query.binary)

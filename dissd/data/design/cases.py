@@ -10,7 +10,7 @@ from dissd.data.design.coding import Block, Part
 from dissd.data.design.factors import IsLevel, Node, Operation, Transform, Variable
 from dissd.data.design.plan import Plan
 from dissd.data.tables.codebook import Entry
-from dissd.data.tables.column import PROBLEMS, Kind
+from dissd.data.tables.column import PROBLEMS, UNUSABLE, Kind
 from dissd.data.tables.conform import (
     MISSING,
     UNKNOWN,
@@ -86,7 +86,7 @@ class Cases:
     def clusters(self, rows: Flags) -> Ints:
         """For each row, its cluster's number, from 0 and without gaps."""
         name = str(self.plan.cluster)
-        if (column := self.table.column(name)).kind is Kind.REPEATED:
+        if (column := self.table.column(name)).kind in UNUSABLE:
             raise InputError(f"column '{name}' {PROBLEMS[column.kind]}")
         codes, labels = column.as_labels()
         if (wrong := rows & (codes < 0)).any():

@@ -19,6 +19,10 @@ _PIECE = re.compile(
 _WORD = re.compile(r"[\w.]+\s*\(|[\w.]+|`[^`]*`")
 _BINARY = {"+", "-", "*", "/", "**", "<", ">", "<=", ">=", "==", "!=", "&", "|"}
 _ONE: Term = ()
+_MISPLACED_INTERCEPT = (
+    "the formula has - 1 or 0 inside brackets that are multiplied or taken away, which programs "
+    "read differently; to leave out the intercept, end the formula with - 1"
+)
 
 
 @dataclass(frozen=True)
@@ -109,14 +113,14 @@ class ParsedFormula:
         return skeleton
 
     def _terms(self, tree: Any, dot: list[Term]) -> list[Term]:
-        # A long sum is a deep tree, so its left edge is walked in a loop.
-        steps = []
-        while hasattr(tree, "operator") and tree.operator.symbol in "+-":
-            steps.append((tree.operator.symbol, tree.args[-1]))
-            tree = tree.args[0] if len(tree.args) == 2 else None
+        steps, tree = _sum(tree)
         first = [] if tree is None else self._product(tree, dot)
         terms = {_key(term): term for term in first}
         for symbol, operand in reversed(steps):
+            if _drops_intercept(operand) and symbol == "+":
+                terms.pop(_key(_ONE), None)
+            elif _drops_intercept(operand):
+                raise InputError(_MISPLACED_INTERCEPT)
             for term in self._terms(operand, dot):
                 if symbol == "+":
                     terms.setdefault(_key(term), term)
@@ -133,6 +137,8 @@ class ParsedFormula:
                 raise InputError(f"the number {tree.token} is not a term; put it inside I(...)")
             factor = self._factors[tree.token]
             return dot if factor is None else [(factor,)]
+        if any(map(_drops_intercept, tree.args)):
+            raise InputError(_MISPLACED_INTERCEPT)
         symbol, left = tree.operator.symbol, self._terms(tree.args[0], dot)
         if symbol in ("**", "^"):
             return _power(left, getattr(tree.args[1], "token", ""))
@@ -143,6 +149,25 @@ class ParsedFormula:
             return _distinct([*left, *right, *_interact(left, right)])
         everything = tuple(factor for term in left for factor in term)
         return _distinct([*left, *_interact([everything], right)])
+
+
+def _sum(tree: Any) -> tuple[list[tuple[str, Any]], Any]:
+    """A sum's steps from last to first, and its start. It is deep, so it is walked in a loop."""
+    steps = []
+    while hasattr(tree, "operator") and tree.operator.symbol in "+-":
+        steps.append((tree.operator.symbol, tree.args[-1]))
+        tree = tree.args[0] if len(tree.args) == 2 else None
+    return steps, tree
+
+
+def _drops_intercept(tree: Any) -> bool:
+    """Whether a sum's last word on the intercept is to take it away."""
+    for symbol, operand in _sum(tree)[0]:
+        if getattr(operand, "token", None) == "1":
+            return symbol == "-"
+        if _drops_intercept(operand):
+            return True
+    return False
 
 
 def _parse(skeleton: str) -> Any:

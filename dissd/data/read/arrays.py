@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dissd.data.read.decimals import widened
 from dissd.data.tables.column import Column, Kind
 from dissd.data.tables.names import numbered
 from dissd.data.tables.table import Table, check_size
@@ -14,9 +15,9 @@ from dissd.support.types import Floats
 def array_table(x: Any, y: Any = None) -> Table:
     """Columns x0, x1, ... and y, where NaN is missing. Float64 input is not copied."""
     if hasattr(x, "columns"):
-        from dissd.data.read.frames import frame_table  # Arrays of numbers need no pandas.
+        from dissd.data.read.frames import covariate_table  # Arrays of numbers need no pandas.
 
-        table = frame_table(x, find_identifiers=False)
+        table = covariate_table(x)
     else:
         matrix = _matrix(x)
         names = numbered(matrix.shape[1])
@@ -28,7 +29,26 @@ def array_table(x: Any, y: Any = None) -> Table:
         name += "_"
     others = {**table.others, name: _outcome(y, len(table))}
     columns = (*table.columns, name)
-    return Table(columns, table.numbers, table.number_names, others, "", table.notes, name)
+    notes = (*table.notes, *check_alignment(x, y, "y"))
+    return Table(columns, table.numbers, table.number_names, others, "", notes, name)
+
+
+def check_alignment(x: Any, other: Any, name: str) -> list[str]:
+    """Rows are paired by position. Refuse pandas indexes that would pair them otherwise."""
+    indexes = [getattr(part, "index", None) for part in (x, other)]
+    if not all(hasattr(index, "equals") for index in indexes):
+        return []
+    first, second = x.index, other.index
+    if first.equals(second) or len(first) != len(second):
+        return []
+    shared = first.isin(second) if first.nlevels == second.nlevels else np.zeros(1, bool)
+    was_reset = any(np.array_equal(index, np.arange(len(first))) for index in (first, second))
+    if shared.all() or (shared.any() and not was_reset):
+        raise InputError(
+            f"the indexes of X and {name} disagree; pass {name}.loc[X.index] to pair the rows by "
+            f"index, or {name}.to_numpy() to pair them by position"
+        )
+    return [f"X and {name} have different indexes, and their rows are paired by position"]
 
 
 def _matrix(x: Any) -> Floats:
@@ -39,7 +59,8 @@ def _matrix(x: Any) -> Floats:
         if np.iscomplexobj(x):
             raise TypeError("complex numbers")
         masked = isinstance(x, np.ma.MaskedArray)
-        matrix: Floats = x.astype(float).filled(np.nan) if masked else np.asarray(x, np.float64)
+        matrix = widened(x) if hasattr(x, "dtype") else np.asarray(x, np.float64)
+        matrix = np.where(np.ma.getmaskarray(x), np.nan, matrix) if masked else matrix
     except (TypeError, ValueError) as error:
         raise InputError(
             "X must be a rectangular array of real numbers; pass a DataFrame for text columns"
@@ -62,7 +83,7 @@ def _outcome(y: Any, rows: int) -> Column:
     if cells.shape != (rows,):
         raise InputError(f"X has {rows:,} rows, but the shape of y is {cells.shape}")
     if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "fiu":
-        return Column(Kind.NUMBER, np.asarray(cells, np.float64))
+        return Column(Kind.NUMBER, widened(cells))
     from dissd.data.read.frames import outcome_column
 
     return outcome_column(cells)

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from dissd.data.read import numerals
+from dissd.data.read.decimals import restored
 from dissd.data.read.kinds import kind_of_numbers, kind_of_text
 from dissd.data.read.options import Reading
 from dissd.data.tables.codebook import Entry
-from dissd.data.tables.column import GAP_MARKERS, Column, Kind
+from dissd.data.tables.column import GAP_MARKERS, UNUSABLE, Column, Kind
 from dissd.data.tables.conform import blank
 from dissd.data.tables.names import fold, number_of, tidy
 from dissd.support.types import AnyArray, Floats
@@ -19,7 +20,8 @@ from dissd.support.wording import listed, quoted
 
 _UNTIDY = re.compile(r"[^!-~\n]")
 _ODD_SPELLING = re.compile(r"\.\d*0$|^\+|\d{16}|[,eE]", re.MULTILINE)
-_SITES = 5_000
+_LONGEST_MARKER = max(map(len, GAP_MARKERS))
+SITES = 5_000
 """A numeric column with more distinct values than this is not a list of sites."""
 
 
@@ -33,7 +35,11 @@ class Cells:
     @classmethod
     def of(cls, written: Sequence[str]) -> "Cells":
         codes, distinct = pd.factorize(np.array(written, object))
-        cells = cls(codes.astype(np.int32), distinct.tolist())
+        return cls.tidied(codes.astype(np.int32), distinct.tolist())
+
+    @classmethod
+    def tidied(cls, codes: AnyArray, distinct: list[str]) -> "Cells":
+        cells = cls(codes, distinct)
         joined = "\n".join(cells.labels)
         if _UNTIDY.search(joined) or joined.count("\n") >= len(cells.labels):
             return cells.relabel([tidy(label) for label in cells.labels])
@@ -64,6 +70,7 @@ class _Draft:
     markers: list[str]
     entry: Entry | None
     gaps: tuple[str, ...]
+    are_ticks: bool = False
 
     def is_numeric(self, values: Floats) -> bool:
         return int(np.isnan(values).sum()) == len(self.markers)
@@ -84,13 +91,25 @@ class Interpreter:
     _gap_forms: set[str] = field(default_factory=set)
     _declared_text: list[str] = field(default_factory=list)
     _remarks: dict[str, list[str]] = field(default_factory=dict)
+    _measured: dict[str, Floats] = field(default_factory=dict)
+    relied_on_others: bool = False
+    """Whether some column was read in the light of the other columns."""
+
+    def afresh(self) -> "Interpreter":
+        """One with the same settings and notes, and no columns."""
+        return Interpreter(self.reading, self.usual_decimal, self.typed_gaps, list(self.notes))
+
+    def gaps_of(self, name: str) -> tuple[str, ...]:
+        return gap_codes(self.reading, self.entry_of(name))
+
+    def entry_of(self, name: str) -> Entry | None:
+        return self.reading.codebook.entry(name) if self.reading.codebook else None
 
     def add_column(self, name: str, column: Column) -> None:
         self._columns[name] = settle(name, column, self.reading)
 
     def add_cells(self, name: str, cells: Cells) -> None:
-        entry = self.reading.codebook.entry(name) if self.reading.codebook else None
-        gaps = gap_codes(self.reading, entry)
+        entry, gaps = self.entry_of(name), self.gaps_of(name)
         has_empty = bool((cells.codes < 0).any())
         if keys := set(map(fold, gaps)):
             cells = cells.without(label for label in cells.labels if label.casefold() in keys)
@@ -100,11 +119,13 @@ class Interpreter:
             comma = numerals.parse(labels, ",", self.reading.thousands)
         elif "." in joined:
             comma = np.full(len(labels), np.nan)
-        strays = np.flatnonzero(np.isnan(point))
-        markers = [labels[k] for k in strays if labels[k].casefold() in GAP_MARKERS]
+        strays = (labels[k] for k in np.flatnonzero(np.isnan(point)).tolist())
+        markers = [v for v in strays if len(v) <= _LONGEST_MARKER and v.casefold() in GAP_MARKERS]
         draft = _Draft(cells, point, comma, markers, entry, gaps)
         fits = {mark for mark, v in ((".", point), (",", comma)) if draft.is_numeric(v)}
-        if len(fits) == 1:
+        if fits == {","} and self.reading.decimal_mark is None:
+            draft.are_ticks = numerals.are_ticks([v for v in labels if v not in markers])
+        if len(fits) == 1 and not draft.are_ticks:
             self._marks |= fits
         if fits:
             self._gap_forms |= {marker.casefold() for marker in markers}
@@ -113,6 +134,11 @@ class Interpreter:
         settled = fits == {"."} and self.reading.decimal_mark != "," and not markers
         # Finishing a plain column at once frees its labels.
         self._columns[name] = self._numbers(name, draft, point) if settled else draft
+
+    def add_measurements(self, name: str, values: Floats, examples: list[str]) -> None:
+        """Numbers parsed elsewhere, with one cell for each way of writing them or a gap."""
+        self.add_cells(name, Cells.of(examples))
+        self._measured[name] = values
 
     def add_text(self, name: str, cells: Cells) -> None:
         """Cells that their source declares to be text."""
@@ -124,9 +150,11 @@ class Interpreter:
             name: self._finish(name, column) if isinstance(column, _Draft) else column
             for name, column in self._columns.items()
         }
+        for name, values in self._measured.items():
+            columns[name] = blank(Column(Kind.NUMBER, restored(values)), self.gaps_of(name))
         for name in self._declared_text:
             if columns[name].kind is Kind.NUMBER:
-                self._remark("the text in {} is read as numbers; for levels, use C(...)", name)
+                self.remark("the text in {} is read as numbers; for levels, use C(...)", name)
         for remark, names in self._remarks.items():
             self.notes.append(remark.replace("{}", listed("column", names, 3)))
         return columns
@@ -146,19 +174,20 @@ class Interpreter:
             return self._text(name, draft, readings[given or likelier])
         differ = not np.array_equal(draft.point, draft.comma, equal_nan=True)
         mark = marks[0] if len(marks) == 1 or not differ else self._decide(draft)
-        if mark is None:
+        if mark is None or draft.are_ticks:
             unread = np.where(draft.point == draft.comma, draft.point, np.nan)
             return self._numbers(name, draft, unread, Kind.UNCLEAR_NUMBER)
         if differ and given is None:
             joined = "".join(draft.cells.labels)
             if mark == "," and "," in joined:
-                self._remark("the comma is read as the decimal mark in {}", name)
+                self.remark("the comma is read as the decimal mark in {}", name)
             elif mark == "," or "," in joined:
                 other = "point" if mark == "," else "comma"
-                self._remark(f"the {other} is read as a thousands mark in {{}}", name)
+                self.remark(f"the {other} is read as a thousands mark in {{}}", name)
         return self._numbers(name, draft, readings[mark])
 
     def _decide(self, draft: _Draft) -> str | None:
+        self.relied_on_others = True
         if len(self._marks) == 1:
             return next(iter(self._marks))
         has_comma = any("," in label for label in draft.cells.labels)
@@ -167,14 +196,14 @@ class Interpreter:
     def _numbers(
         self, name: str, draft: _Draft, values: Floats, kind: Kind | None = None
     ) -> Column:
-        cells, spread = draft.cells.without(draft.markers), draft.cells.spread(values)
+        cells, spread = draft.cells.without(draft.markers), draft.cells.spread(restored(values))
         declared = {*self.reading.not_missing, *(draft.entry.levels if draft.entry else ())}
         if set(map(fold, draft.markers)) & set(map(fold, declared)) and (
             not cells.labels or (draft.entry and draft.entry.type == "category")
         ):
             return self._text(name, draft, values)
         if draft.markers:
-            self._remark(f"{quoted(sorted(draft.markers))} is read as a gap in {{}}", name)
+            self.remark(f"{quoted(sorted(draft.markers))} is read as a gap in {{}}", name)
         column = blank(Column(Kind.NUMBER, spread, cells.codes, tuple(cells.labels)), draft.gaps)
         written = "\n".join(column.labels)
         kind = kind or _declared(draft.entry, True) or kind_of_numbers(name, column.values, written)
@@ -200,6 +229,9 @@ class Interpreter:
             if is_gap is None:
                 return replace(column, kind=Kind.UNCLEAR_GAP)
             column = blank(column, [marker]) if is_gap else column
+        has_numbers = not np.isnan(column.values).all()
+        if kind is Kind.CATEGORY and draft.entry is None and truth is None and has_numbers:
+            self.remark("the numbers and text in {} are read as levels", name)
         return replace(column, kind=kind)
 
     def _is_gap(self, name: str, marker: str, entry: Entry | None) -> bool | None:
@@ -208,22 +240,24 @@ class Interpreter:
         levels = (*entry.levels, *entry.aliases) if entry else ()
         if key in map(fold, (*self.reading.not_missing, *levels)):
             return False
+        self.relied_on_others = True
         if self.typed_gaps and key not in self._gap_forms and not levels:
-            self._remark(f"'{marker}' is a level in {{}}; for a gap, use --missing {marker}", name)
+            self.remark(f"'{marker}' is a level in {{}}; for a gap, use --missing {marker}", name)
             return False
         if levels or (key in self._gap_forms and "" not in self._gap_forms):
-            self._remark(f"'{marker}' is read as a gap in {{}}", name)
+            self.remark(f"'{marker}' is read as a gap in {{}}", name)
             return True
         if key != "na" or key in self._gap_forms or not self._gap_forms:
             return None
-        self._remark(
+        self.remark(
             f"'{marker}' is read as a level in {{}}, since the file writes its gaps otherwise; "
             f"if it is a gap, use --missing {marker}",
             name,
         )
         return False
 
-    def _remark(self, remark: str, name: str) -> None:
+    def remark(self, remark: str, name: str) -> None:
+        """A note, in which {} stands for all the columns that get it."""
         self._remarks.setdefault(remark, []).append(name)
 
 
@@ -240,7 +274,7 @@ def settle(name: str, column: Column, reading: Reading) -> Column:
     entry = reading.codebook.entry(name) if reading.codebook else None
     blanked = blank(column, gap_codes(reading, entry))
     all_numbers = bool((blanked.missing | ~np.isnan(blanked.values)).all())
-    if column.kind is Kind.REPEATED:
+    if column.kind in UNUSABLE:
         return column
     if blanked is not column and column.kind is Kind.MIXED and all_numbers:
         blanked = Column(Kind.NUMBER, blanked.values)
@@ -256,7 +290,7 @@ def _declared(entry: Entry | None, all_numbers: bool) -> Kind | None:
 def _spelling_matters(column: Column, written: str) -> bool:
     """Whether labels such as 1.10 should be kept, in case the column names the sites."""
     count = len(column.labels)
-    if count > _SITES or not _ODD_SPELLING.search(written):
+    if count > SITES or not _ODD_SPELLING.search(written):
         return False
     repeats = count <= max(20, 0.8 * len(column.values))
     return repeats or len(np.unique(column.values[~column.missing])) < count

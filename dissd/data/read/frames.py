@@ -2,8 +2,8 @@
 
 import datetime
 import decimal
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,33 +11,86 @@ import pandas as pd
 
 from dissd.data.read import numerals
 from dissd.data.read.cells import Cells, Interpreter
+from dissd.data.read.decimals import restored, widened
 from dissd.data.read.kinds import kind_of_numbers
 from dissd.data.read.layout import assemble
 from dissd.data.read.options import Reading
+from dissd.data.read.summaries import without_summaries
+from dissd.data.read.value_labels import labelled_numbers, labelled_text
 from dissd.data.tables.column import Column, Kind
 from dissd.data.tables.names import label_of, number_of, tidy
 from dissd.data.tables.table import Table, check_size
 from dissd.support.errors import InputError
+from dissd.support.types import Flags
 
 _AS_IT_IS = Reading()
 
 
+@dataclass
+class Metadata:
+    """What a file says about its columns, beyond what a DataFrame holds."""
+
+    value_labels: Mapping[Any, Mapping[Any, str]] = field(default_factory=dict)
+    kinds: dict[Any, Kind] = field(default_factory=dict)
+    """For dates that came as numbers, and for columns that could not be read."""
+    notes: list[str] = field(default_factory=list)
+
+
 def frame_table(
-    frame: Any, source: str = "", reading: Reading = _AS_IT_IS, *, find_identifiers: bool = True
+    frame: Any, source: str = "", reading: Reading = _AS_IT_IS, metadata: Metadata | None = None
 ) -> Table:
-    if not isinstance(frame, pd.DataFrame):
-        if not hasattr(frame, "to_pandas"):
-            raise InputError(f"expected a pandas DataFrame, not {type(frame).__name__}")
-        frame = frame.to_pandas()
+    """A site's whole table, which may hold identifiers and rows of totals."""
+    frame = _as_pandas(frame)
+
+    def read(rows: Flags | None) -> Table:
+        part = frame if rows is None else frame.loc[rows]
+        return _table(part, source, reading, metadata or Metadata(), find_identifiers=True)
+
+    return without_summaries(read, reading)
+
+
+def covariate_table(frame: Any) -> Table:
+    """The X of an (X, y) pair, whose rows and numeric columns are all meant."""
+    return _table(_as_pandas(frame), "", _AS_IT_IS, Metadata(), find_identifiers=False)
+
+
+def _as_pandas(frame: Any) -> pd.DataFrame:
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    if not hasattr(frame, "to_pandas"):
+        raise InputError(f"expected a pandas DataFrame, not {type(frame).__name__}")
+    converted: pd.DataFrame = frame.to_pandas()
+    for name, dtype in converted.dtypes.items():
+        # Arrow and Polars list an unordered column's labels in the order that they met them.
+        if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
+            converted[name] = converted[name].cat.reorder_categories(sorted(dtype.categories))
+    return converted
+
+
+def _table(
+    frame: pd.DataFrame,
+    source: str,
+    reading: Reading,
+    metadata: Metadata,
+    *,
+    find_identifiers: bool,
+) -> Table:
     check_size(*frame.shape)
-    names = [tidy(str(name)) for name in frame.columns]
+    keys = list(frame.columns)
+    names = [tidy(str(key)) for key in keys]
     if isinstance(frame.columns, pd.RangeIndex):
         names = [f"x{name}" for name in names]
-    plain = np.array([isinstance(t, np.dtype) and t.kind in "fiu" for t in frame.dtypes], bool)
+    plain = np.array([t == np.float64 for t in frame.dtypes], bool)
     block = iter(frame.iloc[:, np.flatnonzero(plain)].to_numpy(np.float64).T)
 
     def add(interpreter: Interpreter, name: str, position: int) -> None:
         typed = next(block) if plain[position] else _typed(frame.iloc[:, position], reading)
+        if isinstance(typed, np.ndarray):
+            typed = restored(typed)
+        if kind := metadata.kinds.get(keys[position]):
+            typed = Column(kind, typed)
+        elif labels := metadata.value_labels.get(keys[position]):
+            typed = _labelled(typed, labels, name, interpreter)
         if isinstance(typed, Cells) and pd.api.types.is_string_dtype(frame.iloc[:, position]):
             interpreter.add_text(name, typed)
         elif isinstance(typed, Cells):
@@ -48,10 +101,22 @@ def frame_table(
             kind = kind_of_numbers(name, typed) if find_identifiers else Kind.NUMBER
             interpreter.add_column(name, Column(kind, typed))
 
-    interpreter = Interpreter(reading, typed_gaps=True)
+    interpreter = Interpreter(reading, typed_gaps=True, notes=list(metadata.notes))
     columns = assemble(names, interpreter, add)
     notes = tuple(interpreter.notes)
     return Table.from_columns(columns, len(frame), source=source, notes=notes)
+
+
+def _labelled(typed: Any, labels: Mapping[Any, str], name: str, interpreter: Interpreter) -> Any:
+    gaps = interpreter.gaps_of(name)
+    if isinstance(typed, np.ndarray):
+        column = labelled_numbers(typed, labels, gaps)
+        if isinstance(column, Column) and column.kind is Kind.NUMBER:
+            interpreter.remark("the scale in {}, whose ends have labels, is read as numbers", name)
+        return column
+    if isinstance(typed, Cells) and not labels.keys().isdisjoint(typed.labels):
+        return _category(labelled_text(typed, labels, gaps), ordered=True)
+    return typed
 
 
 def outcome_column(values: Any) -> Column:
@@ -59,7 +124,7 @@ def outcome_column(values: Any) -> Column:
     if np.iscomplexobj(values):
         raise InputError("y must hold real numbers or labels")
     frame = pd.DataFrame({"y": pd.Series(values).reset_index(drop=True).infer_objects()})
-    column = frame_table(frame, find_identifiers=False).column("y")
+    column = covariate_table(frame).column("y")
     is_labelled = column.codes is not None and column.kind is not Kind.NUMBER
     return replace(column, kind=Kind.CATEGORY) if is_labelled else column
 
@@ -69,6 +134,7 @@ def written(value: Any, decimal_mark: str | None) -> str:
     if isinstance(value, str):
         return value
     if isinstance(value, float | np.floating | decimal.Decimal):
+        value = float(str(value)) if isinstance(value, np.float32 | np.float16) else value
         text = "" if value != value else label_of(float(value))
         text += "0" if numerals.TWO_WAYS.fullmatch(text) else ""
         return text.replace(".", decimal_mark or ".")
@@ -83,7 +149,8 @@ def _typed(series: "pd.Series[Any]", reading: Reading) -> Any:
     """A Column, the Cells of a column of text, or an array of numbers."""
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        categories = list(dtype.categories)
+        is_float = dtype.categories.dtype.kind == "f"
+        categories = list(widened(dtype.categories) if is_float else dtype.categories)
         cells = _cells(series.cat.codes.to_numpy(), categories, None)
         # Value labels on only some numbers, such as 99 for unknown, do not make a category.
         partly_labelled = len({isinstance(category, str) for category in categories}) > 1
@@ -92,9 +159,10 @@ def _typed(series: "pd.Series[Any]", reading: Reading) -> Any:
         codes = series.to_numpy(np.float64, na_value=np.nan)
         return _category(Cells(np.nan_to_num(codes, nan=-1).astype(np.int32), ["False", "True"]))
     if pd.api.types.is_complex_dtype(dtype):
-        raise InputError(f"column '{series.name}' holds complex numbers; use real ones")
+        return Column(Kind.UNREADABLE, np.full(len(series), np.nan))
     if pd.api.types.is_numeric_dtype(dtype):
-        return series.to_numpy(np.float64, na_value=np.nan)
+        stored = np.dtype(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)))
+        return widened(series.to_numpy(stored if stored.kind == "f" else float, na_value=np.nan))
     try:
         positions, distinct = pd.factorize(series)
     except (TypeError, NotImplementedError):

@@ -9,6 +9,7 @@ from dissd.support.types import Floats
 
 _MANY = 20
 """Fewer distinct values than this say little about a column."""
+_FEW = 10
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _ID_WORDS = {"id", "ids", "identifier", "mrn", "pid", "uuid", "guid", "ssn", "usubjid", "subjid"}
@@ -42,6 +43,9 @@ def kind_of_numbers(name: str, values: Floats, written: str = "") -> Kind:
         return Kind.EMPTY
     if (present != np.floor(present)).any():
         return Kind.NUMBER
+    has_zeros = _LEADING_ZERO.search(written)
+    if present.max() - present.min() < 2 and abs(present[0]) < 10_000 and not has_zeros:
+        return Kind.NUMBER
     distinct, counts = np.unique(present, return_counts=True)
     is_varied = len(distinct) > min(_MANY, max(2, len(present) / 2))
     if has_identifying_name(name) and is_varied and 2 * counts.max() <= len(present):
@@ -53,7 +57,7 @@ def kind_of_numbers(name: str, values: Floats, written: str = "") -> Kind:
     is_serial = distinct[0] > 10_000 and distinct[-1] < _LAST_SERIAL_DAY
     if is_serial and _EVENT_WORDS.intersection(_words(name)[-1:]):
         return Kind.DATE
-    if not _LEADING_ZERO.search(written):
+    if not has_zeros:
         return Kind.NUMBER
     return Kind.IDENTIFIER if _seldom_repeat(len(distinct), len(present)) else Kind.CODE
 
@@ -66,7 +70,14 @@ def kind_of_text(name: str, column: Column) -> Kind:
         return Kind.DATE
     if has_identifying_name(name) and len(labels) > max(2, cells / 2):
         return Kind.IDENTIFIER
+    # A patient may have several rows, but a hospital_id has far more.
+    if has_identifying_name(name) and len(labels) > _MANY:
+        is_person = _ID_NAME.fullmatch(joined := "".join(_words(name))) or joined in _ID_WORDS
+        if is_person or cells <= 10 * len(labels):
+            return Kind.IDENTIFIER
     numbers = column.values[~np.isnan(column.values)]
+    if len(numbers) and _are_few_codes(column, numbers):
+        return Kind.CATEGORY
     if 2 * len(numbers) >= cells or 2 * len(np.unique(numbers)) >= len(labels):
         return Kind.MIXED
     dressed = sum(bool(_DRESSED_NUMBER.fullmatch(label)) for label in sample)
@@ -75,7 +86,19 @@ def kind_of_text(name: str, column: Column) -> Kind:
     wordy = sum(label.count(" ") for label in sample) >= 2 * len(sample)
     if _seldom_repeat(len(labels), cells) or (wordy and 5 < len(labels) > 0.8 * cells):
         return Kind.TEXT if wordy else Kind.IDENTIFIER
-    return Kind.CATEGORY
+    are_remarks = len(labels) == cells and len(column.values) >= max(_MANY, 10 * cells)
+    return Kind.TEXT if are_remarks and cells else Kind.CATEGORY
+
+
+def _are_few_codes(column: Column, numbers: Floats) -> bool:
+    """Whether it is like 0, 1, 2 and 3+: a few whole numbers, and text that repeats."""
+    codes, labels = column.as_labels()
+    if len(labels) > _FEW or (numbers != np.floor(numbers)).any():
+        return False
+    counts = np.bincount(codes[np.isnan(column.values) & (codes >= 0)], minlength=len(labels))
+    texts = [label for label, count in zip(labels, counts, strict=True) if count]
+    are_words = all(any(map(str.isalnum, text)) for text in texts)
+    return are_words and 1 not in counts and len(numbers) >= 2 * (len(labels) - len(texts))
 
 
 def _seldom_repeat(distinct: int, cells: int) -> bool:
@@ -87,6 +110,7 @@ def _words(name: str) -> list[str]:
 
 
 def has_identifying_name(name: str) -> bool:
+    """Whether a name is like `record_id` or `MRN`."""
     words = _words(name)
     return bool(
         _ID_WORDS.intersection(words[:1] + words[-1:]) or _ID_NAME.fullmatch("".join(words))

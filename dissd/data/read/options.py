@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+
 from dissd.data.tables.codebook import Codebook, load_codebook
 from dissd.data.tables.names import label_of, suggestion, tidy
 from dissd.support.errors import InputError
@@ -30,6 +32,8 @@ class Reading:
     """Cells that are gaps in every column."""
     not_missing: tuple[str, ...] = ()
     """Markers, such as NA, that are levels where they stand among text."""
+    summary_rows: str | None = None
+    """For rows that may hold totals or means: `skip` or `keep`."""
     codebook: Codebook | None = None
 
     def __post_init__(self) -> None:
@@ -88,12 +92,15 @@ def _checked(name: str, value: Any, default: Any) -> Any:
             return value
         case "encoding", str() if _is_encoding(value):
             return value
+        case "summary_rows", "skip" | "keep":
+            return value
         case "sheet", str() | int():
             return str(value)
         case "header_row", int() if value >= 1 and value is not True:
             return value
         case (("missing" | "not_missing"), _):
             items = value if isinstance(value, list | tuple | set) else [value]
+            items = [float(str(v)) if isinstance(v, np.floating) else v for v in items]
             if all(isinstance(item, str | int | float) for item in items):
                 return tuple(label_of(v) if isinstance(v, float) else tidy(str(v)) for v in items)
         case "codebook", Codebook():
@@ -109,6 +116,7 @@ def _checked(name: str, value: Any, default: Any) -> Any:
         "encoding": "an encoding such as utf-8 or cp1252",
         "sheet": "a sheet's name or number",
         "header_row": "a line number of 1 or more",
+        "summary_rows": "skip or keep",
         "codebook": "the path of a codebook",
     }.get(name, "a list of markers")
     raise InputError(f"--{name.replace('_', '-')} must be {wanted}, not {value!r}")

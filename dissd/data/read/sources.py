@@ -5,6 +5,7 @@ import io
 import os
 import stat
 import zlib
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,10 @@ from dissd.support.wording import listed
 _DETECT = Reading()
 
 
-def read_table(path: str | os.PathLike[str], reading: Reading = _DETECT) -> Table:
-    """A CSV, Excel, Parquet, Stata, SPSS or SAS file."""
+def read_table(
+    path: str | os.PathLike[str], reading: Reading = _DETECT, needed: Collection[str] | None = None
+) -> Table:
+    """A CSV, Excel, Parquet, Stata, SPSS or SAS file. It may lack columns that are not `needed`."""
     from dissd.data.read.delimited import read_delimited  # Arrays of numbers need no pandas.
     from dissd.data.read.formats import format_of, read_format
 
@@ -29,7 +32,7 @@ def read_table(path: str | os.PathLike[str], reading: Reading = _DETECT) -> Tabl
         data = file_contents(path)
         name = format_of(data, path.suffix)
         if name is None:
-            table = read_delimited(data, reading, path.name)
+            table = read_delimited(data, reading, path.name, needed)
         else:
             table = read_format(name, data, reading, path.name)
     except InputError as error:
@@ -37,10 +40,12 @@ def read_table(path: str | os.PathLike[str], reading: Reading = _DETECT) -> Tabl
     return _note_unlisted(table, reading)
 
 
-def as_table(source: Any, reading: Reading = _DETECT) -> Table:
+def as_table(
+    source: Any, reading: Reading = _DETECT, needed: Collection[str] | None = None
+) -> Table:
     """A path, a DataFrame, a 2-D array, an (X, y) pair or a Table."""
     if isinstance(source, str | os.PathLike):
-        return read_table(source, reading)
+        return read_table(source, reading, needed)
     if isinstance(source, Table):
         table = source
     elif isinstance(source, tuple | list) and len(source) == 2 and _is_matrix(source[0]):

@@ -27,7 +27,7 @@ _PUNCTUATION = re.compile(r"[ ._,;*]|(?<=[a-z])-(?=[a-z])")
 def describe_columns(table: Table, names: Sequence[str]) -> Json:
     """One site's part of a Survey. Nothing in it comes from a cell."""
     empty = {table.number_names[k] for k in np.flatnonzero(np.isnan(table.numbers).all(axis=0))}
-    empty |= {name for name, column in table.others.items() if column.missing.all()}
+    empty |= {name for name, column in table.others.items() if _is_empty(column)}
     kinds = {name: c.kind for name, c in table.others.items() if c.kind is not Kind.NUMBER}
     kinds |= dict.fromkeys(empty, Kind.EMPTY)
     info: Json = {
@@ -38,6 +38,10 @@ def describe_columns(table: Table, names: Sequence[str]) -> Json:
     if not empty.isdisjoint(names):
         info["few_rows"] = len(table) < _FEW_ROWS
     return info
+
+
+def _is_empty(column: Column) -> bool:
+    return column.kind is not Kind.UNREADABLE and bool(column.missing.all())
 
 
 def describe_levels(column: Column) -> Json:

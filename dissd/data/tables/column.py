@@ -23,6 +23,8 @@ class Kind(StrEnum):
     UNCLEAR_NUMBER = "unclear number"
     UNCLEAR_GAP = "unclear gap"
     REPEATED = "repeated"
+    PARTLY_LABELLED = "partly labelled"
+    UNREADABLE = "unreadable"
 
 
 GAP_MARKERS = frozenset(
@@ -37,15 +39,26 @@ PROBLEMS = {
         "--missing, or make the column a category in a codebook"
     ),
     Kind.UNCLEAR_NUMBER: (
-        "holds numbers whose comma or point could mark either decimals or thousands; "
-        "give the decimal mark with --decimal"
+        "holds numbers whose comma or point could mark decimals, thousands or a list of ticked "
+        "options; give the decimal mark with --decimal, or make the column a category in a codebook"
     ),
     Kind.UNCLEAR_GAP: (
         "holds a marker such as NA that could be either a gap or a level; "
         "settle it with --missing NA or --not-missing NA, or in a codebook"
     ),
     Kind.REPEATED: "appears more than once with different cells; rename or remove one",
+    Kind.PARTLY_LABELLED: (
+        "holds numbers mixed with text, since only some have a value label; if those mark gaps, "
+        "name them with --missing, or else give the column's type in a codebook"
+    ),
+    Kind.UNREADABLE: (
+        "has a type or characters that cannot be read; name the file's encoding with --encoding, "
+        "or export the column as numbers or plain text"
+    ),
 }
+
+UNUSABLE = (Kind.REPEATED, Kind.UNREADABLE)
+"""No option or codebook makes these fit for a model."""
 
 
 @dataclass(frozen=True, eq=False)

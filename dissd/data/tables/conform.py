@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dissd.data.tables.codebook import Entry
-from dissd.data.tables.column import GAP_MARKERS, LEFT_OUT, PROBLEMS, Column, Kind
+from dissd.data.tables.column import GAP_MARKERS, LEFT_OUT, PROBLEMS, UNUSABLE, Column, Kind
 from dissd.data.tables.names import Lookup, fold, number_of
 from dissd.data.tables.table import Table
 from dissd.support.errors import InputError
@@ -69,6 +69,10 @@ def level_codes(column: Column, entry: Entry) -> AnyArray:
         for label, value in zip(labels, values, strict=False)
     ]
     positions: AnyArray = np.array([*found, MISSING])[codes]
+    if column.codes is not None and column.ordered:
+        # Two codes may share a value label, and still be two levels.
+        for row in np.flatnonzero(abs(values[codes] - column.values) > 0):
+            positions[row] = levels.find(labels[codes[row]], float(column.values[row]))
     return positions
 
 
@@ -101,13 +105,16 @@ def read_levels(table: Table, name: str, entry: Entry) -> AnyArray:
 def problem(table: Table, name: str) -> InputError | None:
     """What stops a column from being used as it was read, if anything."""
     column = table.column(name)
-    if column.kind is Kind.REPEATED:
+    if column.kind in UNUSABLE:
         return InputError(f"column '{name}' {PROBLEMS[column.kind]}")
     if column.kind not in PROBLEMS:
         return None
     cells = not_numbers(column)
     if column.kind is Kind.UNCLEAR_GAP:
         cells = blank(column, sorted(GAP_MARKERS)).missing & ~column.missing
+    if column.kind is Kind.PARTLY_LABELLED:
+        numbers = np.array([*map(number_of, column.labels), None], np.float64)
+        cells = (numbers[column.codes] != column.values) & ~column.missing
     # One part of a split file may be free of the cells at fault.
     return cell_error(table, name, cells, PROBLEMS[column.kind]) if cells.any() else None
 
@@ -129,7 +136,7 @@ def describe_cells(table: Table, name: str, cells: Flags) -> str:
 
 def _usable(table: Table, name: str, entry: Entry) -> Column:
     column = table.column(name)
-    if column.kind is Kind.REPEATED:
+    if column.kind in UNUSABLE:
         raise InputError(f"column '{name}' {PROBLEMS[column.kind]}")
     return blank(column, entry.missing)
 

@@ -7,6 +7,9 @@ TERMS = 50_000
 CELLS = 500_000_000
 """Rows times columns, in a table or a design matrix: 4 GB of float64."""
 
+SHEET_CELLS = 60_000_000
+"""A sheet's rows times its columns, without the empty ones."""
+
 FORMULA_CHARACTERS = 1_000_000
 EXPRESSION_CHARACTERS = 2_000
 EXPRESSION_DEPTH = 20

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
+from dissd.support.errors import InputError
 from dissd.support.wording import quoted
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
@@ -87,3 +88,13 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if close is not None:
         return f"did you mean '{close}'?"
     return f"choose from {quoted(names)}" if names else "check the spelling"
+
+
+def choose(wanted: str, names: Sequence[str], noun: str) -> int:
+    """The position of a file's sheet or data set, given by name or by number."""
+    position = Lookup(names).find(wanted)
+    if position is None and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        position = int(wanted) - 1
+    if position is None:
+        raise InputError(f"it has no {noun} '{wanted}'; {suggestion(wanted, names)}")
+    return position

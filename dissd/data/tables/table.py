@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dissd.data.tables import limits
-from dissd.data.tables.column import PROBLEMS, Column, Kind
+from dissd.data.tables.column import PROBLEMS, UNUSABLE, Column, Kind
 from dissd.data.tables.names import Lookup, fold, suggestion
 from dissd.support.errors import InputError
 from dissd.support.types import AnyArray, Floats, Json
@@ -89,7 +89,7 @@ class Table:
         """One table for each label in a column, without that column."""
         name = self.find(column)
         sites = self.column(name)
-        if sites.kind is Kind.REPEATED:
+        if sites.kind in UNUSABLE:
             raise InputError(f"column '{name}' {PROBLEMS[sites.kind]}")
         codes, labels = sites.as_labels()
         if (codes < 0).any():
@@ -196,6 +196,16 @@ def reading_notices(tables: Iterable[Table]) -> tuple[str, ...]:
         for note in table.notes
     )
     return tuple(dict.fromkeys(notes))
+
+
+def numbered_lines(noun: str, numbers: Iterable[int], most: int = 4) -> str:
+    """Such as `lines 5, 9 and 12`."""
+    items = [str(number) for number in numbers]
+    if len(items) > most:
+        items[most:] = [f"{len(items) - most:,} more"]
+    if len(items) == 1:
+        return f"{noun} {items[0]}"
+    return f"{noun}s {', '.join(items[:-1])} and {items[-1]}"
 
 
 def check_size(rows: int, columns: int) -> None:
