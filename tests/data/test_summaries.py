@@ -137,7 +137,9 @@ def test_remarks_below_or_beside_the_table(tmp_path, study, notes):
         frame.to_excel(book, index=False)
         for place, note in notes.items():
             book.sheets["Sheet1"][place] = note
-    pd.read_excel(path, header=None).to_csv(tmp_path / "a.csv", index=False, header=False)
+    pd.read_excel(path, header=None, engine="openpyxl").to_csv(
+        tmp_path / "a.csv", index=False, header=False
+    )
     for table in (read_table(path), read_table(tmp_path / "a.csv", Reading())):
         agreed = study(table, outcome="y")
         assert (len(table), len(agreed.stacked("y"))) == (120, 120)
