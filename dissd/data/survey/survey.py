@@ -180,6 +180,20 @@ def unshared_levels(name: str, sites: Sequence[str], reports: Sequence[Json]) ->
     ]
 
 
+def outcome_levels_error(
+    name: str, sites: Sequence[str], reports: Sequence[Json], levels: Sequence[str]
+) -> InputError:
+    """For a binary outcome with more than two labels over all sites. It names the odd sites."""
+    held = [frozenset(map(level_key, report["labels"])) for report in reports]
+    usual = max(held, key=lambda labels: (len(labels), held.count(labels)))
+    odd = [k for k, labels in enumerate(held) if not labels <= usual] or [0]
+    return InputError(
+        f"the outcome '{name}' must have two values, but it has {quoted(levels)}: "
+        f"{listed('site', [sites[k] for k in odd])} wrote {quoted(reports[odd[0]]['labels'])}; "
+        "recode it there, or give the sites' other labels as aliases in a codebook"
+    )
+
+
 def is_texts(values: Any) -> bool:
     return isinstance(values, list) and all(isinstance(value, str) for value in values)
 
