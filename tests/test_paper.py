@@ -2,10 +2,13 @@
 
 import dataclasses
 import json
+import re
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy.special import expit
+from scipy.stats import norm
 from sklearn.linear_model import Lasso
 
 import dissd
@@ -230,3 +233,89 @@ def test_divergence_between_the_gusto_regions_is_reported(shared_data):
     ]
     options = {key: model[key] for key in ("formula", "loss", "site_column")}
     assert_diverges(shared_data / "gusto.csv", master="15", **options)
+
+
+def interval_warnings(result):
+    return [text for text in result.warnings if "interval" in text]
+
+
+def figure(pattern, result):
+    (text,) = interval_warnings(result)
+    return float(re.search(pattern, text)[1])
+
+
+def fit_pairs(penalty, steps):
+    """Six clear effects in pairs that correlate at 0.7, and least squares on those six.
+
+    A penalty of 0.5 leaves Ω̂ diagonal, so that no step adjusts a term for its partner.
+    """
+    rng = np.random.default_rng(0)
+    x = (rng.standard_normal((8000, 6, 2)) @ np.linalg.cholesky(0.3 * np.eye(2) + 0.7).T).reshape(
+        8000, 12
+    )
+    x, pool = x[:4000], x[4000:]
+    y = x[:, :6] @ [9, -9, 9, -9, 9, -9] + rng.standard_normal(4000)
+    result = dissd.fit(
+        [(x[:2000], y[:2000]), (x[2000:], y[2000:])],
+        unlabelled=pool,
+        method="paper",
+        select="sparse",
+        intercept=False,
+        standardise=False,
+        penalty=penalty,
+        threshold=0.2,
+        start_penalty=0.05,
+        steps=steps,
+    )
+    assert list(np.flatnonzero(result.table.selected)) == list(range(6))
+    return result, sm.OLS(y, x[:, :6]).fit(cov_type="HC0")
+
+
+def test_the_distance_in_the_warning_is_the_way_to_least_squares():
+    result, exact = fit_pairs(0.5, steps=5)
+    table = result.table.iloc[:6]
+    distance = np.max(np.abs(table.estimate - exact.params) / table.se)
+    assert distance > 2
+    assert figure(r"still (\S+) standard errors", result) == pytest.approx(distance, abs=0.05)
+
+
+def test_settled_steps_warn_of_the_coverage_that_their_narrow_intervals_have():
+    result, exact = fit_pairs(0.5, steps=60)
+    table = result.table.iloc[:6]
+    assert table.estimate.to_numpy() == pytest.approx(exact.params, abs=1e-4)
+    coverage = 100 * np.mean(2 * norm.cdf(1.96 * table.se / exact.bse) - 1)
+    assert coverage < 86
+    assert figure(r"about (\d+)%", result) == pytest.approx(coverage, abs=1)
+
+
+def test_an_omega_that_inverts_the_hessian_needs_no_warning():
+    result, exact = fit_pairs(0.001, steps=5)
+    assert result.table.se.to_numpy()[:6] == pytest.approx(exact.bse, rel=0.02)
+    assert interval_warnings(result) == []
+
+
+@pytest.mark.filterwarnings("ignore:no valid answer")
+@pytest.mark.parametrize("loss", ["logistic", "poisson"])
+def test_a_small_pool_warns_under_a_link_however_many_steps(loss):
+    studies = [paper_study(loss, pool=250, seed=seed) for seed in range(4)]
+    results = [fit_paper(study, loss, steps=15) for study in studies]
+    warned = [bool(interval_warnings(result)) for result in results if result.valid]
+    assert len(warned) > 1
+    assert all(warned)
+
+
+@pytest.mark.parametrize(("penalty", "warns"), [(0.01, False), (0.5, True)])
+def test_an_empty_model_warns_only_if_a_step_would_shrink_an_effect(penalty, warns):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((1000, 20))
+    sites = [(part, rng.standard_normal(500)) for part in np.split(x, 2)]
+    result = dissd.fit(sites, method="paper", select="sparse", threshold=0.15, penalty=penalty)
+    assert result.valid
+    assert not result.table.selected.drop("Intercept").any()
+    assert bool(interval_warnings(result)) == warns
+
+
+def test_a_contrast_does_not_change_the_warning():
+    study = paper_study("linear", sites=10, pool=100, p=120)
+    plain, asked = (fit_paper(study, "linear", **more) for more in ({}, {"contrast": ["x0 - x50"]}))
+    assert interval_warnings(plain) == interval_warnings(asked) != []

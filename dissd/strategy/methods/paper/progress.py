@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dissd.protocol.queries.intervals import IntervalTotals
 from dissd.strategy.fit import Fit
+from dissd.strategy.methods.paper.forecast import forecast
 from dissd.strategy.methods.paper.tuning import MANY_TERMS, spread_about_zero
 from dissd.strategy.problem import Problem
 from dissd.support.notices import Code, coded
@@ -12,6 +14,8 @@ from dissd.support.wording import counted
 
 _UNSETTLED, _FAR = 1.0, 3.0
 """In standard errors, how far an estimate lies from where the steps lead."""
+_LEAST_COVERAGE = 0.93
+"""The forecast runs high by a few points where coverage is near 90%, so it needs a margin."""
 _SCATTERED = 2.0
 """The spread of the z-scores of the terms that were left out. It is 1 if they are zero."""
 _UNSHRUNK = 0.95
@@ -19,8 +23,8 @@ _GROWTH, _JITTERY_GROWTH = 3.0, 20.0
 """From the first step to the last. A quantile's steps never settle, and vary by chance."""
 
 
-def judged(problem: Problem, fit: Fit, lengths: Sequence[float]) -> Fit:
-    """The fit, failed if steps of these lengths diverge, with a notice if they are unfinished."""
+def judged(problem: Problem, fit: Fit, lengths: Sequence[float], totals: IntervalTotals) -> Fit:
+    """The fit, failed if steps of these lengths diverge, with a notice if its intervals fail."""
     inference, stuck = fit.inference, overshot(fit, "the steps did not shrink")
     assert inference is not None
     # A runaway fit inflates its own standard errors, so growth is judged without them first.
@@ -46,10 +50,17 @@ def judged(problem: Problem, fit: Fit, lengths: Sequence[float]) -> Fit:
 
     said = []
     after = f"After {counted(len(lengths), 'step')}"
-    if left > _UNSETTLED:
+    coverage, distance = forecast(problem, fit, totals)
+    if distance > _UNSETTLED:
         said.append(
-            f"{after} an estimate is still {left:.1f} standard errors from where the steps lead, "
-            "so intervals may be biased. Raise --steps, or use the default method."
+            f"{after} an estimate is still {distance:.1f} standard errors from where the steps "
+            "lead, so intervals may be biased. Raise --steps, or use the default method."
+        )
+    elif coverage < _LEAST_COVERAGE:
+        said.append(
+            f"{after} a 95% interval may cover a real effect only about {int(100 * coverage)}% of "
+            "the time, as the steps adjust terms for each other only in part. Give a larger pool "
+            "that is like the sites, raise --steps, or use the default method."
         )
     if scatter > _SCATTERED:
         said.append(
