@@ -17,7 +17,9 @@ _CONTEXT.set_forkserver_preload(
         "dissd.data.read.delimited",
         "dissd.data.read.formats",
         "dissd.results.report.text",
-        "flwr.compat.client.app",
+        "dissd.results.report.page",
+        "dissd.results.report.spreadsheet",
+        "dissd.launch.scaffold",
     ]
 )
 

@@ -13,8 +13,10 @@ from dissd.launch.agreement import foresee_design
 from dissd.launch.scaffold import codebook_for
 from dissd.launch.sites import plan_study, site_tables
 from dissd.protocol.options import Options
-from dissd.server.app import run_hosted
+from dissd.results.result import Result
+from dissd.server.app import record_hosted
 from dissd.server.grids.local import LocalGrid
+from dissd.strategy.analyses.fit import fit_model
 from dissd.strategy.driver.checkpoint import Checkpoint
 from dissd.strategy.driver.signed_study import SignedStudy
 from dissd.transport import codec
@@ -52,13 +54,13 @@ class Hospitals:
         }
         self.heard = []
 
-    def run(self, **changes):
+    def run(self, analysis=fit_model, **changes):
         study = SignedStudy(**({"checkpoint": Checkpoint()} | self.settings | changes))
         contexts = [
             SiteContext(partial(self._respond, name), node)
             for node, name in enumerate(self.members, 2)
         ]
-        return run_hosted(LocalGrid(hosted_app, contexts), study)
+        return Result(record_hosted(LocalGrid(hosted_app, contexts), study, None, analysis))
 
     def replies(self, name, action):
         """One site's decoded replies of one kind, each with its request."""

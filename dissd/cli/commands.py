@@ -19,17 +19,22 @@ SECTIONS = {
         "reproduce": "Rerun the paper's tables and figures.",
     },
     "The coordinator": {
+        "invite": "Set up or change a study, and write the file for the sites.",
+        "status": "Show who is connected and ready.",
         "serve": "Coordinate a study across hospitals.",
         "scaffold": "Lay out a rehearsal of a study on this machine.",
         "certificates": "Make the coordinator's TLS certificates.",
         "roster": "Write or show the list of a study's public keys.",
     },
     "A hospital": {
+        "enrol": "Set up a site, and write the file for the coordinator.",
+        "accept": "Take in the coordinator's invitation.",
         "join": "Take part in a study, or see what it would send.",
         "keygen": "Make a signing key.",
-        "audit": "Verify and summarise the audit log.",
-        "approve": "Accept a changed roster.",
+        "audit": "Verify, summarise or rotate the audit log.",
+        "approve": "Accept a changed roster, or approve a study.",
         "reset": "Renew the budget of exchanges.",
+        "recover": "Rebuild a damaged ledger or audit log.",
     },
 }
 

@@ -1,9 +1,16 @@
 """`dissd join`."""
 
+import signal
+import threading
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from dissd.support.progress import show_long_work
+
+if TYPE_CHECKING:
+    from dissd.client.site_file import SiteFile
 
 SitePath = Annotated[Path, typer.Argument(metavar="SITE.toml", help="The site's file.")]
 
@@ -18,21 +25,32 @@ def command(
         ),
     ] = None,
     stay: Annotated[
-        bool, typer.Option("--stay", help="When a study ends, wait for the next one.")
+        bool, typer.Option("--stay", help="Be a service: wait for study after study.")
     ] = False,
 ) -> None:
     """Take part in a study as one hospital."""
     from dissd.client.site_file import load_site_file
 
     file = load_site_file(site_file)
-    if dry_run is None:
-        from dissd.client.join import join
-
-        join(file, stay=stay)
+    if dry_run is not None:
+        show_dry_run(file, dry_run)
         return
-    from dissd.launch.dry_run import describe_study
+    from dissd.client.join import join
+
+    stop = threading.Event()
+    if stay:
+        show_long_work(with_times=True)
+        signal.signal(signal.SIGTERM, lambda *_: stop.set())
+    join(file, stay=stay, stop=stop)
+
+
+def show_dry_run(file: "SiteFile", study: Path) -> dict[str, Any]:
+    """Returns the approval of what it showed."""
+    from dissd.launch.dry_run import DryRun
     from dissd.server.study_file import load_study_file
     from dissd.support.console import out, plain
 
-    for line in describe_study(file, load_study_file(dry_run)):
+    dry_run = DryRun(file, load_study_file(study))
+    for line in dry_run.lines():
         out.print(plain(line), soft_wrap=True)
+    return dry_run.approval()

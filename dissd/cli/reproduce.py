@@ -101,7 +101,7 @@ def _require_extra() -> None:
     if absent := [name for name in ("matplotlib", "skglm") if not importlib.util.find_spec(name)]:
         raise InputError(
             f"this command needs {' and '.join(absent)}, from the extra `reproduce`; "
-            "run: pip install 'dissd[reproduce]'"
+            "install dissd from its folder with it, as in pip install '.[reproduce]'"
         )
 
 

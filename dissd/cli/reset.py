@@ -1,16 +1,16 @@
 """`dissd reset`."""
 
+from contextlib import closing
+
 from dissd.cli.join import SitePath
 
 
 def command(site_file: SitePath) -> None:
     """Renew a site's budget of exchanges. The audit log records it."""
-    from dissd.client.governance.ledger import Ledger
     from dissd.client.site_file import load_site_file
 
     file = load_site_file(site_file)
-    ledger = Ledger(file.state)
-    with ledger.transaction():
+    with closing(file.ledger()) as ledger, ledger.transaction():
         spent = ledger.spent
         ledger.spend(0)
         ledger.record({"action": "reset", "outcome": "reset", "spent": spent})

@@ -1,6 +1,5 @@
 """`dissd scaffold`."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +8,8 @@ import typer
 from dissd.cli.model import with_model_options
 from dissd.cli.reading import Files, SiteColumn, Unlabelled, with_reading_options
 from dissd.support.console import err, out, plain
+from dissd.support.errors import InputError
+from dissd.support.platform import shell_word
 
 
 @with_model_options
@@ -28,16 +29,16 @@ def command(
     from dissd.protocol.options import Options
 
     sources = Sources(files, site_column, unlabelled, Reading(**reading), reading.get("codebook"))
-    study, sites, notes = lay_out(folder, sources, Options.from_mapping(model), port)
-    for note in notes:
+    layout = lay_out(folder, sources, Options.from_mapping(model), port)
+    for note in layout.notes:
         err.print(f"note: {plain(note)}", soft_wrap=True)
-    out.print("# Run each line in a terminal of its own, in any order.")
-    out.print(
-        plain(f"dissd serve {_quoted(study)} --out {_quoted(folder / 'result')}"), soft_wrap=True
-    )
-    for site in sites:
-        out.print(plain(f"dissd join {_quoted(site)}"), soft_wrap=True)
-
-
-def _quoted(path: Path) -> str:
-    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
+    lines = [
+        "# Run each line in a terminal of its own, in any order.",
+        f"dissd serve {shell_word(layout.study)} --out {shell_word(folder / 'result')}",
+        *(f"dissd join {shell_word(site)}" for site in layout.sites),
+    ]
+    out.print("\n".join(map(plain, lines)), soft_wrap=True)
+    for refusal in layout.refusals:
+        err.print(f"refused: {plain(refusal)}", soft_wrap=True)
+    if layout.refusals:
+        raise InputError("the files are written, but the study would be refused as they stand")

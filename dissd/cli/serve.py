@@ -6,13 +6,12 @@ from typing import Annotated
 import typer
 
 from dissd.cli.output import AsJson, Out
-from dissd.results.folder import check_folder
-from dissd.results.terminal import deliver
-from dissd.support.console import show_round
+
+StudyPath = Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study's file.")]
 
 
 def command(
-    study_file: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study's file.")],
+    study_file: StudyPath,
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Discard the saved rounds of an unfinished run.")
     ] = False,
@@ -23,7 +22,4 @@ def command(
     from dissd.server.serve import serve
     from dissd.server.study_file import load_study_file
 
-    file = load_study_file(study_file)
-    check_folder(out)
-    with file.open("serve", fresh=fresh) as study:
-        deliver(serve(file.settings, study, show_round), out, as_json)
+    serve(load_study_file(study_file), out, as_json, fresh=fresh)

@@ -1,13 +1,15 @@
 """A hospital's `site.toml`: its table, its key, its coordinator and its policy."""
 
 import dataclasses
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from flwr.app import RecordDict
 
+from dissd.client.governance.audit import REMEDY, DamagedStateError
 from dissd.client.governance.governed_site import GovernedSite
-from dissd.client.governance.ledger import Ledger
+from dissd.client.governance.ledger import AUDIT_LOG, LEDGER, Ledger
 from dissd.client.governance.policy import Policy, read_policy
 from dissd.client.open_site import log
 from dissd.client.site import Site
@@ -21,6 +23,7 @@ from dissd.support.settings_file import Section, open_settings
 from dissd.support.wording import listed
 from dissd.transport.identity.keys import load_key, public_text
 from dissd.transport.identity.roster import Credentials, Roster, load_roster
+from dissd.transport.identity.signing import UNUSABLE_FILES
 
 _KEYS = (
     "name",
@@ -30,13 +33,14 @@ _KEYS = (
     "roster",
     "coordinator",
     "authority",
+    "proxy",
     "state",
+    "results",
     "timeout",
     "reading",
     "policy",
 )
 _AN_HOUR = 3600.0
-UNUSABLE_FILES = "its site's files cannot be used; its own log says why"
 
 
 @dataclass(frozen=True)
@@ -91,27 +95,69 @@ class SiteFile:
     def stamps(self) -> list[tuple[int, int] | None]:
         """These change when the site's file does, or a file that it names."""
         file = self.settings
-        paths = [file.file, *map(file.path, ("table", "roster", "key"))]
+        paths = [file.file, *map(file.path, ("table", "roster", "key", "authority"))]
         paths.append(file.section("reading", None).path("codebook"))
         found = (path.stat() if path and path.exists() else None for path in paths)
         return [(details.st_mtime_ns, details.st_size) if details else None for details in found]
 
-    def open(self) -> GovernedSite:
-        credentials, table, ledger = self.credentials(), self.table(), Ledger(self.state)
-        with ledger.transaction():
-            if ledger.roster is None:
-                approve(ledger, credentials.roster)
-        check_roster(ledger, credentials.roster)
-        return GovernedSite(Site(self.name, table), credentials, ledger, self.policy)
+    @property
+    def has_run(self) -> bool:
+        return any(p.exists() for p in (self.state / LEDGER, self.state / AUDIT_LOG, self._marker))
+
+    @property
+    def _marker(self) -> Path:
+        """Outside the state folder, so that the loss of the whole folder shows."""
+        return self.settings.file.with_suffix(".started")
+
+    def ledger(self, *, resident: bool = False) -> Ledger:
+        """The ledger, once it and the audit log have vouched for each other."""
+        ledger = Ledger(self.state, resident=resident)
+        try:
+            with ledger.transaction():
+                ledger.check_log(in_full=True)
+                if not ledger.head.entries and self._marker.exists():
+                    raise DamagedStateError(
+                        f"this site has run before, as {self._marker} shows, but its ledger and "
+                        f"audit log are gone from {self.state}; {REMEDY}"
+                    )
+        except BaseException:
+            ledger.close()
+            raise
+        return ledger
+
+    def approved_ledger(self, roster: Roster, *, resident: bool = False) -> Ledger:
+        """The same for a roster that the owner has approved. The first one counts as approved."""
+        ledger = self.ledger(resident=resident)
+        try:
+            with ledger.transaction():
+                if ledger.roster is None:
+                    approve(ledger, roster)
+            check_roster(ledger, roster)
+        except BaseException:
+            ledger.close()
+            raise
+        with suppress(OSError):  # The site's file may stand in a folder that is read-only.
+            if not self._marker.exists():
+                self._marker.write_text("This site has a ledger. Keep this file with its key.\n")
+        return ledger
+
+    def open(self, *, resident: bool = False) -> GovernedSite:
+        credentials, site = self.credentials(), Site(self.name, self.table())
+        ledger = self.approved_ledger(credentials.roster, resident=resident)
+        inbox = self.settings.path("results") or self.state / "results"
+        return GovernedSite(site, credentials, ledger, self.policy, inbox)
 
 
 def load_site_file(path: Path) -> SiteFile:
-    file = open_settings(path, _KEYS)
+    return read_site(open_settings(path, _KEYS))
+
+
+def read_site(file: Section) -> SiteFile:
     name = file.need("name", str, "add the site's name as the roster has it")
     timeout = file.get("timeout", float)
     if timeout == 0:
         raise file.error("timeout", "it must be a positive number of seconds")
-    state = file.path("state") or path.parent / "state"
+    state = file.path("state") or file.file.parent / "state"
     return SiteFile(file, name, read_policy(file), state, timeout or _AN_HOUR)
 
 
@@ -120,7 +166,9 @@ def hospital(path: Path) -> Responder:
 
     def respond(action: str, content: RecordDict) -> RecordDict:
         try:
-            return load_site_file(path).open().respond(action, content)
+            member = load_site_file(path).open()
+            with closing(member.ledger):
+                return member.respond(action, content)
         except DissdError as error:
             # Nobody has been authenticated yet, so the cause stays here.
             log.error("%s", error)

@@ -1,13 +1,13 @@
-"""The design that a study would agree on, worked out from tables in hand, without a run."""
+"""What a study would agree on, worked out from tables in hand, without a run."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from dissd.client.answers.handlers import answer
 from dissd.client.site import Site
 from dissd.data.design.design import Design
 from dissd.data.tables.codebook import Codebook
-from dissd.protocol.messages import Answer
+from dissd.protocol.messages import Answer, Procedure, Reply, Request
 from dissd.protocol.options import Options
 from dissd.protocol.queries import query_of
 from dissd.protocol.query import Query
@@ -15,15 +15,17 @@ from dissd.protocol.totals import add_up
 from dissd.strategy.prepare.columns import agree_on_design
 from dissd.support.errors import DissdError
 
+T = TypeVar("T")
+Observer = Callable[[Query[Any]], None]
 
-def foresee_design(
+
+def foresee(
     sites: Sequence[Site],
-    options: Options,
-    codebook: Codebook | None,
-    observe: Callable[[Query[Any]], None] = lambda _: None,
-) -> tuple[Design, list[str]]:
-    """The design and its notices. `observe` sees each request before the sites do."""
-    procedure = agree_on_design(options, codebook)
+    procedure: Procedure[T],
+    observe: Observer = lambda _: None,
+    respond: Callable[[Site, Request], Reply] = answer,
+) -> T:
+    """The outcome of a procedure. `observe` sees each request before the sites do."""
     try:
         request = next(procedure)
         while True:
@@ -31,11 +33,21 @@ def foresee_design(
             replies = {}
             for site in sites:
                 try:
-                    replies[site.name] = answer(site, request)
+                    replies[site.name] = respond(site, request)
                 except DissdError as error:
                     raise type(error)(f"site '{site.name}': {error}") from None
             info = {name: reply.info for name, reply in replies.items()}
             request = procedure.send(Answer(add_up(request, replies), {}, info))
     except StopIteration as finished:
-        found: tuple[Design, list[str]] = finished.value
+        found: T = finished.value
         return found
+
+
+def foresee_design(
+    sites: Sequence[Site],
+    options: Options,
+    codebook: Codebook | None,
+    observe: Observer = lambda _: None,
+) -> tuple[Design, list[str]]:
+    """The design and its notices."""
+    return foresee(sites, agree_on_design(options, codebook), observe)

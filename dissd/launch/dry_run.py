@@ -1,119 +1,155 @@
 """A study as one site would meet it, without connecting or spending any budget."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from typing import Any
 
+from dissd.client.governance import approval
 from dissd.client.governance.enforcement import Enforcement
-from dissd.client.governance.ledger import Ledger
 from dissd.client.site import Site
 from dissd.client.site_file import SiteFile, check_roster
 from dissd.data.design.design import Design
 from dissd.data.survey.check import check_table
-from dissd.launch.agreement import foresee_design
+from dissd.data.tables.table import Table
+from dissd.launch.agreement import foresee, foresee_design
 from dissd.protocol.disclosure import PERMISSIONS
 from dissd.protocol.options import Options
+from dissd.protocol.queries.columns import Columns, Levels
+from dissd.protocol.queries.consortium import Overlap
 from dissd.protocol.queries.describe import Describe
+from dissd.protocol.queries.model import DesignQuery
 from dissd.protocol.query import Query
-from dissd.server.study_file import StudyFile
-from dissd.strategy.analyses.planned_requests import planned_requests
+from dissd.server.study_file import Analysis, StudyFile
+from dissd.strategy.analyses.check import check_query
+from dissd.strategy.analyses.compare_rows import unlearned_design
+from dissd.strategy.analyses.kinds import KINDS
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.prepare.describe import choose_selection
 from dissd.support.errors import InputError, RefusalError
-from dissd.support.wording import counted, listed
-from dissd.transport.identity.roster import Roster
+from dissd.support.types import Json
+from dissd.support.wording import counted, listed, quoted
 
 
-def describe_study(file: SiteFile, study: StudyFile) -> Iterator[str]:
-    """Lines for the site's owner. They end in an error if anything would stop the study."""
-    roster, options = file.credentials().roster, study.options
-    site = Site(file.name, file.table())
-    enforcement = Enforcement(site, file.policy, len(roster.sites) if options.secure_sums else 0)
-    yield f"Study '{study.name}': {options.loss} loss, {options.method} method, nothing is sent."
-    yield f"Roster {roster.fingerprint}: {listed('site', sorted(roster.sites), 30)}."
-    yield from (f"Note: {note}" for note in site.table.notes)
-    if study.codebook:
-        found = check_table(site.table, study.codebook)
-        yield from (f"Against the codebook: {line}" for line in found.problems + found.remarks)
+class DryRun:
+    def __init__(self, file: SiteFile, study: StudyFile, table: Table | None = None) -> None:
+        self._file, self._study, self._roster = file, study, file.credentials().roster
+        self._site = Site(file.name, file.table() if table is None else table)
+        self._masked = study.common.secure_sums
+        self._rules = Enforcement(self._site, file.policy, len(self._roster.sites) * self._masked)
+        self._grants: list[Json] = []
+        self._models: list[Json] = []
 
-    asked: list[Planned] = []
+    def lines(self) -> Iterator[str]:
+        """For the site's owner. They end in an error if anything would stop the study."""
+        study, table, roster = self._study, self._site.table, self._roster
+        yield f"Study '{study.name}': nothing is sent."
+        yield f"Roster {roster.fingerprint}: {listed('site', sorted(roster.sites), 30)}."
+        yield f"Table {table.digest()}."
+        yield from (f"Note: {note}" for note in table.notes)
+        if study.codebook:
+            found = check_table(table, study.codebook)
+            yield from (f"Against the codebook: {line}" for line in found.problems + found.remarks)
+        check = check_query((analysis.options for analysis in study.analyses), study.codebook)
+        self._grant(approval.scopes_of(self._site, check)[0], [check])
+        self._grant("", [Columns.outline(), Levels.outline()])
+        for analysis in study.analyses:
+            try:
+                yield from self._analysis(analysis)
+            except RefusalError as error:
+                what = f"analysis '{analysis.name}'" if analysis.name else "the study"
+                raise InputError(f"this site would refuse {what}: {error}") from None
+        yield from ("", "For `dissd check`, the study may ask for:", self._message(check), "")
+        try:
+            yield from self._standing()
+        except RefusalError as error:
+            raise InputError(f"this site would refuse the study: {error}") from None
+        yield "Nothing here would stop the study. Each reply's weights are checked as it runs."
 
-    def admit(query: Query[Any]) -> None:
-        enforcement.admit(query)
-        asked.append(Planned(query))
+    def approval(self) -> Json:
+        """What `lines` has shown, as the ledger keeps it."""
+        about = {"study": self._study.digest, "name": self._study.name, "models": self._models}
+        return about | {"table": self._site.table.digest(), "grants": self._grants}
 
-    try:
-        design, _ = foresee_design([site], options, study.codebook, admit)
-        enforcement.admit(Describe(design=design.text, outcome_kind=options.family.outcome_kind))
-        planned = [*asked, *planned_requests(options, has_pool=study.has_pool)]
-        yield from _rows(site, design)
-        yield from _messages(enforcement, planned)
-        limit = enforcement.working_limit(design.text)
+    def _grant(self, scope: str, queries: list[Query[Any]]) -> None:
+        self._grants.append(approval.grant(scope, queries, masked=self._masked))
+
+    def _analysis(self, analysis: Analysis) -> Iterator[str]:
+        site, options, codebook = self._site, analysis.options, self._study.codebook
+        title = f"Analysis '{analysis.name}'" if analysis.name else "The analysis"
+        yield from ("", f"{title}: {options.loss} loss, {options.method} method.")
+        asked = [Planned(Overlap.outline())] if len(self._study.analyses) > 1 else []
+
+        def admit(query: Query[Any]) -> None:
+            self._rules.admit(query)
+            asked.append(Planned(query))
+
+        design = foresee([site], unlearned_design(options, codebook), admit)
+        self._rules.admit(Overlap(design=design.text, others=[]))
+        model = approval.model_of(design)
+        yield f"The model explains '{design.outcome}' by {quoted(model['terms'], 30)}."
+        yield f"It uses {listed('column', model['columns'], 30)}."
+        try:
+            design, _ = foresee_design([site], options, codebook, admit)
+        except InputError as error:
+            if isinstance(error, RefusalError) or not design.plan.transforms:
+                raise
+            # The whole study's rows may well be enough, as for a spline's knots.
+            yield f"Note: the transforms cannot be tried on this site's rows alone: {error}"
+        else:
+            yield from self._rows(design, options)
+        planned = [*asked, *KINDS[analysis.kind].planned(options, has_pool=self._study.has_pool)]
+        yield "The study may ask for:"
+        yield from map(self._message, {one.query.action: one.query for one in planned}.values())
+        yield from self._permissions(planned, options.master)
+        about_rows = [one.query for one in planned if isinstance(one.query, DesignQuery)]
+        self._grant(approval.scope_of(site, design.text), list(about_rows))
+        self._models.append(model | {"loss": options.loss})
+
+    def _rows(self, design: Design, options: Options) -> Iterator[str]:
+        query = Describe(design=design.text, outcome_kind=options.family.outcome_kind)
+        self._rules.admit(query)
+        rows, slopes = self._site.rows(design.text), len(design.terms)
         yield (
-            f"Its policy allows {counted(limit, 'Hessian column')} and "
-            f"{counted(file.policy.most_exchanges, 'exchange')} in a run."
+            f"Of this site's {counted(rows.total, 'row')}, {len(rows.y):,} would be used, "
+            f"{len(rows.unlabelled):,} have no outcome and {round(rows.dropped.sum()):,} have gaps."
         )
-        if file.state.is_dir():
-            yield from _budget(file, roster)
-        yield from _permissions(enforcement, planned, options.master)
-        yield from _verdict(options, design, limit)
-    except RefusalError as error:
-        raise InputError(f"this site would refuse the study: {error}") from None
+        if (limit := self._rules.working_limit(query)) < slopes + 1:
+            yield f"Its policy allows {counted(int(limit), 'Hessian column')} in a run."
+        # The study has at least as many rows as this site, and usually far more.
+        if choose_selection(options, slopes, 10**9) == "all":
+            shared = design.intercept and not options.site_intercepts
+            self._rules.check_working_set(query, slopes + shared)
 
-
-def _rows(site: Site, design: Design) -> Iterator[str]:
-    rows, outcome = site.rows(design.text), design.outcome
-    yield f"The model explains '{outcome}' by {listed('column', design.columns, 12)}."
-    yield (
-        f"Of this site's {counted(rows.total, 'row')}, {len(rows.y):,} would be used, "
-        f"{len(rows.unlabelled):,} have no outcome and {round(rows.dropped.sum()):,} have gaps."
-    )
-
-
-def _messages(enforcement: Enforcement, planned: list[Planned]) -> Iterator[str]:
-    allowed = enforcement.policy.allow
-    how = (
-        f"masked among {enforcement.masked_among} sites"
-        if enforcement.masked_among
-        else "in the clear"
-    )
-    yield ""
-    yield "The study may ask for:"
-    for action, query in {request.query.action: request.query for request in planned}.items():
-        kind = query.disclosure
+    def _message(self, query: Query[Any]) -> str:
+        kind, allowed = query.disclosure, self._file.policy.allow
+        how = f"masked among {self._rules.masked_among} sites" if self._masked else "in the clear"
         fate = f"sums, {how}" if kind.has_sums else "not a sum, in the clear"
-        if lacking := [name for name in enforcement.permissions(query) if name not in allowed]:
+        if lacking := [name for name in self._rules.permissions(query) if name not in allowed]:
             fate = f'refused, without "{lacking[0]}"'
         elif kind.has_sums and kind.extras in allowed:
             fate += f"; also {PERMISSIONS[kind.extras]}, in the clear"
-        yield f"  {action}: {kind.contents} [{fate}]"
-    yield ""
+        return f"  {query.action}: {kind.contents} [{fate}]"
 
+    def _permissions(self, planned: list[Planned], master: str | None) -> Iterator[str]:
+        for request in (request for request in planned if request.refusal == "stops"):
+            for permission in request.needs(masked=self._masked):
+                if not request.at_master or master == self._site.name:
+                    self._rules.require(permission)
+                elif master is None and permission not in self._file.policy.allow:
+                    yield f'Without "{permission}", this site cannot be the master site.'
 
-def _budget(file: SiteFile, roster: Roster) -> Iterator[str]:
-    ledger, budget = Ledger(file.state), file.policy.budget
-    check_roster(ledger, roster)
-    if ledger.spent >= budget:
-        raise RefusalError("its budget is spent (policy.budget); renew it with `dissd reset`")
-    yield f"Its budget has {counted(budget - ledger.spent, 'exchange')} left."
-
-
-def _permissions(
-    enforcement: Enforcement, planned: list[Planned], master: str | None
-) -> Iterator[str]:
-    for request in (request for request in planned if request.refusal == "stops"):
-        for permission in request.needs(masked=enforcement.masked_among > 0):
-            if not request.at_master or master == enforcement.site.name:
-                enforcement.require(permission)
-            elif master is None and permission not in enforcement.policy.allow:
-                yield f'Without "{permission}", this site cannot be the master site.'
-
-
-def _verdict(options: Options, design: Design, limit: int) -> Iterator[str]:
-    slopes = len(design.terms)
-    # The study has at least as many rows as this site, and usually far more.
-    if slopes + design.intercept > limit and choose_selection(options, slopes, 10**9) == "all":
-        raise RefusalError(
-            f"the model keeps {counted(slopes + design.intercept, 'term')}, and its policy allows "
-            f'{limit} (policy.working_share); the study may use select = "sparse"'
-        )
-    yield "Nothing here would stop the study. Each reply's weights are checked as it runs."
+    def _standing(self) -> Iterator[str]:
+        policy = self._file.policy
+        if self._masked and policy.study_wide:
+            yield f"It trusts the coordinator to apply {quoted(policy.study_wide)} to the total."
+        yield f"Its policy allows {counted(policy.most_exchanges, 'exchange')} in a run."
+        if policy.approval:
+            yield "Its owner must approve the study, with `dissd approve --study`."
+        if not self._file.has_run:
+            return
+        with closing(self._file.ledger()) as ledger:
+            check_roster(ledger, self._roster)
+            left = policy.budget - ledger.spent
+        if left <= 0:
+            raise RefusalError("its budget is spent (policy.budget); renew it with `dissd reset`")
+        yield f"Its budget has {counted(left, 'exchange')} left."

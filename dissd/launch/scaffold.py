@@ -6,26 +6,32 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import tomli_w
-
+from dissd.client.answers.handlers import answer
+from dissd.client.governance.enforcement import Enforcement
 from dissd.client.governance.policy import Policy
 from dissd.client.site import Site
+from dissd.client.site_file import load_site_file
 from dissd.data.design.design import Design
 from dissd.data.design.formula import ParsedFormula
 from dissd.data.read.options import Reading
 from dissd.data.tables.codebook import Codebook, Entry
 from dissd.data.tables.table import Table
-from dissd.launch.agreement import foresee_design
+from dissd.launch import written_files
+from dissd.launch.agreement import foresee, foresee_design
+from dissd.launch.dry_run import DryRun
 from dissd.launch.sites import plan_study, site_tables
+from dissd.protocol.messages import Reply, Request
 from dissd.protocol.options import Options
+from dissd.protocol.queries import query_of
 from dissd.protocol.queries.model import DesignQuery
 from dissd.protocol.query import Query
-from dissd.server.study_file import RUN_OPTIONS
+from dissd.server.study_file import RUN_OPTIONS, chosen_options, load_study_file
 from dissd.strategy.analyses.planned_requests import permissions_of, planned_requests
 from dissd.strategy.methods.method import Planned
+from dissd.strategy.prepare.describe import describe
+from dissd.strategy.study import Study
 from dissd.support.errors import InputError
 from dissd.support.files import read_bytes, write_atomically
-from dissd.support.settings_file import FORMAT
 from dissd.support.types import Json
 from dissd.transport.identity import certificates
 from dissd.transport.identity.keys import create_key
@@ -45,14 +51,20 @@ class Sources:
     codebook: Path | None
 
     def reading_table(self) -> Json:
-        values = self.reading.to_json() | {"codebook": self.codebook and _full(self.codebook)}
-        return {"reading": kept} if (kept := {k: v for k, v in values.items() if v}) else {}
+        return written_files.reading_table(self.reading, self.codebook)
 
 
-def lay_out(
-    folder: Path, sources: Sources, options: Options, port: int
-) -> tuple[Path, list[Path], list[str]]:
-    """Write the files. Returns the study's file, the sites' files, and what was decided."""
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    study: Path
+    sites: list[Path]
+    notes: list[str]
+    """What was decided."""
+    refusals: list[str]
+    """What would stop the study, by the sites' dry runs and the limits on the whole study."""
+
+
+def lay_out(folder: Path, sources: Sources, options: Options, port: int) -> Layout:
     if os.path.lexists(folder) and not (folder.is_dir() and not any(folder.iterdir())):
         raise InputError(f"'{folder}' exists and may hold keys; choose a new or empty folder")
     tables, origins = _read(sources)
@@ -80,12 +92,47 @@ def lay_out(
     for name, home in homes.items():
         files[home / "roster.toml"] = roster
         files[home / "ca.crt"] = read_bytes(folder / "tls" / certificates.AUTHORITY)
-        files[home / "site.toml"] = _site_toml(
-            name, origins[name], address, options, policy, sources
+        files[home / "site.toml"] = written_files.site_text(
+            name,
+            origins[name],
+            sources.site_column,
+            policy,
+            coordinator=address,
+            timeout=2 * options.timeout,  # So that the coordinator is the first to give up.
+            **sources.reading_table(),
         )
     write_atomically(files)
     site_files = [home / "site.toml" for home in homes.values()]
-    return folder / "study.toml", site_files, [*study.notices, *notes, *concessions]
+    refusals = _dry_runs(folder / "study.toml", site_files, tables)
+    if not refusals:
+        hospitals = dataclasses.replace(study, options=options, governed=True)
+        refusals = _study_wide_refusals(hospitals, sites, design, policy)
+    notes = [*study.notices, *notes, *concessions]
+    return Layout(folder / "study.toml", site_files, notes, refusals)
+
+
+def _dry_runs(path: Path, site_files: list[Path], tables: Mapping[str, Table]) -> list[str]:
+    study, refusals = load_study_file(path), []
+    for file in map(load_site_file, site_files):
+        try:
+            list(DryRun(file, study, tables[file.name]).lines())
+        except InputError as error:
+            refusals.append(f"site '{file.name}': {error}")
+    return refusals
+
+
+def _study_wide_refusals(
+    study: Study, sites: list[Site], design: Design, policy: Policy
+) -> list[str]:
+    def respond(site: Site, request: Request) -> Reply:
+        rules = Enforcement(site, policy, len(sites) * study.options.secure_sums)
+        return rules.release(query_of(request), answer(site, request))
+
+    try:
+        foresee(sites, describe(study, design), respond=respond)
+    except InputError as error:
+        return [str(error)]
+    return []
 
 
 def _read(sources: Sources) -> tuple[dict[str, Table], dict[str, Path]]:
@@ -115,7 +162,7 @@ def _policy(options: Options, planned: list[Planned]) -> tuple[Policy, list[str]
             f"with fewer than {masks.LEAST_SITES} sites there are no secure sums, so each site's "
             "policy lets the coordinator see its own sums"
         )
-    return Policy(allow=tuple(needed), secure_sums=options.secure_sums), notes
+    return written_files.new_policy(allow=tuple(needed), secure_sums=options.secure_sums), notes
 
 
 def codebook_for(design: Design, options: Options) -> Codebook:
@@ -127,49 +174,10 @@ def codebook_for(design: Design, options: Options) -> Codebook:
 
 
 def _study_toml(folder: Path, address: str, options: Options, sources: Sources) -> str:
-    usual, chosen = Options().to_json(), options.to_json()
-    model = {
-        k: v for k, v in chosen.items() if k not in RUN_OPTIONS and (v != usual[k] or k == "loss")
-    }
-    values = {
-        "name": folder.resolve().name,
-        "listen": address,
-        "key": "coordinator.key",
-        "roster": "roster.toml",
-        "codebook": "codebook.toml",
-        **{key: chosen[key] for key in RUN_OPTIONS},
-        "tls": {"certificate": f"tls/{certificates.CERTIFICATE}", "key": f"tls/{certificates.KEY}"},
-        "model": model,
-    }
+    values = written_files.study_values(folder.resolve().name, address, address)
+    values |= {key: getattr(options, key) for key in RUN_OPTIONS}
+    values["model"] = chosen_options(options)
     if sources.unlabelled:
-        pool = {"table": _full(sources.unlabelled), "share_precision": True}
+        pool = {"table": os.path.abspath(sources.unlabelled), "share_precision": True}
         values["pool"] = pool | sources.reading_table()
-    return _toml("The coordinator's file, for `dissd serve`.", values)
-
-
-def _site_toml(
-    name: str, table: Path, address: str, options: Options, policy: Policy, sources: Sources
-) -> str:
-    values = {
-        "name": name,
-        "table": _full(table),
-        **({"site_column": sources.site_column} if sources.site_column else {}),
-        "key": "site.key",
-        "roster": "roster.toml",
-        "coordinator": address,
-        "authority": "ca.crt",
-        "timeout": 2 * options.timeout,  # So that the coordinator is the first to give up.
-        **sources.reading_table(),
-        "policy": policy.to_json(),
-    }
-    return _toml("One hospital's file, for `dissd join`.", values)
-
-
-def _toml(title: str, values: Mapping[str, object]) -> str:
-    return f"# {title} Paths count from this folder.\n" + tomli_w.dumps(
-        {"format": FORMAT, **values}
-    )
-
-
-def _full(path: Path) -> str:
-    return os.path.abspath(path)
+    return written_files.study_text(values)

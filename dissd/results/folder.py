@@ -1,13 +1,13 @@
 """The folder of `--out`, in which a failure never costs an earlier result."""
 
 import os
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 
 from dissd.results.record import VALID, to_text
 from dissd.support.errors import InputError
-from dissd.support.files import write_atomically
+from dissd.support.files import try_writing_in, write_atomically
+from dissd.support.platform import is_windows
 from dissd.support.types import Json
 
 RECORD, TABLE, PAGE = "result.json", "coefficients.csv", "report.html"
@@ -25,7 +25,13 @@ def check_folder(folder: Path | None) -> None:
         for name in (RECORD, TABLE, PAGE, FAILED):
             if (folder / name).is_dir():
                 raise _refusal(folder, f"'{name}' in it is a folder")
-        tempfile.TemporaryFile(dir=nearest).close()
+            if is_windows() and _is_held(folder / name):
+                raise InputError(
+                    f"cannot replace '{folder / name}'; close it in any program, such as Excel"
+                )
+        try_writing_in(nearest)
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise _refusal(folder, str(getattr(error, "strerror", None) or error).lower()) from None
 
@@ -49,6 +55,14 @@ def write_folder(record: Json, folder: Path) -> list[Path]:
     write_atomically(contents)
     _clear_failure(folder / FAILED)
     return list(contents)
+
+
+def _is_held(path: Path) -> bool:
+    try:
+        path.open("r+b").close()
+    except OSError as error:
+        return isinstance(error, PermissionError)
+    return False
 
 
 def _clear_failure(path: Path) -> None:

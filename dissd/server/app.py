@@ -4,8 +4,10 @@ from flwr.app import Context, RecordDict
 from flwr.serverapp import Grid, ServerApp
 
 from dissd.results.result import Result
-from dissd.strategy.strategy import run_analysis
+from dissd.strategy.analyses.fit import fit_model
+from dissd.strategy.strategy import Analysis, run_analysis
 from dissd.strategy.study import Progress, Study
+from dissd.support.types import Json
 
 app = ServerApp()
 
@@ -13,11 +15,12 @@ app = ServerApp()
 class StudyContext(Context):
     """The context of a run that dissd itself hosts: the study goes in and the result comes out."""
 
-    def __init__(self, study: Study, progress: Progress | None) -> None:
+    def __init__(self, study: Study, progress: Progress | None, analysis: Analysis) -> None:
         super().__init__(0, 0, {}, RecordDict(), {})
         self.study = study
         self.progress = progress
-        self.result: Result | None = None
+        self.analysis = analysis
+        self.record: Json | None = None
 
 
 @app.main()
@@ -26,16 +29,20 @@ def main(grid: Grid, context: Context) -> None:
         return Result(run_analysis(grid, study, progress))
 
     if isinstance(context, StudyContext):
-        context.result = run(context.study, context.progress)
+        context.record = run_analysis(grid, context.study, context.progress, context.analysis)
     else:
         from dissd.launch.flower.server_run import run_from_config
 
         run_from_config(context.run_config, grid, run)
 
 
-def run_hosted(grid: Grid, study: Study, progress: Progress | None = None) -> Result:
+def record_hosted(grid: Grid, study: Study, progress: Progress | None, analysis: Analysis) -> Json:
     """Run the ServerApp on one of dissd's own Grids."""
-    context = StudyContext(study, progress)
+    context = StudyContext(study, progress, analysis)
     app(grid, context)
-    assert context.result is not None
-    return context.result
+    assert context.record is not None
+    return context.record
+
+
+def run_hosted(grid: Grid, study: Study, progress: Progress | None = None) -> Result:
+    return Result(record_hosted(grid, study, progress, fit_model))

@@ -1,14 +1,23 @@
 """The coordinator's process, on Flower's gRPC server."""
 
+import json
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 
 from dissd.protocol.messages import LARGEST_MESSAGE
-from dissd.results.result import Result
-from dissd.server.app import run_hosted
+from dissd.server.app import record_hosted
 from dissd.server.grids.grpc import GrpcGrid
-from dissd.strategy.driver.signed_study import SignedStudy
-from dissd.strategy.study import Progress
+from dissd.server.session import PROGRESS, Session
+from dissd.server.study_file import StudyFile
+from dissd.strategy.analyses.check import check_query, check_tables
+from dissd.strategy.driver.roll_call import call_the_roll
+from dissd.support.console import show_round
+from dissd.support.database import InUseError
 from dissd.support.settings_file import Section
+from dissd.support.types import Json
 from dissd.support.wording import listed
 from dissd.transport.grpc import Address, Certificates
 from dissd.transport.identity import certificates
@@ -16,17 +25,55 @@ from dissd.transport.identity import certificates
 _log = logging.getLogger("dissd.progress")
 
 
-def serve(file: Section, study: SignedStudy, progress: Progress | None = None) -> Result:
+def serve(file: StudyFile, folder: Path | None, as_json: bool, *, fresh: bool) -> None:
+    session = Session(file, "serve")
+    session.check_folders(folder)
+    with session.open(fresh=fresh), _listening(session) as grid:
+        session.run(partial(record_hosted, grid), folder, as_json)
+
+
+def check(file: StudyFile) -> Json:
+    """The findings of `dissd check`. It is a run of its own, and costs an exchange or three."""
+    query = check_query((analysis.options for analysis in file.analyses), file.codebook)
+    with Session(file, "serve").open() as session, _listening(session) as grid:
+        study = session.study(file.common, "check", shares_result=False)
+        return record_hosted(grid, study, show_round, partial(check_tables, query))
+
+
+def status(file: StudyFile, seconds: float) -> Json:
+    """From a running coordinator's own account, or else by waiting for the sites to dial."""
+    session = Session(file, "serve")
+    try:
+        with session.open(), _listening(session) as grid:
+            sites = call_the_roll(grid, session.credentials, file.digest, seconds)
+        return {"format": 1, "running": None, "sites": sites}
+    except InUseError as conflict:
+        try:
+            progress = json.loads((file.state / PROGRESS).read_text())
+        except (OSError, ValueError):
+            raise conflict from None
+    sites = []
+    for name in sorted(session.credentials.roster.sites):
+        is_here, refusal = name in progress["connected"], progress["refusals"].get(name)
+        obstacle = f"it was refused, as {refusal}" if refusal else "it has not dialled in"
+        facts = {"budget_left": None, "obstacle": None if is_here else obstacle}
+        sites.append({"name": name, "connected": is_here, "ready": is_here, **facts})
+    return {"format": 1, "running": {k: progress[k] for k in ("study", "round")}, "sites": sites}
+
+
+@contextmanager
+def _listening(session: Session) -> Iterator[GrpcGrid]:
+    file, roster = session.file.settings, session.credentials.roster
     with file.about("listen"):
         address = Address.parse(file.need("listen", str, 'add it as "host:port"'))
         tls = _certificates(file, address)
         grid = GrpcGrid(address, tls=tls, largest_message=LARGEST_MESSAGE)
     with grid:
         _log.info(
-            f"study '{study.name}', roster {study.settings['roster']}: listening on {address} "
-            f"{'with' if tls else 'without'} TLS for {listed('site', study.sites)}"
+            f"study '{session.file.name}', roster {roster.fingerprint}: listening on {address} "
+            f"{'with' if tls else 'without'} TLS for {listed('site', sorted(roster.sites))}"
         )
-        return run_hosted(grid, study, progress)
+        yield grid
 
 
 def _certificates(file: Section, address: Address) -> Certificates | None:
@@ -41,5 +88,8 @@ def _certificates(file: Section, address: Address) -> Certificates | None:
         )
     with tls.about("certificate"):
         own = certificates.read_certificates(tls.need_path("certificate", certificates.CERTIFICATE))
+        certificates.check_server_certificate(own)
+    if warning := certificates.expiry_warning(own, is_chain=True):
+        _log.warning(warning)
     with tls.about("key"):
         return Certificates(own, certificates.read_server_key(tls.need_path("key", "its key"), own))

@@ -1,23 +1,23 @@
-"""The coordinator's `study.toml`: the model, the roster, the address and the pool."""
+"""The coordinator's `study.toml`: its analyses, the roster, the address and the pool."""
 
 import dataclasses
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+import hashlib
+import json
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from dissd.data.read.options import read_reading
 from dissd.data.read.sources import read_table
 from dissd.data.tables.codebook import Codebook, load_codebook
-from dissd.data.tables.table import Table, reading_notices
+from dissd.data.tables.table import Table
 from dissd.protocol.options import Options, check_option
-from dissd.strategy.driver.checkpoint import Checkpoint
-from dissd.strategy.driver.signed_study import SignedStudy
-from dissd.support.database import sole_user
+from dissd.strategy.analyses.kinds import KINDS
 from dissd.support.settings_file import Section, open_settings
+from dissd.support.types import Json
 from dissd.transport.identity.keys import load_key, public_text
 from dissd.transport.identity.roster import Credentials, load_roster
-from dissd.transport.secure_sums.masks import require_enough_sites
 
 RUN_OPTIONS = ("secure_sums", "timeout")
 """The options that stand at the top of the file. All others stand under `[model]`."""
@@ -25,6 +25,7 @@ RUN_OPTIONS = ("secure_sums", "timeout")
 _KEYS = (
     "name",
     "listen",
+    "address",
     "key",
     "roster",
     "codebook",
@@ -32,9 +33,21 @@ _KEYS = (
     *RUN_OPTIONS,
     "tls",
     "model",
+    "analyses",
     "pool",
 )
 _MODEL_KEYS = [field.name for field in dataclasses.fields(Options) if field.name not in RUN_OPTIONS]
+_FOLDER_NAME = re.compile(
+    r"(?!(con|prn|aux|nul|com\d|lpt\d)$)[a-z0-9][a-z0-9_-]{0,59}", re.I | re.A
+)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    name: str
+    """Empty for a file's only `[model]`."""
+    kind: str
+    options: Options
 
 
 @dataclass(frozen=True)
@@ -43,43 +56,34 @@ class StudyFile:
 
     settings: Section
     name: str
-    options: Options
+    analyses: tuple[Analysis, ...]
+    common: Options
+    """Holds the options at the top of the file."""
     codebook: Codebook | None
 
     @property
     def has_pool(self) -> bool:
         return bool(self.settings.get("pool", dict))
 
-    @contextmanager
-    def open(self, runtime: str, *, fresh: bool = False) -> Iterator[SignedStudy]:
-        """The study, with its checkpoint. That is cleared once the block has used the result."""
-        file, credentials, pool = self.settings, self._credentials(), self._pool()
-        roster = credentials.roster
-        if self.options.secure_sums:
-            with file.about("secure_sums"):
-                require_enough_sites(len(roster.sites))
-        with file.about("model.master"):
-            self.options.check_master(roster.sites)
-        study = SignedStudy(
-            options=self.options,
-            sites=tuple(sorted(roster.sites)),
-            pool=pool,
-            codebook=self.codebook,
-            notices=reading_notices(pool),
-            settings={"runtime": runtime, "study": self.name, "roster": roster.fingerprint},
-            name=self.name,
-            credentials=credentials,
-            governed=True,
-        )
-        state = file.path("state") or file.file.parent / "state"
-        with sole_user(state, f"a coordinator is already running from {state}"):
-            for path in state.glob("checkpoint.sqlite*") if fresh else ():
-                path.unlink()
-            with closing(Checkpoint(state / "checkpoint.sqlite", roster.digest)) as checkpoint:
-                yield dataclasses.replace(study, checkpoint=checkpoint)
-                checkpoint.clear()
+    @property
+    def state(self) -> Path:
+        return self.settings.path("state") or self.settings.file.parent / "state"
 
-    def _credentials(self) -> Credentials:
+    @property
+    def digest(self) -> str:
+        """The same for every copy that asks the same of a site."""
+        analyses = [
+            [one.name, one.kind, chosen_options(one.options), one.options.secure_sums]
+            for one in self.analyses
+        ]
+        listing = [analyses, self.has_pool, self.codebook and self.codebook.to_json()]
+        return hashlib.sha256(json.dumps(listing, sort_keys=True).encode()).hexdigest()
+
+    def require_analyses(self) -> None:
+        if not self.analyses:
+            raise self.settings.error("model.formula", "it is missing; give it, or 'model.outcome'")
+
+    def credentials(self) -> Credentials:
         file = self.settings
         with file.about("roster"):
             roster = load_roster(file.need_path("roster", "the file from `dissd roster`"))
@@ -89,7 +93,7 @@ class StudyFile:
             raise file.error("key", "it is not the coordinator's key on the roster; use that key")
         return Credentials(key, roster)
 
-    def _pool(self) -> tuple[Table, ...]:
+    def pool(self) -> tuple[Table, ...]:
         pool = self.settings.section("pool", ("table", "share_precision", "reading"))
         if not pool.values:
             return ()
@@ -99,26 +103,68 @@ class StudyFile:
                 "every site receives the precision matrix of the pool; set it to true if the "
                 "pool's owner allows that, or remove the pool",
             )
-        if self.options.sharded:
-            raise self.settings.error("model.sharded", "it is for a study without a pool")
+        for analysis in self.analyses:
+            if analysis.options.sharded:
+                key = f"{self.heading(analysis)}.sharded"
+                raise self.settings.error(key, "it is for a study without a pool")
         reading = read_reading(pool)
         with pool.about("table"):
             return (read_table(pool.need_path("table", "the unlabelled rows"), reading),)
 
+    @staticmethod
+    def heading(analysis: Analysis) -> str:
+        return f"analyses.{analysis.name}" if analysis.name else "model"
+
+
+def chosen_options(options: Options) -> Json:
+    """As a `[model]` table."""
+    usual = Options().to_json()
+    return {
+        key: value
+        for key, value in options.to_json().items()
+        if key not in RUN_OPTIONS and (value != usual[key] or key == "loss")
+    }
+
 
 def load_study_file(path: Path) -> StudyFile:
-    file = open_settings(path, _KEYS)
-    model = file.section("model", _MODEL_KEYS)
-    values = {"secure_sums": True}
-    for section, keys in ((file, RUN_OPTIONS), (model, _MODEL_KEYS)):
-        for key in section.values.keys() & keys:
-            with section.about(key):
-                values[key] = check_option(key, section.values[key], "it")
-    if not values.keys() & {"outcome", "formula"}:
-        raise model.error("formula", "it is missing; give it, or 'model.outcome'")
-    with file.about("model"):
-        options = Options(**values)  # type: ignore[arg-type]
+    return read_study(open_settings(path, _KEYS))
+
+
+def read_study(file: Section) -> StudyFile:
+    common: Json = {"secure_sums": True} | _values(file, RUN_OPTIONS)
+    model, named = file.section("model", [*_MODEL_KEYS, "kind"]), file.section("analyses", None)
+    analyses: list[Analysis] = []
+    for name in named.names():
+        if not _FOLDER_NAME.fullmatch(name):
+            raise named.error(name, "it names a folder, so use letters, digits, - and _")
+        if name.lower() in (earlier.name.lower() for earlier in analyses):
+            raise named.error(name, "its result would overwrite another's; rename it")
+        own = named.section(name, [*_MODEL_KEYS, "kind"])
+        with named.about(name):
+            analyses.append(_analysis(name, common, model, own))
+    if model.values and not analyses:
+        with file.about("model"):
+            analyses.append(_analysis("", common, model, model))
     with file.about("codebook"):
         book = file.path("codebook")
         codebook = load_codebook(book) if book else None
-    return StudyFile(file, file.get("name", str) or path.stem, options, codebook)
+    name = file.get("name", str) or file.file.stem
+    return StudyFile(file, name, tuple(analyses), Options(**common), codebook)
+
+
+def _analysis(name: str, common: Json, shared: Section, own: Section) -> Analysis:
+    values = common | _values(shared, _MODEL_KEYS) | _values(own, _MODEL_KEYS)
+    if not values.keys() & {"outcome", "formula"}:
+        raise own.error("formula", f"it is missing; give it, or '{own.prefix}outcome'")
+    kind = own.get("kind", str) or shared.get("kind", str) or "fit"
+    if kind not in KINDS:
+        raise own.error("kind", f"it must be one of {', '.join(KINDS)}, not {kind!r}")
+    return Analysis(name, kind, Options(**values))
+
+
+def _values(section: Section, keys: Iterable[str]) -> Json:
+    values = {}
+    for key in section.values.keys() & keys:
+        with section.about(key):
+            values[key] = check_option(key, section.values[key], "it")
+    return values

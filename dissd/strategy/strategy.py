@@ -19,6 +19,7 @@ from dissd.strategy.driver.exchange import read_replies, traffic_of
 from dissd.strategy.driver.run import Run
 from dissd.strategy.driver.signed_collector import SignedCollector
 from dissd.strategy.driver.signed_study import SignedStudy
+from dissd.strategy.driver.study_spread import within_spread
 from dissd.strategy.study import Progress, Study, named_study
 from dissd.support.errors import DissdError, FederationError, NoAnswerError
 from dissd.support.types import Json
@@ -62,8 +63,9 @@ class DISSD(Strategy):
         self._checkpoint = (self._signed and self._signed.checkpoint) or Checkpoint()
         self._sent = RecordDict()
         self._snapshot: Snapshot | None = None
+        has_limits = study.governed and study.options.secure_sums
         self._run = Run(
-            lambda: analysis(study),
+            lambda: within_spread(analysis(study)) if has_limits else analysis(study),
             study.sites,
             self._checkpoint,
             masked=study.options.secure_sums,
@@ -175,7 +177,7 @@ class DISSD(Strategy):
     def _end(self, grid: Grid, error: DissdError | None) -> None:
         if error and not isinstance(error, FederationError):  # Only a fault is worth resuming.
             self._checkpoint.clear()
-        self._collector.dismiss(grid, error)
+        self._collector.dismiss(grid, error, self._run.record)
 
     def _coefficients(self) -> ArrayRecord:
         latest = self.result or self._snapshot

@@ -1,4 +1,8 @@
-"""A small durable store of named values, on SQLite. Its file is for its owner alone."""
+"""A small durable store of named values, on SQLite. Its file is for its owner alone.
+
+Between transactions it is one file, so a copy of that file is a backup. What is forgotten is
+overwritten.
+"""
 
 import os
 import sqlite3
@@ -6,9 +10,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dissd.support.errors import InputError
+from dissd.support.errors import InputError, StorageError
+from dissd.support.platform import make_private_folder
 
 FORMAT = 1
+
+
+class NewerFormatError(StorageError):
+    """A later release wrote the file."""
 
 
 class Database:
@@ -18,7 +27,7 @@ class Database:
         self.path = path
         with self._explained():
             if path is not None:
-                path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+                make_private_folder(path.parent)
                 if not path.exists():
                     path.touch(mode=0o600)
             self._connection = sqlite3.connect(
@@ -27,12 +36,17 @@ class Database:
             run = self._connection.execute
             version = run("PRAGMA user_version").fetchone()[0]
             if version not in (0, FORMAT):
-                raise InputError(f"'{path}' is in format {version}, not {FORMAT}; upgrade dissd")
+                raise NewerFormatError(
+                    f"'{path}' is in format {version}, not {FORMAT}; upgrade dissd"
+                )
             run("PRAGMA synchronous = FULL")
-            run("PRAGMA secure_delete = FAST")
+            run("PRAGMA secure_delete = ON")
+            run("PRAGMA temp_store = MEMORY")
+            if run("PRAGMA journal_mode").fetchone()[0] == "wal":
+                # The first release left deleted values in free pages and in the write-ahead log.
+                run("VACUUM")
+                run("PRAGMA journal_mode = DELETE")
             if version == 0:
-                run("PRAGMA page_size = 32768")  # Its large values then take few writes.
-                run("PRAGMA journal_mode = WAL")
                 run(
                     "CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value BLOB NOT NULL)"
                 )
@@ -75,17 +89,21 @@ class Database:
         try:
             yield
         except (sqlite3.Error, OSError) as error:
-            raise InputError(
+            raise StorageError(
                 f"cannot use '{self.path}': {error}; check the disk and the folder's owner, or "
                 "restore the file"
             ) from None
+
+
+class InUseError(InputError):
+    """Another process holds the folder."""
 
 
 @contextmanager
 def sole_user(folder: Path, conflict: str) -> Iterator[None]:
     """Hold a lock that the operating system lifts however this process ends."""
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        make_private_folder(folder)
         os.close(os.open(folder / "lock", os.O_CREAT | os.O_WRONLY, 0o600))
     except OSError as error:
         raise InputError(f"cannot write in '{folder}': {error.strerror}") from None
@@ -95,7 +113,7 @@ def sole_user(folder: Path, conflict: str) -> Iterator[None]:
             connection.execute("PRAGMA journal_mode = OFF")
             connection.execute("BEGIN EXCLUSIVE")
         except sqlite3.Error:
-            raise InputError(conflict) from None
+            raise InUseError(conflict) from None
         yield
     finally:
         connection.close()

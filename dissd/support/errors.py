@@ -30,6 +30,10 @@ class RefusalError(InputError):
     """A site's policy does not allow a request."""
 
 
+class StorageError(InputError):
+    """A party's own records cannot be read or written. The cause is for their owner alone."""
+
+
 class UnknownKeyError(InputError):
     """A message holds something from a later release. To ignore it could give wrong sums."""
 

@@ -7,25 +7,29 @@ NumPy's format, and the config or the metrics are its header, with the arrays' n
 import ipaddress
 import json
 import logging
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from queue import SimpleQueue
 from typing import Any
 
 import grpc
 from flwr.app import RecordDict
-from flwr.client import Client
-from flwr.common import Code, FitIns, FitRes, Parameters, ReconnectIns, Status
+from flwr.common import Code, FitIns, FitRes, Parameters, ReconnectIns, Status, serde
+from flwr.proto.transport_pb2 import ClientMessage
+from flwr.proto.transport_pb2_grpc import FlowerServiceStub
 from flwr.server import SimpleClientManager
 from flwr.server.superlink.fleet.grpc_bidi.grpc_bridge import GrpcBridgeClosed
 from flwr.server.superlink.fleet.grpc_bidi.grpc_server import start_grpc_server
 from flwr.supercore.address import is_port_in_use, parse_address
-from flwr.supercore.grpc import GRPC_MAX_MESSAGE_LENGTH, create_channel
+from flwr.supercore.grpc import GRPC_MAX_MESSAGE_LENGTH
 
 from dissd.support.errors import FederationError, InputError
 from dissd.transport import codec
 
 _KEEPALIVE_MILLISECONDS = 10_000
+"""The coordinator pings each site this often."""
+_SILENCE_MILLISECONDS = 25_000
+"""After so long without a byte a site pings, and after as long again it gives the line up."""
 _PROBE_SECONDS = 10.0
 
 Answerer = Callable[[str, RecordDict], RecordDict]
@@ -82,7 +86,7 @@ class Connection:
         """Ask the client to disconnect."""
         try:
             self._proxy.reconnect(ReconnectIns(seconds=None), timeout, None)
-        except GrpcBridgeClosed:
+        except (GrpcBridgeClosed, ValueError):
             return
 
     def cut(self) -> None:
@@ -134,13 +138,36 @@ class Listener(SimpleClientManager):
         self._server.stop(grace=0.2).wait(5)
 
 
-def probe(address: Address, authority: bytes | None) -> str | None:
-    """Why the coordinator cannot be reached, or None if it can.
+@dataclass(frozen=True)
+class Route:
+    """How a site reaches its coordinator."""
 
-    Flower's client leaves a thread behind at each failed attempt, so it is started only after this.
-    """
-    _bypass_proxies(address)
-    with create_channel(str(address), authority is None, authority) as channel:
+    address: Address
+    authority: bytes | None = None
+    proxy: str | None = None
+
+    def channel(self, largest_message: int = GRPC_MAX_MESSAGE_LENGTH) -> grpc.Channel:
+        options: dict[str, object] = {
+            "grpc.max_send_message_length": largest_message,
+            "grpc.max_receive_message_length": largest_message,
+            # Any byte from the coordinator, such as its own ping, puts this ping off. So it goes
+            # out only on a silent link, and Flower's server never sees too many.
+            "grpc.keepalive_time_ms": _SILENCE_MILLISECONDS,
+            "grpc.keepalive_timeout_ms": _SILENCE_MILLISECONDS,
+            "grpc.http2.ping_timeout_ms": _SILENCE_MILLISECONDS,
+            "grpc.http2.max_pings_without_data": 0,
+            "grpc.use_local_subchannel_pool": 1,  # Or a new attempt could take up a dead line.
+            **({"grpc.http_proxy": self.proxy} if self.proxy else {"grpc.enable_http_proxy": 0}),
+        }
+        if self.authority is None:
+            return grpc.insecure_channel(str(self.address), list(options.items()))
+        trust = grpc.ssl_channel_credentials(self.authority)
+        return grpc.secure_channel(str(self.address), trust, list(options.items()))
+
+
+def probe(route: Route) -> str | None:
+    """Why the coordinator cannot be reached, or None if it can."""
+    with route.channel() as channel:
         try:
             channel.unary_unary("/dissd/Probe")(b"", timeout=_PROBE_SECONDS)
         except grpc.RpcError as error:
@@ -148,40 +175,31 @@ def probe(address: Address, authority: bytes | None) -> str | None:
     return None
 
 
-def dial(
-    address: Address,
-    answer: Answerer,
-    authority: bytes | None = None,
-    largest_message: int = GRPC_MAX_MESSAGE_LENGTH,
-) -> None:
-    """Answer the coordinator until it hangs up."""
-    from flwr.client import start_client  # It takes a second to import, and only sites need it.
+def dial(route: Route, answer: Answerer, largest_message: int = GRPC_MAX_MESSAGE_LENGTH) -> None:
+    """Answer the coordinator until it hangs up.
 
-    _silence_flower()
-    _bypass_proxies(address)
-    try:
-        start_client(
-            server_address=str(address),
-            client=_Client(answer),
-            root_certificates=authority,
-            insecure=authority is None,
-            grpc_max_message_length=largest_message,
-        )
-    except grpc.RpcError as error:
-        raise ConnectionLostError(str(error.details())) from None
-    except (StopIteration, ValueError):
-        raise ConnectionLostError("the stream ended") from None
+    This is the loop of Flower's `start_client`, whose own channel takes no keepalive or proxy.
+    """
+    replies: SimpleQueue[ClientMessage | None] = SimpleQueue()
+    with route.channel(largest_message) as channel:
+        try:
+            for message in FlowerServiceStub(channel).Join(iter(replies.get, None)):
+                if message.WhichOneof("msg") != "fit_ins":
+                    return
+                result = _fit(serde.fit_ins_from_proto(message.fit_ins), answer)
+                replies.put(ClientMessage(fit_res=serde.fit_res_to_proto(result)))
+        except grpc.RpcError as error:
+            raise ConnectionLostError(str(error.details())) from None
+        finally:
+            replies.put(None)
+    raise ConnectionLostError("the stream ended")
 
 
-class _Client(Client):
-    def __init__(self, answer: Answerer) -> None:
-        self._answer = answer
-
-    def fit(self, ins: FitIns) -> FitRes:
-        config = dict(ins.config)
-        action = str(config.pop("action", ""))
-        parameters, metrics = _flattened(self._answer(action, _restored(ins.parameters, config)))
-        return FitRes(Status(Code.OK, ""), parameters, 0, metrics)
+def _fit(ins: FitIns, answer: Answerer) -> FitRes:
+    config = dict(ins.config)
+    action = str(config.pop("action", ""))
+    parameters, metrics = _flattened(answer(action, _restored(ins.parameters, config)))
+    return FitRes(Status(Code.OK, ""), parameters, 0, metrics)
 
 
 def _flattened(content: RecordDict) -> tuple[Parameters, dict[str, Any]]:
@@ -205,11 +223,6 @@ def _restored(parameters: Parameters, scalars: Mapping[str, Any]) -> RecordDict:
         del content["arrays"]
         return content
     return codec.assemble(header, arrays)
-
-
-def _bypass_proxies(address: Address) -> None:
-    if address.is_loopback:
-        os.environ["no_grpc_proxy"] = address.host  # noqa: SIM112  gRPC reads it in lower case.
 
 
 def _silence_flower() -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -18,6 +18,8 @@ from dissd.protocol.disclosure import PERMISSIONS
 from dissd.protocol.messages import Reply, Request
 from dissd.protocol.queries import QUERIES
 from dissd.protocol.queries.model import DesignQuery, FitQuery
+from dissd.strategy.analyses.check import check_query, check_tables
+from dissd.strategy.analyses.compare_rows import compare_rows
 from dissd.strategy.driver.exchange import read_replies
 from dissd.strategy.driver.handshake import Handshake
 from dissd.support.errors import DissdError, RefusalError
@@ -47,11 +49,22 @@ def honest_requests():
     return found
 
 
+@cache
+def request_before_the_analyses(action):
+    hospitals = Hospitals(clinic(), LENIENT, secure_sums=False, **MODEL)
+    options, codebook = hospitals.settings["options"], hospitals.settings["codebook"]
+    hospitals.run(partial(check_tables, check_query([options], codebook)))
+    hospitals.run(partial(compare_rows, {"a": options, "b": options}))
+    return hospitals, hospitals.replies("west", action)[0][0]
+
+
 class West:
     """The site in a new run, under another policy."""
 
     def __init__(self, action, policy=LENIENT, folder=None):
-        hospitals, self.request = honest_requests()[action]
+        hospitals, self.request = honest_requests().get(action) or request_before_the_analyses(
+            action
+        )
         known = hospitals.members["west"]
         site = Site("west", known.site.table)
         self.member = dataclasses.replace(known, site=site, ledger=Ledger(folder), policy=policy)
@@ -80,6 +93,7 @@ LIMITS = {
     "secure sums": (dataclasses.replace(LENIENT, secure_sums=True), lambda _: True),
     "most_exchanges": (dataclasses.replace(LENIENT, most_exchanges=0), lambda _: True),
     "budget": (dataclasses.replace(LENIENT, budget=0), lambda _: True),
+    "policy.approval": (dataclasses.replace(LENIENT, approval=True), lambda _: True),
     "least_rows": (limited(least_rows=500), lambda _: True),
     "policy.allow": (dataclasses.replace(LENIENT, allow=()), lambda q: q.disclosure.needs),
     "policy.columns": (dataclasses.replace(LENIENT, columns=("age",)), _about_a_design),
@@ -90,7 +104,9 @@ LIMITS = {
     ),
     "least_cell": (
         limited(least_cell=60),
-        lambda query: query.action not in ("query.columns", "query.learn"),
+        lambda query: (
+            query.action not in ("query.columns", "query.learn", "query.check", "query.overlap")
+        ),
     ),
     "working_share": (limited(working_share=0.001), lambda query: query.disclosure.hessian_terms),
     "least_spread": (limited(least_spread=500), lambda query: issubclass(query, FitQuery)),

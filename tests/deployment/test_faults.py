@@ -1,7 +1,6 @@
 """Kills, restarts and time-outs end in the same answer or in a clear fault."""
 
 import os
-import shutil
 import signal
 from functools import partial
 
@@ -123,17 +122,6 @@ def test_a_table_that_changes_during_the_run_is_refused(clinics, tmp_path):
     assert "site 'west': its table changed" in failure(coordinator, 2)
     assert "table changed" in failure(west, 2)
     assert study.run()["n"] == 599
-
-
-def test_a_site_that_lost_its_state_stops_the_run_until_it_is_fresh(clinics, local_answer):
-    study = clinics()
-    coordinator, others = study.serve(), study.join_all(but="west")
-    assert study.join("west", partial(die_at, "train.step", "after")).wait() == KILLED
-    shutil.rmtree(study.site("west").with_name("state"))
-    others.append(study.join("west"))
-    assert "--fresh" in failure(coordinator, 4)
-    assert [site.wait() for site in others] == [4] * 3
-    assert gap(finish(study.serve("--fresh"), study.join_all()), local_answer) < 1e-8
 
 
 def test_a_port_in_use(clinics):

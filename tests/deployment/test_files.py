@@ -10,9 +10,10 @@ import pytest
 from helpers import clinic
 from rehearsing import edit, failure
 
+from dissd.client.governance.policy import Policy
 from dissd.client.site_file import load_site_file
+from dissd.server.session import Session
 from dissd.server.study_file import load_study_file
-from dissd.transport import codec
 from dissd.transport.identity.roster import load_roster
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "deployment-1"
@@ -46,6 +47,10 @@ STUDY_MISTAKES = [
     ({"model__los": "linear"}, "'model.los'.*did you mean 'loss'"),
     ({"model__formula": None}, "'model.formula'.*missing"),
     ({"model__master": "east"}, "'model.master'.*'north'"),
+    ({"analyses": {"a": {}, "A": {}}}, "'analyses.A'.*overwrite"),
+    ({"analyses": {"../a": {}}}, "'analyses.../a'.*names a folder"),
+    ({"analyses__a__los": "huber"}, "'analyses.a.los'.*did you mean"),
+    ({"analyses__a__kind": "guess"}, "'analyses.a.kind'.*one of fit"),
     ({"codebook": "none.toml"}, "'codebook'"),
     ({"pool__table": "pool.csv"}, "'pool.share_precision'.*set it to true"),
 ]
@@ -67,6 +72,11 @@ SITE_MISTAKES = [
     ({"policy__allow": ["rows"]}, "'policy.allow'.*none of counts"),
     ({"policy__columns": ["age"]}, "'policy.outcomes'.*missing"),
     ({"policy__under_secure_sums__budget": 5}, "'policy.under_secure_sums.budget'"),
+    (
+        {"policy__under_secure_sums__study_wide": ["budget"]},
+        "'policy.under_secure_sums.study_wide'",
+    ),
+    ({"proxy": "socks5://localhost:1"}, "'proxy'.*HTTP proxy"),
     ({"reading__decimal": ";"}, "'reading.decimal'"),
 ]
 
@@ -200,15 +210,15 @@ def test_format_1_files_still_open(clinics, tmp_path):
         key.chmod(0o600)
     expected = json.loads((folder / "expected.json").read_text())
     assert load_roster(folder / "roster.toml").fingerprint == expected["roster"]
-    with load_study_file(folder / "study.toml").open("serve") as study:
-        assert study.options.loss == "logistic"
-        assert study.checkpoint.run == expected["run"]
-        saved = list(study.checkpoint.rounds())
+    with Session(load_study_file(folder / "study.toml"), "serve").open() as session:
+        assert session.file.analyses[0].options.loss == "logistic"
+        assert session.checkpoint().run == expected["run"]
+        saved = list(session.checkpoint().rounds())
         assert len(saved) == expected["saved_rounds"]
         assert saved[0].answer.totals["counts"][0] == expected["rows"]
     member = load_site_file(folder / "sites" / "west" / "site.toml").open()
     assert (member.ledger.run.id, member.ledger.spent) == (expected["run"], expected["spent"])
-    assert not isinstance(codec.decode_reply(member.ledger.last_reply()), Exception)
+    assert member.policy == Policy()
     audit = clinics().start("audit", folder / "sites" / "west" / "site.toml")
     assert audit.wait() == 0
     assert expected["head"] in audit.stdout

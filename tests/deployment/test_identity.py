@@ -17,7 +17,9 @@ from dissd.transport.identity.keys import create_key
 def copy_of(study, name):
     """A second folder for a site, with no memory of the first."""
     folder = study.folder / "copy"
-    shutil.copytree(study.site(name).parent, folder, ignore=shutil.ignore_patterns("state"))
+    shutil.copytree(
+        study.site(name).parent, folder, ignore=shutil.ignore_patterns("state", "*.started")
+    )
     return folder / "site.toml"
 
 
@@ -108,7 +110,7 @@ def test_a_client_that_is_no_site(manner, clinics, local_answer):
 
     def dial():
         with suppress(grpc.ConnectionLostError):
-            grpc.dial(address, answer, (study.folder / "tls" / "ca.crt").read_bytes())
+            grpc.dial(grpc.Route(address, (study.folder / "tls" / "ca.crt").read_bytes()), answer)
 
     thread = threading.Thread(target=dial, daemon=True)
     thread.start()

@@ -12,8 +12,8 @@ from benchmarks.hospitals import Hospitals
 from dissd.client.answers.handlers import HANDLERS, answer
 from dissd.client.governance.policy import Limits, Policy
 from dissd.data.synthetic import paper_study
-from dissd.protocol import limits
 from dissd.protocol.disclosure import PERMISSIONS
+from dissd.protocol.limits import StudyLimits
 from dissd.protocol.options import Options
 from dissd.protocol.queries import QUERIES
 from dissd.strategy.analyses.planned_requests import permissions_of, planned_requests
@@ -150,10 +150,12 @@ def test_a_column_that_is_rare_in_the_whole_study_is_withheld(values):
     ("working_set", "cell"), [(0, 0), (33, 3), (64, 64), (1000, 5), (2**31, 1)]
 )
 def test_the_strictest_limits_come_from_a_total(working_set, cell):
-    total = limits.marks(working_set, cell, 3) + limits.marks(2**31, 0, 7)
-    largest, smallest, sites = limits.strictest(total)
-    assert 0.95 * min(working_set, 50_000) <= largest <= working_set
-    assert (smallest, sites) == (cell, 7)
+    one = StudyLimits(working_set=working_set, cell=cell, sites=3, spread=1.25, size=4)
+    other = StudyLimits(sites=7, rows=10, working_share=0.33, size=9)
+    found = StudyLimits.strictest(one.marks() + other.marks())
+    assert 0.95 * min(working_set, 50_000) <= min(found.working_set, 50_000) <= working_set
+    assert (found.cell, found.sites, found.rows, found.size) == (cell, 7, 10, 13)
+    assert (found.spread, found.working_share) == (1.25, 0.33)
 
 
 def test_the_working_set_stays_within_the_limit_and_says_when_that_binds():
@@ -163,7 +165,7 @@ def test_the_working_set_stays_within_the_limit_and_says_when_that_binds():
     asked = hospitals.replies("site2", "train.step")
     assert len({term for request, _ in asked for term in request.arrays["terms"]}) == 6
     assert any("working set" in text for text in result.warnings)
-    with pytest.raises(RefusalError, match="--select sparse"):
+    with pytest.raises(RefusalError, match=r"site 'site0'.*policy.working_share.*study_wide"):
         Hospitals(study.sites, select="all").run()
 
 

@@ -88,7 +88,7 @@ def test_loopback_may_do_without_tls(clinics, local_answer):
 
 def test_a_refusal_ends_the_study_for_everybody(clinics):
     study = clinics()
-    edit(study.site("west"), policy__least_rows=500)
+    edit(study.site("west"), policy__least_rows=500, policy__under_secure_sums=None)
     sites, coordinator = study.join_all(), study.serve()
     for command in (coordinator, sites[-1]):
         assert "site 'west'" in (line := failure(command, 2))
@@ -104,6 +104,6 @@ def test_a_site_that_stays_serves_one_study_after_another(clinics):
     edit(study.study, model__formula="y ~ age")
     second = finish(study.serve(), [])
     assert (len(first["terms"]), len(second["terms"])) == (5, 2)
-    edit(study.site("west"), policy__least_rows=500)
+    edit(study.site("west"), policy__least_rows=500, policy__under_secure_sums=None)
     assert "policy.least_rows" in failure(study.serve(), 2)
     assert [site.status for site in sites] == [None] * 3

@@ -9,6 +9,7 @@ from rehearsing import Rehearsal, edit, fail_in_describing, gap
 
 import dissd
 from benchmarks.forking import free_port
+from dissd.server.session import Session
 from dissd.server.study_file import load_study_file
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -43,5 +44,5 @@ def test_a_stored_checkpoint_resumes(stopped):
 )
 def test_a_failure_during_replay_keeps_the_saved_rounds(stopped, error):
     assert stopped.serve(prepare=partial(fail_in_describing, error)).wait() in (2, 3)
-    with load_study_file(stopped.study).open("serve") as study:
-        assert len(list(study.checkpoint.rounds())) == 2
+    with Session(load_study_file(stopped.study), "serve").open() as session:
+        assert len(list(session.checkpoint().rounds())) == 2

@@ -2,25 +2,30 @@
 
 import dataclasses
 import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from dissd.client.governance.approval import designs_of
 from dissd.client.governance.policy import Limits, Policy
 from dissd.client.site import Site
 from dissd.data.design.design import Design
 from dissd.data.design.rows import Rows
 from dissd.data.tables.conform import blank
 from dissd.data.tables.names import fold
-from dissd.protocol import limits as ladder
 from dissd.protocol.disclosure import PERMISSIONS
+from dissd.protocol.limits import StudyLimits
 from dissd.protocol.messages import MalformedError, Reply
 from dissd.protocol.queries.columns import Levels
+from dissd.protocol.queries.consortium import Check, Overlap
 from dissd.protocol.queries.describe import Describe
 from dissd.protocol.queries.model import DesignQuery, ScaledQuery
 from dissd.protocol.query import Query
 from dissd.support.errors import InputError, RefusalError
+from dissd.support.types import Floats
 from dissd.support.wording import counted, listed
 
 
@@ -32,7 +37,20 @@ class Enforcement:
     """The number of sites that share secure sums, or 0 without them."""
 
     def limits(self, query: Query[Any]) -> Limits:
-        return self._limits(singled_out=query.disclosure.needs is not None)
+        return self.policy.secure_limits if self._is_hidden(query) else self.policy.limits
+
+    def is_study_wide(self, key: str, query: Query[Any]) -> bool:
+        """Whether the site leaves a limit to the coordinator, who applies it to the total."""
+        return self._is_hidden(query) and key in self.policy.study_wide
+
+    def remedy(self, key: str, query: Query[Any]) -> str:
+        """What lifts a limit that the site applies to its own rows."""
+        change = "raise" if key == "working_share" else "lower"
+        if query.disclosure.needs:
+            return f"its owner may {change} that key, since this reply singles the site out"
+        if not self.masked_among:
+            return f"its owner may {change} that key"
+        return f'its owner may add "{key}" to policy.under_secure_sums.study_wide'
 
     def admit(self, query: Query[Any], working: Sequence[str] = ()) -> list[str]:
         """Refuse a request that the policy rules out. Returns the working set after it."""
@@ -41,9 +59,12 @@ class Enforcement:
             self.require(permission)
         if isinstance(query, DesignQuery):
             return self._check_model(query, working)
-        self._check_rows(len(self.site.table), self.policy.limits)
+        self._check_rows(len(self.site.table), query)
         if isinstance(query, Levels):
             self._check_level_names(query)
+        if isinstance(query, Check):
+            for name, count in Counter(name for name, _ in query.levels).items():
+                self._check_level_count(name, count)
         return list(working)
 
     def permissions(self, query: Query[Any]) -> dict[str, str]:
@@ -58,62 +79,101 @@ class Enforcement:
 
     def release(self, query: Query[Any], reply: Reply) -> Reply:
         """The reply without what may not leave."""
-        if isinstance(query, Describe):
-            reply = self._with_limits(query.design, reply)
-        if query.disclosure.extras in self.policy.allow:
-            return reply
-        return dataclasses.replace(reply, own={}, info={})
+        if isinstance(query, Describe | Check | Overlap):
+            reply = self._with_limits(query, reply)
+        if query.disclosure.extras not in self.policy.allow:
+            return dataclasses.replace(reply, own={}, info={})
+        if reply.own and isinstance(query, DesignQuery) and not query.disclosure.needs:
+            # No total hides what is not a sum, so here the site's own rows must be enough.
+            rows = self.site.rows(query.design).effective_size
+            if rows < self.limits(query).least_rows - 1e-9:
+                return dataclasses.replace(reply, own={})
+        return reply
 
-    def working_limit(self, design: str) -> int:
-        rows = self.site.rows(design).effective_size
-        share = self._limits(singled_out=False).working_share
+    def working_limit(self, query: DesignQuery[Any]) -> float:
+        """The Hessian columns that the site allows, given its own rows."""
+        rows = self.site.rows(query.design).effective_size
         # A site without a labelled row sends only zeros.
-        return math.floor(share * rows + 1e-9) if rows else 2**31
+        if not rows or self.is_study_wide("working_share", query):
+            return math.inf
+        limits = self.policy.secure_limits if self.masked_among else self.policy.limits
+        return math.floor(limits.working_share * rows + 1e-9)
 
-    def _limits(self, *, singled_out: bool) -> Limits:
-        is_hidden = self.masked_among and not singled_out
-        return self.policy.secure_limits if is_hidden else self.policy.limits
+    def check_working_set(self, query: DesignQuery[Any], columns: int) -> None:
+        if columns > self.working_limit(query):
+            raise RefusalError(
+                f"its policy allows fewer than the {columns} Hessian columns that this run asks "
+                "for (policy.working_share); keep fewer terms, or "
+                + self.remedy("working_share", query)
+            )
 
-    def _with_limits(self, design: str, reply: Reply) -> Reply:
+    def _is_hidden(self, query: Query[Any]) -> bool:
+        return self.masked_among > 0 and query.disclosure.needs is None
+
+    def _with_limits(self, query: Query[Any], reply: Reply) -> Reply:
         """With the sums by which the coordinator applies this site's limits to the whole study."""
-        policy, rows = self.policy, self.site.rows(design)
-        sites = policy.least_sites if policy.secure_sums else 0
-        marks = ladder.marks(self.working_limit(design), policy.limits.least_cell, sites)
+        policy, own = self.policy, self.limits(query)
+        names = {"least_rows": "rows", "working_share": "working_share", "least_spread": "spread"}
+        asked = StudyLimits(
+            cell=policy.limits.least_cell,
+            sites=policy.least_sites if policy.secure_sums else 0,
+            difference=policy.least_difference,
+            **{new: getattr(own, k) for k, new in names.items() if self.is_study_wide(k, query)},
+        )
+        if isinstance(query, Overlap) and not self.masked_among:
+            self._check_differences(reply.sums["differences"])
+        if not isinstance(query, Describe):
+            return dataclasses.replace(reply, sums={**reply.sums, "limits": asked.marks()})
+        rows, columns = self.site.rows(query.design), self.working_limit(query)
+        marks = dataclasses.replace(asked, working_set=columns, size=rows.effective_size).marks()
         apart, squares = rows.apart()
         sums = {**reply.sums, "limits": marks, "apart": apart}
         wide = {**reply.wide, "apart_squares": np.array([squares, np.zeros_like(squares)])}
         return dataclasses.replace(reply, sums=sums, wide=wide)
 
+    def _check_differences(self, counts: Floats) -> None:
+        if ((counts > 0) & (counts < self.policy.least_difference)).any():
+            raise RefusalError(
+                f"two analyses' rows differ there by fewer than {self.policy.least_difference} "
+                "(policy.least_difference), and their sums' difference would reveal those "
+                "patients; use secure sums, or give both the same columns with gaps"
+            )
+
     def _check_secure_sums(self) -> None:
         policy = self.policy
         if policy.secure_sums and not self.masked_among:
             raise RefusalError(
-                "its policy requires secure sums; set secure_sums = true in the study file"
+                "its policy requires secure sums (policy.secure_sums); set secure_sums = true in "
+                "the study file, or have its owner set that key to false"
             )
         if 0 < self.masked_among < policy.least_sites:
             raise RefusalError(
                 f"its policy requires secure sums among {policy.least_sites} sites or more "
-                f"(policy.least_sites), and the roster has {self.masked_among}"
+                f"(policy.least_sites), and the roster has {self.masked_among}; add sites, or "
+                "have its owner lower that key"
             )
 
     def _check_model(self, query: DesignQuery[Any], working: Sequence[str]) -> list[str]:
         design, limits = Design.from_text(query.design), self.limits(query)
-        self.site.remember("allowed", query.design, lambda: self._check_columns(design))
+        texts = designs_of(query)
+        for text in texts:
+            self.site.remember(
+                "allowed", text, partial(self._check_columns, Design.from_text(text))
+            )
         if query.disclosure.rows == "cases":
-            self._check_rows(int(design.cases(self.site.table).labelled().sum()), limits)
+            for text in texts:
+                cases = Design.from_text(text).cases(self.site.table)
+                self._check_rows(int(cases.labelled().sum()), query)
             return list(working)
         rows = self.site.rows(query.design)
         is_pool = query.disclosure.rows == "covariates"
-        self._check_rows(rows.effective_size + is_pool * len(rows.unlabelled), limits)
+        self._check_rows(rows.effective_size + is_pool * len(rows.unlabelled), query)
         if limits.least_cell > 1:
             key, least = (query.design, limits.least_cell), limits.least_cell
             self.site.remember("cells", key, lambda: _check_cells(design, rows, least))
         grown = list(dict.fromkeys([*working, *_hessian_terms(query, design)]))
-        if len(grown) > self.working_limit(query.design):
-            raise RefusalError(
-                f"its policy allows fewer than the {len(grown)} Hessian columns that this run asks "
-                "for (policy.working_share); use --select sparse, or keep fewer terms"
-            )
+        if query.disclosure.hessian_terms:
+            self.check_working_set(query, len(grown))
         return grown
 
     def _check_columns(self, design: Design) -> None:
@@ -148,11 +208,13 @@ class Enforcement:
             if counts[counts < least].any():
                 raise _rare(f"a level of column '{name}'", least)
 
-    def _check_rows(self, rows: float, limits: Limits) -> None:
-        if rows < limits.least_rows - 1e-9:
+    def _check_rows(self, rows: float, query: Query[Any]) -> None:
+        least = self.limits(query).least_rows
+        if rows < least - 1e-9 and not self.is_study_wide("least_rows", query):
             raise RefusalError(
-                f"it has fewer than the {counted(limits.least_rows, 'complete row')} that its "
-                "policy requires (policy.least_rows); leave out columns with many gaps"
+                f"it has fewer than the {counted(least, 'complete row')} that its policy requires "
+                "(policy.least_rows); leave out columns with many gaps, or "
+                + self.remedy("least_rows", query)
             )
 
 
@@ -161,7 +223,7 @@ def _check_listed(used: Iterable[str], allowed: Sequence[str] | None, key: str) 
     if allowed is not None and (barred := [name for name in used if fold(name) not in keys]):
         raise RefusalError(
             f"its policy does not list {listed('column', barred)} under policy.{key}; "
-            "change the model, or ask the site's owner"
+            "change the model, or have its owner list it"
         )
 
 

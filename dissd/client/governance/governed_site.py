@@ -1,21 +1,28 @@
 """A site as a member of a roster: it checks who asks, applies its policy, masks, signs and logs."""
 
+import dataclasses
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from flwr.app import RecordDict
 
+from dissd import __version__
 from dissd.client.answers.handlers import answer
+from dissd.client.governance import approval
 from dissd.client.governance.enforcement import Enforcement
+from dissd.client.governance.history import History, without_spread
+from dissd.client.governance.inbox import keep_result
 from dissd.client.governance.ledger import Ledger, Run
 from dissd.client.governance.policy import Policy
-from dissd.client.governance.spread import check_spread
+from dissd.client.governance.spread import can_be_summed, check_spread, spread_sums
 from dissd.client.open_site import as_failure, log
 from dissd.client.site import Site
+from dissd.protocol import spread
 from dissd.protocol.messages import LARGEST_MESSAGE, MalformedError, Reply, Request
 from dissd.protocol.queries import query_of
 from dissd.protocol.queries.model import FitQuery
@@ -25,6 +32,7 @@ from dissd.support.errors import (
     FederationError,
     InputError,
     RefusalError,
+    StorageError,
     refuse_unknown,
 )
 from dissd.support.types import Json
@@ -36,7 +44,10 @@ from dissd.transport.secure_sums import masks
 
 _LARGEST_REQUEST = LARGEST_MESSAGE // 2
 _LONGEST_NAME = 200
-_COURTESIES = {signing.HELLO: ("challenge",), signing.GOODBYE: ("status", "reason", "final")}
+_COURTESIES = {
+    signing.HELLO: ("roster", "challenge", "study"),
+    signing.GOODBYE: ("roster", "status", "reason", "final", "more", "study", "result"),
+}
 """The requests that touch no row, with their keys."""
 
 
@@ -47,8 +58,11 @@ class GovernedSite:
     ledger: Ledger
     policy: Policy | None = None
     """None in `dissd fit`, whose user holds every file."""
+    inbox: Path | None = None
+    """The folder for the results that it receives."""
     observe: Callable[[Json], None] = field(default=lambda _: None)
     """Told of each entry of the audit log."""
+    _history: History = field(default_factory=History, init=False, repr=False)
 
     def respond(self, action: str, content: RecordDict) -> RecordDict:
         """The reply to a request. It is in the audit log before this returns."""
@@ -57,6 +71,7 @@ class GovernedSite:
             "action": action[:_LONGEST_NAME],
         }
         with self.ledger.transaction():
+            self.ledger.check_log()
             try:
                 digest = self._authenticate(action, content)
             except DissdError as error:
@@ -88,11 +103,17 @@ class GovernedSite:
         event["request"] = digest.hex()
         try:
             event["run"] = codec.field(content, "run", str)[:_LONGEST_NAME]
-            reply = self._reply(codec.decode_request(action, content), content, digest, event)
+            request = codec.decode_request(action, content)
+            if action in _COURTESIES:
+                reply = self._courtesy(request, event)
+            else:
+                reply = self._reply(request, content, digest, event)
         except Exception as error:  # Flower would forward an exception's text.
             failure = as_failure(error, action)
             if isinstance(failure, MalformedError):
                 failure = FederationError(f"the request cannot be used: {failure.message}")
+            if isinstance(failure, StorageError):
+                raise
             text = failure.message if self.policy else str(failure)
             reply = codec.encode_failure(self.site.name, failure, text)
             event |= {"outcome": "refused", "reason": failure.message}
@@ -107,57 +128,101 @@ class GovernedSite:
         statement = signing.reply_statement(roster, digest, sent)
         return signing.sign(reply, self.credentials.key, statement)
 
+    def _courtesy(self, request: Request, event: Json) -> RecordDict:
+        words, run_id = request.settings, event["run"]
+        refuse_unknown([*words, *request.arrays], _COURTESIES[request.action], "key")
+        # Under another roster, a site may only be told why it is turned away.
+        is_turned_away = request.action == signing.GOODBYE and not run_id
+        if words.get("roster") != self.credentials.roster.digest.hex() and not is_turned_away:
+            raise FederationError(signing.OTHER_ROSTER)
+        if request.action == signing.GOODBYE:
+            return self._part(run_id, words, event)
+        return self._greet(run_id) if run_id else self._readiness(words.get("study"))
+
+    def _greet(self, run_id: str) -> RecordDict:
+        run = self.ledger.run
+        if (run is None or run.id != run_id) and not self.ledger.has_ended(run_id):
+            self.ledger.end_run()
+            self.ledger.save(Run(run_id, self._table_digest))
+        self._current(run_id)
+        if (secret := self.ledger.masking_key) is None:
+            self.ledger.keep_masking_key(secret := secrets.token_bytes(32))
+        key, roster = masks.public_half(secret), self.credentials.roster.digest
+        proof = self.credentials.key.sign(
+            signing.key_statement(roster, run_id, self.site.name, key)
+        )
+        return codec.encode_reply(self.site.name, Reply(), masking_key=key + proof)
+
+    def _readiness(self, study: object) -> RecordDict:
+        """For `dissd status`. It opens no run, and nothing in it comes from a row."""
+        policy = self.policy or Policy()
+        approved = [a["study"] for a in self.ledger.approvals if a["table"] == self._table_digest]
+        info = {
+            "release": __version__,
+            "budget_left": max(policy.budget - self.ledger.spent, 0),
+            "awaits_approval": policy.approval and study not in approved,
+        }
+        return codec.encode_reply(self.site.name, Reply(info=info))
+
+    def _part(self, run_id: str, words: Json, event: Json) -> RecordDict:
+        event |= {"outcome": "ended", "status": int(words["status"])}
+        event |= {"reason": str(words["reason"])[:2000], "more": bool(words.get("more"))}
+        if (run := self.ledger.run) and run.id == run_id:
+            (self.ledger.end_run if words.get("final") else self.ledger.suspend_run)()
+            if words.get("final"):
+                self._history.clear()
+            if self.inbox and isinstance(record := words.get("result"), dict):
+                folder = keep_result(self.inbox, str(words.get("study", "")), run_id, record)
+                event |= {
+                    "result": folder and folder.name,
+                    "result_hash": approval.digest_of(record),
+                }
+        return codec.encode_reply(self.site.name, Reply())
+
     def _reply(
         self, request: Request, content: RecordDict, digest: bytes, event: Json
     ) -> RecordDict:
-        run_id = event["run"]
-        if request.action in _COURTESIES:
-            refuse_unknown([*request.settings, *request.arrays], _COURTESIES[request.action], "key")
-        if request.action == signing.HELLO:
-            return self._greet(run_id)
-        if request.action == signing.GOODBYE:
-            return self._part(run_id, request.settings, event)
         number = codec.field(content, "round", int)
         event |= {"study": codec.field(content, "study", str)[:_LONGEST_NAME], "round": number}
-        run = self._current(run_id)
-        if run.answered[-1:] == [digest.hex()]:
+        run = self._current(event["run"])
+        event["table"] = run.table
+        is_last = run.answered[-1:] == [digest.hex()]
+        if is_last and (stored := self.ledger.last_reply()) is not None:
             # Sums computed again might differ in their last bit, under the same mask.
             event["outcome"] = "repeated"
-            return self.ledger.last_reply()
-        if number < run.round or digest.hex() in run.answered:
+            return stored
+        if number < run.round or (digest.hex() in run.answered and not is_last):
             raise FederationError("the request is a replay of an earlier round")
-        query_of(request)  # A request that cannot be read tells nothing, and so costs nothing.
-        self._check_budgets(run)
+        # A request that cannot be read tells nothing, and so costs nothing.
+        query = query_of(without_spread(request))
+        question = _question(request.action, content)
+        if question == run.question:  # Asked again, since some site has a new masking key.
+            event["outcome"] = "repeated"
+        else:
+            self._check_budgets(run)
         run.round = number
+        self._note_subject(query, run, event)
         reply = self._answer(request, run, content, digest)
         event["not_sums"] = sorted({*reply.own, *reply.info})
         encoded = codec.encode_reply(self.site.name, reply)
         if self.policy and codec.size(encoded) > LARGEST_MESSAGE - 2**20:
             raise InputError("its reply would be too large to send; use fewer terms")
         run.answered.append(digest.hex())
+        run.question = question
         self.ledger.save(run)
         self.ledger.keep_reply(encoded)
         return encoded
 
-    def _greet(self, run_id: str) -> RecordDict:
-        run = self.ledger.run
-        if (run is None or run.id != run_id) and not self.ledger.has_ended(run_id):
-            self.ledger.end_run()
-            self.ledger.save(Run(run_id, secrets.token_hex(32), self._table_digest))
-        key = masks.public_half(bytes.fromhex(self._current(run_id).secret))
-        roster = self.credentials.roster.digest
-        proof = self.credentials.key.sign(
-            signing.key_statement(roster, run_id, self.site.name, key)
-        )
-        return codec.encode_reply(self.site.name, Reply(), masking_key=key + proof)
-
-    def _part(self, run_id: str, words: Json, event: Json) -> RecordDict:
-        event |= {"outcome": "ended", "status": int(words["status"])}
-        event["reason"] = str(words["reason"])[:2000]
-        run = self.ledger.run
-        if words.get("final") and run and run.id == run_id:
-            self.ledger.end_run()
-        return codec.encode_reply(self.site.name, Reply())
+    def _note_subject(self, query: Query[Any], run: Run, event: Json) -> None:
+        if not self.policy:
+            return
+        if loss := approval.loss_of(query):
+            event["loss"] = loss
+        key = (query.action, *approval.designs_of(query)) if approval.designs_of(query) else query
+        subject = self.site.remember("subject", key, lambda: approval.subject_of(query))
+        if (model := approval.digest_of(subject)) != run.model:
+            run.model = model
+            event |= subject
 
     def _current(self, run_id: str) -> Run:
         run = self.ledger.run
@@ -173,7 +238,7 @@ class GovernedSite:
         if run.exchanges >= self.policy.most_exchanges:
             raise RefusalError(
                 f"its policy allows {self.policy.most_exchanges} exchanges in a run "
-                "(policy.most_exchanges); simplify the model, or ask the site's owner"
+                "(policy.most_exchanges); simplify the model, or have its owner raise that key"
             )
         if (spent := self.ledger.spent) >= self.policy.budget:
             raise RefusalError(
@@ -188,37 +253,61 @@ class GovernedSite:
     def _answer(self, request: Request, run: Run, content: RecordDict, digest: bytes) -> Reply:
         if not all(np.isfinite(array).all() for array in request.arrays.values()):
             raise MalformedError("it holds values that are not finite")
-        query = query_of(request)
-        is_secure = "keys" in codec.header_of(content)
+        plain = without_spread(request)
+        query, is_secure = query_of(plain), "keys" in codec.header_of(content)
         among = len(self.credentials.roster.sites) if is_secure else 0
         enforcement = self.policy and Enforcement(self.site, self.policy, among)
         if enforcement:
             run.working = enforcement.admit(query, run.working)
-        reply = answer(self.site, request)
+            if enforcement.policy.approval:
+                approvals, table = self.ledger.approvals, run.table
+                approval.check_approved(self.site, table, query, approvals, masked=is_secure)
+        reply = answer(self.site, plain)
         # Nobody can check a masked reply for sense, so the site checks its own.
         for name, value in {**reply.sums, **reply.wide, **reply.own}.items():
             if not np.isfinite(value).all():
                 raise InputError(f"its '{name}' is not finite; look for extreme values")
         if enforcement:
-            self._check_spread(query, reply, run, enforcement)
-            reply = enforcement.release(query, reply)
+            reply = enforcement.release(query, self._with_spread(request, reply, run, enforcement))
         if is_secure and (reply.sums or reply.wide):
-            keys = codec.field(content, "keys", bytes)
-            pairs = self.site.remember("secrets", (run.id, keys), lambda: self._secrets(run, keys))
+            keys, own = codec.field(content, "keys", bytes), self.ledger.masking_key
+            pairs = self.site.remember("secrets", (own, keys), lambda: self._secrets(run, keys))
             return masks.mask(self.site.name, reply, pairs, digest)
         return reply
 
-    def _check_spread(
-        self, query: Query[Any], reply: Reply, run: Run, enforcement: Enforcement
-    ) -> None:
-        if isinstance(query, FitQuery) and (reply.sums or reply.own) and not reply.row_weights:
+    def _with_spread(
+        self, request: Request, reply: Reply, run: Run, enforcement: Enforcement
+    ) -> Reply:
+        """Check the reply's weights here, or add the sums by which the coordinator does."""
+        query, weights = query_of(without_spread(request)), reply.row_weights
+        if isinstance(query, FitQuery) and (reply.sums or reply.own) and not weights:
             raise FederationError(f"its answer to {query.action} does not state its rows' weights")
-        least = enforcement.limits(query).least_spread
+        is_summed = spread.KEY in request.settings
+        if is_summed and not enforcement.masked_among:
+            raise MalformedError(f"'{spread.KEY}' goes with secure sums")
+        if not weights and not is_summed:
+            return reply
+        self._history.restore(self.site, self.ledger, run.id)
         may_jump = "non_smooth" in enforcement.permissions(query)
-        for kind, weights in reply.row_weights.items():
-            check_spread(weights, [] if may_jump else self.ledger.weights(kind), least)
-        for kind, weights in reply.row_weights.items():
-            self.ledger.keep_weights(kind, len(run.answered), weights)
+        is_study_wide = enforcement.is_study_wide("least_spread", query)
+        is_left_to_total = is_summed and is_study_wide and can_be_summed(weights)
+        least, remedy = (
+            enforcement.limits(query).least_spread,
+            enforcement.remedy("least_spread", query),
+        )
+        try:
+            for kind, own in weights.items() if reply.own or not is_left_to_total else ():
+                earlier = [*self.ledger.inherited.get(kind, ()), *self._history.weights(kind)]
+                check_spread(own, [] if may_jump else earlier, least, remedy)
+        except RefusalError:
+            if not is_left_to_total:
+                raise
+            reply = dataclasses.replace(reply, own={})  # No total hides what is not a sum.
+        if is_summed:
+            sums = spread_sums(weights, [] if may_jump else self._history.summed(run.round))
+            reply = dataclasses.replace(reply, sums={**reply.sums, spread.KEY: sums})
+        self._history.add(self.ledger, run.round, request, weights)
+        return reply
 
     def _secrets(self, run: Run, keys: bytes) -> dict[str, bytes]:
         """A secret with each other site, whose masking key must bear its signature."""
@@ -233,9 +322,17 @@ class GovernedSite:
             if not is_signed_by(public, proof, statement):
                 raise MalformedError(f"its masking key for site '{name}' is not that site's")
             peers[name] = key
-        del peers[self.site.name]
-        return masks.shared_secrets(bytes.fromhex(run.secret), peers)
+        secret = self.ledger.masking_key
+        if secret is None or peers.pop(self.site.name) != masks.public_half(secret):
+            raise FederationError("it no longer has that masking key; run this again to resume")
+        return masks.shared_secrets(secret, peers)
 
     @cached_property
     def _table_digest(self) -> str:
         return self.site.table.digest()
+
+
+def _question(action: str, content: RecordDict) -> str:
+    """The digest of a request, whatever masking keys it carries."""
+    header = {key: b"" if key == "keys" else v for key, v in codec.header_of(content).items()}
+    return signing.digest(codec.assemble(header, codec.arrays_of(content)), action).hex()

@@ -12,6 +12,9 @@ from dissd.transport.secure_sums.masks import LEAST_SITES
 _SECURE = "under_secure_sums"
 _SECURE_SPREAD = 1.25
 
+STUDY_WIDE = ("least_rows", "working_share", "least_spread")
+"""The limits that a site may leave to the coordinator, to apply to the total of secure sums."""
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -41,13 +44,18 @@ class Policy:
     most_exchanges: int = 60
     budget: int = 600
     """Exchanges over all runs, until the site resets the count."""
+    least_difference: int = 5
+    """Rows that only one of two analyses of a study uses, unless there are none."""
+    approval: bool = False
+    """Whether the owner must approve each study."""
+    study_wide: tuple[str, ...] = ()
     limits: Limits = field(default_factory=Limits)
     secure_limits: Limits = field(default_factory=Limits().under_secure_sums)
 
     def to_json(self) -> Json:
         """As the `[policy]` table of a site's file."""
         values = {key: value for key in _KINDS if (value := getattr(self, key)) is not None}
-        return values | vars(self.limits)
+        return values | vars(self.limits) | {_SECURE: {"study_wide": self.study_wide}}
 
 
 _KINDS: dict[str, type] = {
@@ -59,6 +67,8 @@ _KINDS: dict[str, type] = {
     "most_levels": int,
     "most_exchanges": int,
     "budget": int,
+    "least_difference": int,
+    "approval": bool,
 }
 _LIMIT_KINDS = {name: type(value) for name, value in vars(Limits()).items()}
 
@@ -66,9 +76,18 @@ _LIMIT_KINDS = {name: type(value) for name, value in vars(Limits()).items()}
 def read_policy(file: Section) -> Policy:
     section = file.section("policy", [*_KINDS, *_LIMIT_KINDS, _SECURE])
     limits = Limits(**_given(section, _LIMIT_KINDS))
-    looser = _given(section.section(_SECURE, _LIMIT_KINDS), _LIMIT_KINDS)
-    secure_limits = dataclasses.replace(limits.under_secure_sums(), **looser)
-    policy = Policy(**_given(section, _KINDS), limits=limits, secure_limits=secure_limits)
+    secure = section.section(_SECURE, [*_LIMIT_KINDS, "study_wide"])
+    policy = Policy(
+        **_given(section, _KINDS),
+        study_wide=secure.get("study_wide", tuple) or (),
+        limits=limits,
+        secure_limits=dataclasses.replace(
+            limits.under_secure_sums(), **_given(secure, _LIMIT_KINDS)
+        ),
+    )
+    for name in policy.study_wide:
+        if name not in STUDY_WIDE:
+            raise secure.error("study_wide", f"{name!r} is none of {', '.join(STUDY_WIDE)}")
     for name in policy.allow:
         if name not in PERMISSIONS:
             raise section.error("allow", f"{name!r} is none of {', '.join(PERMISSIONS)}")

@@ -4,7 +4,7 @@ The findings quote cells, so they are for whoever holds the tables.
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,7 +16,7 @@ from dissd.data.tables.column import LEFT_OUT, Column, Kind
 from dissd.data.tables.names import label_of, level_key, suggestion
 from dissd.data.tables.table import Table
 from dissd.support.errors import InputError
-from dissd.support.types import Floats
+from dissd.support.types import Flags, Floats
 from dissd.support.wording import counted, listed, quoted
 
 _NO_CODEBOOK = Codebook({}, partial=True)
@@ -39,6 +39,7 @@ class ColumnCheck:
     quantiles: list[float] | None = None
     """At 10, 25, 50, 75 and 90 per cent."""
     distinct: int = 0
+    usable: bool = True
 
 
 @dataclass
@@ -48,6 +49,8 @@ class TableCheck:
     problems: list[str] = field(default_factory=list)
     """What would stop a fit that uses the column."""
     remarks: list[str] = field(default_factory=list)
+    complete: int = 0
+    """The rows with a usable value in every column that a model could use."""
 
 
 @dataclass
@@ -58,6 +61,10 @@ class StudyCheck:
     """These two concern several sites."""
 
     @property
+    def complete(self) -> int:
+        return sum(site.complete for site in self.sites.values())
+
+    @property
     def problem_count(self) -> int:
         return len(self.problems) + sum(len(site.problems) for site in self.sites.values())
 
@@ -65,15 +72,36 @@ class StudyCheck:
 def check_table(table: Table, codebook: Codebook | None = None) -> TableCheck:
     """One site's table, against the codebook if there is one."""
     codebook = codebook or _NO_CODEBOOK
-    report = TableCheck(len(table), remarks=list(table.notes))
+    report = check_columns(table, table.columns, codebook)
     unlisted = [name for name in table.columns if codebook.entry(name) is None]
+    absent = []
     for name, entry in codebook.columns.items():
         if entry.type not in LEFT_OUT and not table.lookup.matches(name):
             hint = suggestion(name, unlisted) if unlisted else "add it"
-            report.problems.append(f"the codebook's column '{name}' is absent; {hint}")
-    for name in table.columns:
-        report.columns[name] = _check_column(table, name, codebook.entry(name), report)
+            absent.append(f"the codebook's column '{name}' is absent; {hint}")
+    if absent:
+        report.problems[:0], report.complete = absent, 0
     return report
+
+
+def check_columns(table: Table, names: Iterable[str], codebook: Codebook) -> TableCheck:
+    """Some of a table's columns, in its own spelling."""
+    report = TableCheck(len(table), remarks=list(table.notes))
+    complete = np.ones(len(table), bool)
+    for name in names:
+        entry = codebook.entry(name)
+        report.columns[name] = check = _check_column(table, name, entry, report)
+        if check.kind not in LEFT_OUT and (entry or codebook.partial):
+            complete &= _has_value(table.column(name), entry or Entry(), check)
+    report.complete = int(complete.sum())
+    return report
+
+
+def _has_value(column: Column, entry: Entry, check: ColumnCheck) -> Flags:
+    column = conform.blank(column, entry.missing)
+    if check.levels is None:
+        return np.isfinite(column.values) & ~conform.out_of_range(column, entry)
+    return conform.level_codes(column, entry) >= 0 if entry.levels else ~column.missing
 
 
 def check_sites(tables: Mapping[str, Table], codebook: Codebook | None = None) -> StudyCheck:
@@ -119,6 +147,7 @@ def _check_column(table: Table, name: str, entry: Entry | None, report: TableChe
             conform.read_numbers(table, name, entry or Entry())
     except InputError as error:
         report.problems.append(str(error))
+        check.usable = False
     if check.missing == len(table):
         report.remarks.append(f"column '{name}' is empty")
     elif check.distinct == 1 and len(table) - check.missing >= _ENOUGH:

@@ -1,7 +1,7 @@
 """The ServerApp's work under `flwr run`: a study from the run config, and the result in its log."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 
 from flwr.serverapp import Grid
@@ -14,8 +14,10 @@ from dissd.protocol.messages import ROLL_CALL, Request
 from dissd.results.folder import check_folder
 from dissd.results.result import Result
 from dissd.results.terminal import deliver
+from dissd.server.session import Session
 from dissd.server.study_file import load_study_file
 from dissd.strategy.driver.collector import wait_for_nodes
+from dissd.strategy.strategy import run_analysis
 from dissd.strategy.study import Progress, Study
 from dissd.support.console import err, plain, show_round
 from dissd.support.errors import DissdError, FederationError, InputError
@@ -33,20 +35,21 @@ def run_from_config(values: Mapping[str, object], grid: Grid, run: Run) -> None:
         return
     show_long_work()
     try:
-        check_folder(config.path("out"))
-        with _study(config, grid) as (study, truth):
-            deliver(run(study, show_round), config.path("out"), False, truth)
+        check_folder(out := config.path("out"))
+        if path := config.path("study"):
+            session = Session(load_study_file(path), "flower")
+            session.check_folders(out)
+            with session.open():
+                session.run(partial(run_analysis, grid), out, False)
+        else:
+            study, truth = _study(config, grid)
+            deliver(run(study, show_round), out, False, truth)
     except DissdError as error:
         err.print(f"error: {plain(error)}", soft_wrap=True)
         raise  # So that Flower marks the run as failed.
 
 
-@contextmanager
-def _study(config: RunConfig, grid: Grid) -> Iterator[tuple[Study, dict[str, float] | None]]:
-    if path := config.path("study"):
-        with load_study_file(path).open("flower") as signed:
-            yield signed, None
-        return
+def _study(config: RunConfig, grid: Grid) -> tuple[Study, dict[str, float] | None]:
     demo = None if config.items("files") else load_demo(config.text("demo") or "paper")
     options, reading = config.choices(demo.options if demo else None)
     if options.secure_sums:
@@ -69,7 +72,7 @@ def _study(config: RunConfig, grid: Grid) -> Iterator[tuple[Study, dict[str, flo
         },
         nodes=tuple(nodes.values()),
     )
-    yield study, demo.truth if demo else None
+    return study, demo.truth if demo else None
 
 
 def _call_the_roll(grid: Grid, timeout: float) -> tuple[dict[str, int], list[str]]:

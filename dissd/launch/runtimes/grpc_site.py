@@ -10,7 +10,7 @@ from dissd.client.site_app import SiteContext, call
 from dissd.launch import processes
 from dissd.launch.site_payload import SitePayload
 from dissd.transport import codec
-from dissd.transport.grpc import Address, ConnectionLostError, dial
+from dissd.transport.grpc import Address, ConnectionLostError, Route, dial
 
 PASSWORD = "password"
 
@@ -26,7 +26,7 @@ def main() -> None:
         return call(context, action, content)
 
     with suppress(ConnectionLostError):
-        dial(Address("127.0.0.1", order["port"]), answer)
+        dial(Route(Address("127.0.0.1", order["port"])), answer)
 
 
 if __name__ == "__main__":

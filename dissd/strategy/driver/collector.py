@@ -8,6 +8,7 @@ from flwr.serverapp import Grid
 
 from dissd.protocol.messages import Request
 from dissd.support.errors import DissdError, FederationError
+from dissd.support.types import Json
 from dissd.support.wording import listed
 from dissd.transport import codec
 from dissd.transport.grid import exchange_messages, new_message, pause
@@ -57,7 +58,7 @@ class Collector:
             raise self._absence(wanted.intersection(lost) or wanted - arrived.keys())
         return arrived
 
-    def dismiss(self, grid: Grid, error: DissdError | None) -> None:
+    def dismiss(self, grid: Grid, error: DissdError | None, record: Json | None) -> None:
         """Tell the sites that the run is over. Here the launcher does that."""
 
     def _absence(self, absent: Iterable[str]) -> FederationError:

@@ -1,5 +1,6 @@
 """Admitting nodes. Each must prove a key of the roster before it learns anything of the study."""
 
+import dataclasses
 import logging
 import secrets
 import time
@@ -31,20 +32,34 @@ class Handshake:
     """Knows which connection has proved which name. Nothing that a stranger does can stop a run."""
 
     def __init__(
-        self, credentials: Credentials, run: str, keys: Mapping[str, bytes], *, patient: bool
+        self,
+        credentials: Credentials,
+        run: str,
+        keys: Mapping[str, bytes],
+        *,
+        patient: bool,
+        words: Json | None = None,
     ) -> None:
+        """Without a run it only calls the roll. `words` are more settings for each hello."""
         self.credentials, self.run = credentials, run
         self.nodes: dict[str, int] = {}
         self.keys = dict(keys)
         """Each site's signed masking key for this run."""
         self.refusals: dict[str, str] = {}
         """Why the last connection under a name was refused."""
-        self._patient = patient
+        self.facts: dict[str, Json] = {}
+        """What each site said of itself in its answer to the hello."""
+        self.declined: set[str] = set()
+        """The sites that proved their key, and then refused the run."""
+        self._patient, self._words = patient, words or {}
         self._greeted: dict[str, tuple[int, bytes, float]] = {}
         self._resting: dict[int, float] = {}
 
     def seal(self, request: Request, **envelope: codec.Scalar) -> tuple[RecordDict, bytes]:
         """A signed request, and its digest."""
+        if request.action in (signing.HELLO, signing.GOODBYE):
+            named = {**request.settings, "roster": self.credentials.roster.digest.hex()}
+            request = dataclasses.replace(request, settings=named)
         content = codec.encode_request(request, **envelope)
         digest = signing.digest(content, request.action)
         statement = signing.request_statement(
@@ -72,7 +87,7 @@ class Handshake:
         known = {*self.nodes.values(), *(node for node, *_ in self._greeted.values())}
         self._resting = {node: until for node, until in self._resting.items() if until > now}
         for node in sorted(present - known - self._resting.keys()):
-            hello = Request(signing.HELLO, {"challenge": secrets.token_hex(32)})
+            hello = Request(signing.HELLO, {"challenge": secrets.token_hex(32), **self._words})
             content, digest = self.seal(hello, run=self.run)
             message = new_message(grid, content, signing.HELLO, node, "", _HELLO_SECONDS)
             self._greeted |= {
@@ -105,13 +120,23 @@ class Handshake:
             reply = codec.decode_reply(content)
             if isinstance(reply, DissdError):
                 raise reply
-            key = codec.field(content, "masking_key", bytes)
+            key = codec.field(content, "masking_key", bytes) if self.run else b""
+            if self.run and len(key) != signing.SIGNED_KEY_BYTES:
+                raise MalformedError("its masking key is malformed")
         except DissdError as error:
+            if not self.run:
+                self._turn_away(grid, node, site, error.message)
+                return
+            self.declined.add(site)
+            self._resting[node] = time.monotonic() + _SECONDS_BEFORE_A_SECOND_TRY
             raise type(error)(f"site '{site}': {error.message}") from None
-        if len(key) != signing.SIGNED_KEY_BYTES or self.keys.setdefault(site, key) != key:
-            raise FederationError(
-                f"site '{site}' has lost what it knew of this run; start again with --fresh"
-            )
+        if site in self.nodes:
+            # A masking key lives in one process, so the same key means that its old line is dead.
+            if key != self.keys[site] or not isinstance(grid, HostedGrid):
+                self._turn_away(grid, node, site, signing.ALREADY_CONNECTED)
+                return
+            grid.release(self.nodes[site])
+        self.keys[site], self.facts[site] = key, reply.info
         self.nodes[site] = node
         self.refusals.pop(site, None)
         if self._patient:
@@ -131,8 +156,8 @@ class Handshake:
         if site not in roster.sites or not self.is_from(site, content, hello, theirs):
             return "its key is not on the coordinator's roster under that name"
         if theirs != roster.digest:
-            return "its roster differs from the coordinator's; compare them with `dissd roster`"
-        return signing.ALREADY_CONNECTED if site in self.nodes else None
+            return signing.OTHER_ROSTER
+        return None
 
     def _turn_away(self, grid: Grid, node: int, site: str, reason: str) -> None:
         who = f"a connection as '{site[:80]}'" if site else "a connection"

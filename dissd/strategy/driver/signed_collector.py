@@ -1,5 +1,6 @@
 """Collecting replies among strangers: all messages are signed, and a lost site may return."""
 
+import logging
 import math
 import time
 from collections.abc import Iterable, Sequence
@@ -12,6 +13,7 @@ from dissd.protocol.messages import Request
 from dissd.strategy.driver.checkpoint import Checkpoint
 from dissd.strategy.driver.collector import Collector
 from dissd.strategy.driver.handshake import RESEND_SECONDS, Handshake
+from dissd.strategy.driver.shared_record import record_for
 from dissd.strategy.driver.signed_study import SignedStudy
 from dissd.support.errors import DissdError, FederationError
 from dissd.support.types import Json
@@ -24,6 +26,8 @@ _LATECOMERS_SECONDS = 3.0
 _GOODBYE_SECONDS = 5.0
 _GOODBYE_SECONDS_ON_A_SUPERLINK = 60.0
 
+_log = logging.getLogger("dissd.progress")
+
 
 class SignedCollector(Collector):
     def __init__(self, study: SignedStudy, checkpoint: Checkpoint) -> None:
@@ -32,14 +36,16 @@ class SignedCollector(Collector):
         self._handshake = Handshake(
             study.credentials, checkpoint.run, checkpoint.keys, patient=study.governed
         )
-        self._digest = b""
+        self._request: Request | None = None
+        self._digest = self._sealed_keys = b""
+        self._progress: Json = {}
         self._genuine: dict[str, RecordDict] = {}
 
     def messages(self, request: Request, number: int, grid: Grid) -> list[Message]:
         handshake, self._round, self._wanted = self._handshake, number, request.sites or self.sites
-        deadline = time.monotonic() + self.timeout
+        self._request, deadline = request, time.monotonic() + self.timeout
         while absent := set(self._wanted) - handshake.nodes.keys():
-            handshake.poll(grid)
+            self._poll(grid)
             if absent <= handshake.nodes.keys():
                 continue
             if time.monotonic() > deadline:
@@ -47,16 +53,42 @@ class SignedCollector(Collector):
             pause(grid)
         self._checkpoint.keep_keys(handshake.keys)
         envelope: dict[str, codec.Scalar] = {"run": handshake.run, "round": number}
-        if self._study.options.secure_sums:
-            envelope["keys"] = b"".join(handshake.keys[site] for site in self.sites)
+        if keys := self._keys():
+            envelope["keys"] = self._sealed_keys = keys
+        self._report()
         content, self._digest = handshake.seal(request, study=self._study.name, **envelope)
         self._genuine = {}
         nodes = [handshake.nodes[site] for site in self._wanted]
         return [new_message(grid, content, request.action, node, str(number)) for node in nodes]
 
     def collect(self, messages: Sequence[Message], grid: Grid) -> list[Message]:
-        """Genuine replies only. A site that returns is sent the same request again."""
-        handshake, deadline = self._handshake, time.monotonic() + self.timeout
+        """Genuine replies only. A site that returns is asked again."""
+        deadline = time.monotonic() + self.timeout
+        while (replies := self._gather(messages, grid, deadline)) is None:
+            assert self._request is not None
+            messages = self.messages(self._request, self._round, grid)
+        return replies
+
+    def _keys(self) -> bytes:
+        is_secure = self._study.options.secure_sums
+        return b"".join(self._handshake.keys[site] for site in self.sites) if is_secure else b""
+
+    def _poll(self, grid: Grid) -> None:
+        self._handshake.poll(grid)
+        self._report()
+
+    def _report(self) -> None:
+        connected, refusals = sorted(self._handshake.nodes), dict(self._handshake.refusals)
+        progress = {"round": self._round, "connected": connected, "refusals": refusals}
+        if self._study.watch and progress != self._progress:
+            self._progress = progress
+            self._study.watch(progress)
+
+    def _gather(
+        self, messages: Sequence[Message], grid: Grid, deadline: float
+    ) -> list[Message] | None:
+        """None if a site has returned with a new masking key, so that all must mask anew."""
+        handshake = self._handshake
         content, action = messages[0].content, messages[0].metadata.message_type
         asked: dict[str, tuple[str, int]] = {}
         sent_at: dict[str, float] = {}
@@ -72,7 +104,9 @@ class SignedCollector(Collector):
             if len(self._genuine) == len(self._wanted) or time.monotonic() > deadline:
                 return replies
             pause(grid)
-            handshake.poll(grid)
+            self._poll(grid)
+            if self._keys() != self._sealed_keys:
+                return None
             asked = {
                 key: to for key, to in asked.items() if key and handshake.nodes.get(to[0]) == to[1]
             }
@@ -99,27 +133,41 @@ class SignedCollector(Collector):
             raise self._absence(absent)
         return {site: self._genuine[site] for site in self._wanted}
 
-    def dismiss(self, grid: Grid, error: DissdError | None) -> None:
-        if not self._study.governed:
+    def dismiss(self, grid: Grid, error: DissdError | None, record: Json | None) -> None:
+        study, handshake = self._study, self._handshake
+        if not study.governed:
             return
-        handshake, deadline = self._handshake, time.monotonic() + _LATECOMERS_SECONDS
-        while len(handshake.nodes) < len(self.sites) and time.monotonic() < deadline:
+        deadline = time.monotonic() + _LATECOMERS_SECONDS
+        while set(self.sites) - handshake.nodes.keys() - handshake.declined:
+            if time.monotonic() > deadline:
+                break
             with suppress(DissdError):
                 handshake.poll(grid)
             pause(grid)
-        messages = [
-            handshake.goodbye(grid, node, _last_words(site, error), handshake.run)
-            for site, node in handshake.nodes.items()
-        ]
+        is_fatal = isinstance(error, FederationError) or (error is not None and study.is_essential)
+        more, messages = study.more and not is_fatal, []
+        shared = (
+            record if error is None and study.shares_result and not study.is_essential else None
+        )
+        for site, node in handshake.nodes.items():
+            words = _last_words(site, error) | {"more": more}
+            if shared:
+                words |= {"study": study.name, "result": record_for(site, shared)}
+            messages.append(handshake.goodbye(grid, node, words, handshake.run))
         patience = _GOODBYE_SECONDS_ON_A_SUPERLINK
         if isinstance(grid, HostedGrid):
+            patience = _GOODBYE_SECONDS
+        if isinstance(grid, HostedGrid) and not more:
             # A node that has not proved its key is told nothing of the study.
             others = set(grid.get_node_ids()) - set(handshake.nodes.values())
             ended = {"status": 4, "reason": signing.RUN_ENDED}
             messages += [handshake.goodbye(grid, node, ended) for node in others]
-            patience = _GOODBYE_SECONDS
-        if messages:
-            exchange_messages(grid, messages, patience)
+        replies = exchange_messages(grid, messages, patience) if messages else []
+        told = {codec.sender(r.content) for r in replies if not r.has_error()} | handshake.declined
+        if shared and (missed := [site for site in self.sites if site not in told]):
+            _log.info(
+                f"the result may not have reached {listed('site', missed, 30)}; send it there"
+            )
 
     def _accept(self, site: str, node: int, reply: Message) -> bool:
         handshake = self._handshake
@@ -130,6 +178,9 @@ class SignedCollector(Collector):
             return False
         if reply.has_error():
             handshake.lose(site)
+        elif _is_out_of_order(reply.content):
+            handshake.refusals[site] = f"it says that {signing.UNUSABLE_FILES}"
+            handshake.lose(site, f"says that {signing.UNUSABLE_FILES}")
         else:
             handshake.refusals[site] = "its reply was replayed, altered or not signed"
             handshake.lose(
@@ -152,6 +203,14 @@ class SignedCollector(Collector):
             f"after {self.timeout:g} seconds in round {self._round}: {'; '.join(parts)}. "
             "Start or check each such site, then run this again to resume"
         )
+
+
+def _is_out_of_order(content: RecordDict) -> bool:
+    """A site that cannot log a reply does not sign one. To forge this gains only a delay."""
+    try:
+        return codec.field(content, "message", str) == signing.UNUSABLE_FILES
+    except DissdError:
+        return False
 
 
 def _last_words(site: str, error: DissdError | None) -> Json:

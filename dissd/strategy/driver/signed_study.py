@@ -1,9 +1,11 @@
 """A study whose sites must prove their keys. The mathematics sees only its `Study` half."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from dissd.strategy.driver.checkpoint import Checkpoint
 from dissd.strategy.study import Study
+from dissd.support.types import Json
 from dissd.transport.identity.roster import Credentials
 
 
@@ -14,3 +16,10 @@ class SignedStudy(Study):
     name: str = ""
     """For the sites' audit logs."""
     checkpoint: Checkpoint | None = None
+    more: bool = False
+    """Whether another run follows on the same connections."""
+    is_essential: bool = False
+    """Whether none follows after all, should this one fail."""
+    shares_result: bool = True
+    watch: Callable[[Json], None] | None = None
+    """Told whenever the round or the connected sites change."""

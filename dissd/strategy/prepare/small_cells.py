@@ -1,10 +1,11 @@
 """What is rare in the whole study. Even a total over all sites cannot hide those rows."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from dissd.protocol import limits
+from dissd.protocol.limits import StudyLimits
 from dissd.protocol.queries.describe import DescribeTotals
 from dissd.strategy.problem import Problem
 from dissd.support.errors import RefusalError
@@ -20,12 +21,18 @@ def within_limits(problem: Problem, totals: DescribeTotals, variance: Floats) ->
     assert totals.limits is not None
     assert totals.apart is not None
     assert totals.apart_squares is not None
-    most_columns, least_cell, least_sites = limits.strictest(totals.limits)
+    limits = StudyLimits.strictest(totals.limits)
+    least_cell, least_sites = int(limits.cell), int(limits.sites)
+    if limits.size < limits.rows - 1e-9:
+        raise RefusalError(
+            f"the whole study has fewer than the {limits.rows:g} complete rows that the sites' "
+            "policies require (policy.least_rows); leave out columns with many gaps, or add sites"
+        )
     if problem.options.secure_sums and problem.clusters < least_sites:
         raise RefusalError(
             f"only {counted(problem.clusters, 'site')} would add to the secure sums, and the "
             f"sites' policies require {least_sites} (policy.least_sites); the others have no "
-            "complete rows, or none that inform the slopes"
+            "complete rows, or none that inform the slopes; leave out columns with many gaps"
         )
     # A column is rare if a few rows stand apart at their sites, and make up all its variation.
     apart, their_squares = totals.apart, totals.apart_squares[0]
@@ -34,8 +41,21 @@ def within_limits(problem: Problem, totals: DescribeTotals, variance: Floats) ->
     if is_rare[-1]:
         raise _refusal(f"one side of the outcome '{problem.design.outcome}'", least_cell)
     is_rare[_with_rare_levels(problem, totals.levels, least_cell)] = True
-    problem = replace(problem, most_columns=most_columns)
-    return _withhold(problem, np.flatnonzero(is_rare[:-1]).tolist(), least_cell)
+    problem = _withhold(problem, np.flatnonzero(is_rare[:-1]).tolist(), least_cell)
+    return replace(problem, most_columns=_most_columns(problem, limits))
+
+
+def _most_columns(problem: Problem, limits: StudyLimits) -> int:
+    needed = int((problem.forced & problem.usable).sum())
+    share = limits.working_share
+    by_total = math.floor(share * limits.size + 1e-9) if share < math.inf else problem.term_count
+    if needed > by_total:
+        raise RefusalError(
+            f"the model keeps {counted(needed, 'term')}, and the sites' policies allow {by_total} "
+            "for the whole study's rows (policy.working_share); keep fewer terms, or add sites"
+        )
+    # A site whose own limit is below the terms that must stay will refuse them, and so be named.
+    return int(min(by_total, max(limits.working_set, needed)))
 
 
 def _with_rare_levels(problem: Problem, counts: Floats, least: int) -> list[int]:

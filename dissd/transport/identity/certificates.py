@@ -8,7 +8,7 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from dissd.support.errors import InputError
@@ -17,13 +17,21 @@ from dissd.transport.identity.keys import private_pem, read_private
 
 AUTHORITY, CERTIFICATE, KEY = "ca.crt", "server.crt", "server.key"
 
+_CURVES = ("secp256r1", "secp384r1")
+_NOTICE = timedelta(days=30)
 _CLOCK_SLACK = timedelta(days=1)
 
 
 def create_certificates(folder: Path, hosts: Sequence[str], days: int) -> None:
+    made = {folder / name: data for name, data in new_certificates(hosts, days).items()}
+    refuse_to_replace(*made)
+    write_atomically({folder / KEY: made.pop(folder / KEY)}, private=True)
+    write_atomically(made)
+
+
+def new_certificates(hosts: Sequence[str], days: int) -> dict[str, bytes]:
     """The authority's key is never written, so it can never vouch for anyone else."""
     names = x509.SubjectAlternativeName([_name_of(host) for host in hosts])
-    refuse_to_replace(*(folder / name for name in (AUTHORITY, CERTIFICATE, KEY)))
     own, server = (ec.generate_private_key(ec.SECP256R1()) for _ in range(2))
     signs_only = x509.KeyUsage(False, False, False, False, False, True, False, False, False)
     authority = (
@@ -37,28 +45,51 @@ def create_certificates(folder: Path, hosts: Sequence[str], days: int) -> None:
         .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
         .add_extension(names, critical=False)
     )
-    write_atomically({folder / KEY: private_pem(server)}, private=True)
-    write_atomically(
-        {
-            folder / name: builder.sign(own, hashes.SHA256()).public_bytes(
-                serialization.Encoding.PEM
-            )
-            for name, builder in ((AUTHORITY, authority), (CERTIFICATE, certificate))
-        }
-    )
+    return {KEY: private_pem(server)} | {
+        name: builder.sign(own, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
+        for name, builder in ((AUTHORITY, authority), (CERTIFICATE, certificate))
+    }
 
 
 def read_certificates(path: Path) -> bytes:
-    """A file of PEM certificates, of which at least one is still valid."""
+    return parse_certificates(read_bytes(path), f"'{path}'")
+
+
+def parse_certificates(data: bytes, called: str) -> bytes:
+    """PEM certificates, of which at least one is still valid."""
     try:
-        found = x509.load_pem_x509_certificates(read_bytes(path))
-    except InputError:
-        raise
+        found = x509.load_pem_x509_certificates(data)
     except ValueError:
-        raise InputError(f"'{path}' is not a certificate; see `dissd certificates`") from None
+        raise InputError(f"{called} is not a certificate; see `dissd certificates`") from None
     if all(item.not_valid_after_utc < datetime.now(UTC) for item in found):
-        raise InputError(f"'{path}' has expired; make new ones with `dissd certificates`")
+        raise InputError(f"{called} has expired; the coordinator runs `dissd invite --renew`")
     return b"".join(item.public_bytes(serialization.Encoding.PEM) for item in found)
+
+
+def expiry_warning(certificates: bytes, *, is_chain: bool) -> str | None:
+    """Words for the last month. A chain lasts until its first end, and authorities their last."""
+    ends = [item.not_valid_after_utc for item in x509.load_pem_x509_certificates(certificates)]
+    end = min(ends) if is_chain else max(ends)
+    if end - datetime.now(UTC) > _NOTICE:
+        return None
+    return (
+        f"warning: the study's certificate expires on {end:%Y-%m-%d}; the coordinator makes a new "
+        "one with `dissd invite --renew`, and each site takes it with `dissd accept`"
+    )
+
+
+def check_server_certificate(certificate: bytes) -> None:
+    """gRPC starts with any kind of key, but then fails each handshake with most."""
+    leaf = x509.load_pem_x509_certificates(certificate)[0]
+    key = leaf.public_key()
+    is_curve = isinstance(key, ec.EllipticCurvePublicKey) and key.curve.name in _CURVES
+    if not (is_curve or isinstance(key, rsa.RSAPublicKey)):
+        raise InputError(
+            "gRPC cannot use its kind of key; get a certificate with an RSA, P-256 or P-384 key, "
+            "or make one with `dissd certificates`"
+        )
+    if leaf.not_valid_after_utc < datetime.now(UTC):
+        raise InputError("it has expired; make new ones with `dissd invite --renew`")
 
 
 def read_server_key(path: Path, certificate: bytes) -> bytes:

@@ -58,7 +58,10 @@ class Credentials:
 
 
 def load_roster(path: Path) -> Roster:
-    file = open_settings(path, ("coordinator", "sites"))
+    return read_roster(open_settings(path, ("coordinator", "sites")))
+
+
+def read_roster(file: Section) -> Roster:
     listed = file.section("sites", None)
     sites = {name: _public_key(listed, name) for name in listed.names()}
     with file.about("sites"):

@@ -19,6 +19,8 @@ GOODBYE = "query.goodbye"
 
 ALREADY_CONNECTED = "a site of that name is already connected"
 RUN_ENDED = "the run has ended"
+OTHER_ROSTER = "its roster differs from the coordinator's; compare them with `dissd roster`"
+UNUSABLE_FILES = "its site's files cannot be used, as when a disk is full; its own log says why"
 
 MASKING_KEY_BYTES = 32
 SIGNED_KEY_BYTES = MASKING_KEY_BYTES + 64
@@ -40,7 +42,7 @@ def digest(content: RecordDict, about: str = "") -> bytes:
 
 
 def request_statement(action: str, roster: bytes, request: bytes) -> bytes:
-    # A greeting leaves the roster out, so that a site with another roster can be told so.
+    # These two name the roster in their signed content, so that a site with another can be told.
     bound = bytes(len(roster)) if action in (HELLO, GOODBYE) else roster
     return b"dissd request 1" + bound + request
 

@@ -1,0 +1,95 @@
+"""What a request is about, for the audit log and for a site whose owner approves each study."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from typing import Any
+
+from dissd.client.site import Site
+from dissd.data.design.design import Design
+from dissd.protocol.queries.consortium import Check, Overlap
+from dissd.protocol.queries.model import DesignQuery
+from dissd.protocol.query import Query
+from dissd.support.errors import RefusalError
+from dissd.support.types import Json
+
+
+def digest_of(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def designs_of(query: Query[Any]) -> list[str]:
+    if not isinstance(query, DesignQuery):
+        return []
+    return [query.design, *(query.others if isinstance(query, Overlap) else ())]
+
+
+def model_of(design: Design) -> Json:
+    """The parts of a design that stay as they are while a study learns its knots and levels."""
+    plan, formula = design.plan, design.plan.formula
+    terms = [":".join(factor.name for factor in term) for term in formula.terms]
+    return {
+        "outcome": design.outcome,
+        "terms": [*terms, *(offset.name for offset in formula.offsets)],
+        "columns": [*formula.outcome.columns, *design.columns, *plan.sampling_columns],
+    }
+
+
+def subject_of(query: Query[Any]) -> Json:
+    """For the audit log: the models or the columns that a request names."""
+    if designs := designs_of(query):
+        return {"models": [model_of(Design.from_text(text)) for text in designs]}
+    return {"columns": getattr(query, "columns", None)}
+
+
+def loss_of(query: Query[Any]) -> str | None:
+    loss = getattr(query, "loss", None)
+    return None if loss is None else str(loss.to_json()["name"])
+
+
+def scopes_of(site: Site, query: Query[Any]) -> list[str]:
+    """A digest of each model in a request, with the very rows that it uses."""
+    if isinstance(query, Check):
+        return [digest_of([query.columns, query.codebook])]
+    return [scope_of(site, text) for text in designs_of(query)] or [""]
+
+
+def scope_of(site: Site, text: str) -> str:
+    def compute() -> str:
+        design = Design.from_text(text)
+        rows = design.cases(site.table).labelled()
+        return digest_of([model_of(design), hashlib.sha256(rows.tobytes()).hexdigest()])
+
+    return site.remember("scope", text, compute)
+
+
+def grant(scope: str, queries: Iterable[Query[Any]], *, masked: bool) -> Json:
+    """One part of an approval: what may be asked about one model."""
+    queries = list(queries)
+    return {
+        "scope": scope,
+        "masked": masked,
+        "actions": sorted({query.action for query in queries}),
+        "losses": sorted({loss for query in queries if (loss := loss_of(query))}),
+        "permissions": sorted({name for query in queries for name in query.needs(masked=masked)}),
+    }
+
+
+def check_approved(
+    site: Site, table: str, query: Query[Any], approvals: Iterable[Json], *, masked: bool
+) -> None:
+    granted = [part for one in approvals if one["table"] == table for part in one["grants"]]
+    for scope in scopes_of(site, query) if granted else [""]:
+        asked = grant(scope, [query], masked=masked)
+        if not any(_covers(part, asked) for part in granted):
+            raise RefusalError(
+                "its owner has not approved this study on its present table (policy.approval); "
+                "send the study's file, which the owner approves with `dissd approve --study`"
+            )
+
+
+def _covers(granted: Json, asked: Json) -> bool:
+    return all(
+        set(value) <= set(granted[key]) if isinstance(value, list) else value == granted[key]
+        for key, value in asked.items()
+    )

@@ -1,0 +1,41 @@
+"""Who is connected and ready. It opens no run at a site, and spends none of its budget."""
+
+import time
+
+from flwr.serverapp import Grid
+
+from dissd import __version__
+from dissd.strategy.driver.handshake import Handshake
+from dissd.support.types import Json
+from dissd.transport.grid import pause
+from dissd.transport.identity.roster import Credentials
+
+
+def call_the_roll(grid: Grid, credentials: Credentials, study: str, seconds: float) -> list[Json]:
+    """A line for each site. `study` is the digest by which a site knows what it has approved."""
+    handshake = Handshake(credentials, "", {}, patient=True, words={"study": study})
+    names, deadline = sorted(credentials.roster.sites), time.monotonic() + seconds
+    while len(handshake.facts) < len(names) and time.monotonic() < deadline:
+        handshake.poll(grid)
+        pause(grid)
+    return [_line(name, handshake.facts.get(name), handshake.refusals.get(name)) for name in names]
+
+
+def _line(name: str, facts: Json | None, refusal: str | None) -> Json:
+    if facts is None:
+        obstacle = f"it was refused, as {refusal}" if refusal else "it has not dialled in"
+    elif facts.get("release") != __version__:
+        obstacle = f"it runs dissd {facts.get('release')}, not {__version__}"
+    elif facts.get("awaits_approval"):
+        obstacle = "its owner has yet to run `dissd approve --study` (policy.approval)"
+    elif not facts.get("budget_left"):
+        obstacle = "its budget is spent, until its owner runs `dissd reset` (policy.budget)"
+    else:
+        obstacle = None
+    return {
+        "name": name,
+        "connected": facts is not None,
+        "ready": obstacle is None,
+        "budget_left": facts and facts.get("budget_left"),
+        "obstacle": obstacle,
+    }
