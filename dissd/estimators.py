@@ -9,9 +9,10 @@ import pandas as pd
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 from dissd.api import fit
+from dissd.data.read.arrays import check_alignment
 from dissd.data.tables.names import label_of
 from dissd.families import FAMILIES
 from dissd.results.result import Result, why_invalid
@@ -31,12 +32,17 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     coef_: Floats
     intercept_: float | Floats
 
-    def _fit(self, X: Floats, y: Floats, sites: Any, X_unlabelled: Any, **fixed: Any) -> Result:
+    def _fit(
+        self, X: Floats, y: Floats, sites: Any, X_unlabelled: Any, weights: Any, **fixed: Any
+    ) -> Result:
         options = self.get_params() | fixed
         options["intercept"] = options.pop("fit_intercept")
         if X_unlabelled is not None:
             pool = validate_data(self, X_unlabelled, reset=False, dtype=np.float64)
             options["unlabelled"] = self._named(pool)
+        if weights is not None:
+            weights = _check_sample_weight(weights, X, ensure_non_negative=True)
+            X, options["weights"] = np.column_stack([X, weights]), self._weights_name()
         parts = {site: (self._named(X[rows]), y[rows]) for site, rows in _split(sites, len(X))}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
@@ -51,7 +57,17 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _named(self, X: Floats) -> Any:
         names = getattr(self, "feature_names_in_", None)
-        return X if names is None else pd.DataFrame(X, columns=names, copy=False)
+        if names is None:
+            return X
+        return pd.DataFrame(X, columns=[*names, self._weights_name()][: X.shape[1]], copy=False)
+
+    def _weights_name(self) -> str:
+        """The weights travel as one more column."""
+        names = getattr(self, "feature_names_in_", None)
+        name = f"x{self.n_features_in_}" if names is None else "sample_weight"
+        while names is not None and name in names:
+            name += "_"
+        return name
 
     def _linear(self, X: Any) -> Floats:
         check_is_fitted(self, "coef_")
@@ -106,17 +122,20 @@ class DISSDRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         self.adjust = adjust
         self.runtime = runtime
 
-    def fit(self, X: Any, y: Any, sites: Any = None, X_unlabelled: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sites: Any = None, X_unlabelled: Any = None, sample_weight: Any = None
+    ) -> Self:
         """Fit to rows whose `sites` label says who holds them. Without it they are one site's."""
         if self._outcome_kind() == "binary":
             raise InputError(f"for the {self.loss} loss, use DISSDClassifier")
+        _check_alignment(X, sites=sites, sample_weight=sample_weight)
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
         y = y.astype(np.float64)
         self.result_: Result | None
         try:
-            result = self._fit(X, y, sites, X_unlabelled)
+            result = self._fit(X, y, sites, X_unlabelled, sample_weight)
         except NoAnswerError:
-            if (exact := self._exact_fit(X, y, sites, X_unlabelled)) is None:
+            if (exact := self._exact_fit(X, y, sites, X_unlabelled, sample_weight)) is None:
                 raise
             warnings.warn(_EXACT, FitWarning, stacklevel=2)
             self.result_, (self.intercept_, self.coef_) = None, exact
@@ -197,16 +216,22 @@ class DISSDClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         self.adjust = adjust
         self.runtime = runtime
 
-    def fit(self, X: Any, y: Any, sites: Any = None, X_unlabelled: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sites: Any = None, X_unlabelled: Any = None, sample_weight: Any = None
+    ) -> Self:
         """Fit to rows whose `sites` label says who holds them. Without it they are one site's."""
+        _check_alignment(X, sites=sites, sample_weight=sample_weight)
         X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
         check_classification_targets(y)
         if type_of_target(y) != "binary":
             raise InputError("Only binary classification is supported; y has more classes")
         classes, events = np.unique(y, return_inverse=True)
-        if len(classes) < 2:
+        counts = np.bincount(events, _check_sample_weight(sample_weight, X))
+        if np.count_nonzero(counts) < 2:
             raise InputError("y has only one class, so there is nothing to predict")
-        result = self._fit(X, events.astype(np.float64), sites, X_unlabelled, loss="logistic")
+        result = self._fit(
+            X, events.astype(np.float64), sites, X_unlabelled, sample_weight, loss="logistic"
+        )
         if result.valid:
             intercept, slopes = self._parts(result.coefficients)
         elif result.status == "separated" and len(result.path):
@@ -234,6 +259,11 @@ class DISSDClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
+
+
+def _check_alignment(X: Any, **others: Any) -> None:
+    for name, values in others.items():
+        check_alignment(X, values, name)
 
 
 def _split(sites: Any, rows: int) -> list[tuple[str, Any]]:

@@ -6,7 +6,6 @@ import pytest
 import statsmodels.formula.api as smf
 from helpers import assert_matches, clinic, pooled_fit
 from scipy import stats
-from statsmodels.stats.meta_analysis import combine_effects
 from statsmodels.stats.multitest import multipletests
 
 import dissd
@@ -135,21 +134,13 @@ def test_a_bad_contrast(text):
 
 @pytest.mark.parametrize("site_intercepts", [False, True])
 @pytest.mark.parametrize("loss", EXACT)
-def test_each_site_and_leave_one_out(loss, site_intercepts):
+def test_leave_one_out(loss, site_intercepts):
     frame = clinic(loss)
     result = fit(frame, loss=loss, by_site=True, site_intercepts=site_intercepts)
     formula = FORMULA + " + site" * site_intercepts
-    for site, rows in frame.groupby("site"):
-        assert_matches(rows_of(result, "by_site", site), pooled_fit(rows, FORMULA, loss), SLOPES)
+    for site in frame.site.unique():
         others = pooled_fit(frame[frame.site != site], formula, loss)
         assert_matches(rows_of(result, "leave_one_out", site), others, SLOPES)
-
-
-@pytest.mark.parametrize(("se", "cov_type"), [("robust", "HC3"), ("model", "nonrobust")])
-def test_the_standard_errors_of_each_site(se, cov_type):
-    frame = clinic()
-    own = pooled_fit(frame[frame.site == "west"], FORMULA, "linear", cov_type=cov_type)
-    assert_matches(rows_of(fit(frame, by_site=True, se=se), "by_site", "west"), own, SLOPES)
 
 
 @pytest.mark.parametrize(("loss", "width"), [("huber", "delta"), ("median", "bandwidth")])
@@ -160,36 +151,6 @@ def test_leave_one_out_for_robust_losses(loss, width):
     found = rows_of(result, "leave_one_out", "south").loc[SLOPES]
     assert np.abs((found.estimate - expected.estimate) / expected.se).max() < 0.01
     assert rows_of(result, "by_site", "west").se.notna().all()
-
-
-def test_heterogeneity_finds_the_term_that_differs():
-    frame = clinic(rows=1500)
-    frame["y"] += 0.5 * frame.dose * (frame.site == "west")
-    record = fit(frame, by_site=True).to_dict()
-    found = {row["term"]: row for row in record["heterogeneity"]}
-    own = [pooled_fit(rows, FORMULA, "linear") for _, rows in frame.groupby("site")]
-    effects, errors = np.array([(part.params["dose"], part.bse["dose"]) for part in own]).T
-    expected = combine_effects(effects, errors**2)
-    assert (found["dose"]["q"], found["dose"]["i_squared"]) == pytest.approx(
-        (expected.q, expected.i2)
-    )
-    assert found["dose"]["p_value"] < 1e-3 < found["age"]["p_value"]
-
-
-def test_a_site_that_lacks_the_reference_level_has_no_estimate_against_it():
-    frame = clinic()
-    frame = frame[~((frame.site == "west") & (frame.ward == "a"))]
-    rows = rows_of(fit(frame, by_site=True), "by_site", "west")
-    assert rows.estimate[["ward[T.b]", "ward[T.c]"]].isna().all()
-    assert_matches(rows, pooled_fit(frame[frame.site == "west"], FORMULA, "linear"), ["age"])
-
-
-def test_a_site_that_separates_alone_is_named():
-    frame = clinic("logistic")
-    frame.loc[(frame.site == "west") & (frame.ward == "c"), "y"] = 1.0
-    result = fit(frame, loss="logistic", by_site=True)
-    assert rows_of(result, "by_site", "west").estimate.isna().all()
-    assert any("site 'west': separation" in text for text in result.warnings)
 
 
 @pytest.mark.parametrize("level", [0.05, 0.25, 0.5, 0.9])

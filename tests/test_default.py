@@ -102,7 +102,6 @@ def fit_regime(name, loss, seed=0):
         ("near-threshold-small-pool", "linear", "hide each other"),
         ("wide", "logistic", "too little information"),
         ("wide", "median", "too little information"),
-        ("rare-columns", "poisson", "Few events"),
         ("site-intercepts-all", "logistic", "too large"),
     ],
 )

@@ -15,7 +15,11 @@ from dissd import DISSDClassifier, DISSDRegressor
 
 @pytest.mark.filterwarnings("ignore::dissd.FitWarning")
 @parametrize_with_checks(
-    [DISSDClassifier(), *(DISSDRegressor(loss=loss) for loss in ("linear", "huber", "poisson"))]
+    [DISSDClassifier(), *(DISSDRegressor(loss=loss) for loss in ("linear", "huber", "poisson"))],
+    expected_failed_checks=lambda _: {
+        f"check_sample_weight_equivalence_on_{kind}_data": "sampling weights are not repeated rows"
+        for kind in ("dense", "sparse")
+    },
 )
 def test_the_checks_of_scikit_learn(estimator, check):
     check(estimator)
@@ -129,3 +133,20 @@ def test_faulty_sites(sites, message):
     frame = clinic()
     with pytest.raises(dissd.InputError, match=message):
         DISSDRegressor().fit(frame[["age"]], frame.y, sites=sites)
+
+
+@pytest.mark.parametrize("named", [False, True])
+@pytest.mark.parametrize("loss", ["linear", "huber", "median", "poisson", "logistic"])
+def test_sample_weight_is_the_option_weights(loss, named):
+    frame = clinic(loss).assign(w=np.linspace(0, 3, 600))
+    X = frame[["age", "dose"]] if named else frame[["age", "dose"]].to_numpy()
+    model = DISSDClassifier() if loss == "logistic" else DISSDRegressor(loss=loss)
+    model.fit(X, frame.y, sites=frame.site, sample_weight=frame.w)
+    expected = dissd.fit(
+        frame, site_column="site", formula="y ~ age + dose", loss=loss, weights="w"
+    )
+    for column in ("estimate", "se"):
+        assert model.result_.table[column].tolist() == pytest.approx(
+            expected.table[column].tolist()
+        )
+    assert len(model.predict(X)) == 600

@@ -44,7 +44,7 @@ class BinomialFamily(LinkedFamily):
     outcome_kind = "count"
     ratio = "Odds ratio"
     baseline = "Log odds of a success"
-    has_deviance = False
+    has_likelihood = False
 
 
 @pytest.fixture

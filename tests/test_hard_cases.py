@@ -140,22 +140,15 @@ def test_a_wild_outcome_does_not_move_a_robust_fit(loss):
 @pytest.mark.parametrize("select", ["all", "sparse"])
 def test_complete_separation(select):
     frame = clinic()
-    with pytest.warns(dissd.FitWarning, match="'age'"):
-        result = fit(frame.assign(y=1.0 * (frame.age > 60)), loss="logistic", select=select)
-    assert result.status == "separated"
-    assert result.table.estimate.isna().all()
-
-
-@pytest.mark.parametrize("select", ["all", "sparse"])
-@pytest.mark.parametrize("loss", ["logistic", "poisson"])
-def test_partial_separation(loss, select):
-    frame = clinic(loss)
-    frame.loc[frame.ward == "c", "y"] = 0.0
-    with pytest.warns(dissd.FitWarning, match=r"'ward\[T.c\]'"):
-        result = fit(frame, loss=loss, select=select)
-    assert result.status == "separated"
-    assert "separation" in reason(result, "ward[T.c]")
-    assert "separation" not in reason(result, "age")
+    frame["y"] = 1.0 * (frame.age > 60)
+    if select == "all":
+        with pytest.warns(dissd.FitWarning, match="'age'.*--firth"):
+            result = fit(frame, loss="logistic", select=select)
+        assert result.status == "separated"
+        assert result.table.estimate.isna().all()
+    result = fit(frame, loss="logistic", select=select, firth=select == "all")
+    assert result.table.ci_low["age"] > 0
+    assert ((result.predict(frame) > 0.5) == frame.y).mean() > 0.99
 
 
 def test_a_strong_effect_is_not_called_separation():

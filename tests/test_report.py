@@ -267,3 +267,31 @@ def test_a_tick_lies_where_its_label_says(low, high, power):
         value = number(written) if written != tick.label else math.log(number(written))
         assert axis.place(value) == pytest.approx(tick.at, abs=0.11)
     assert min(len(axis.ticks(8)), len(axis.ratio_ticks(8))) >= 2
+
+
+def test_a_factor_in_full_beside_site_intercepts_gives_ratios_not_baselines(tmp_path):
+    model = {"formula": "y ~ 0 + ward + age", "loss": "logistic", "site_intercepts": True}
+    dissd.fit(clinic("logistic"), site_column="site", **model).write(tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert "ward: a vs c" in page
+    assert "ward[a]" not in page.partition('id="baselines"')[2].partition("</table>")[0]
+
+
+def test_poisson_on_a_binary_outcome_gives_risk_ratios():
+    model = {"site_column": "site", "loss": "poisson"}
+    assert "Risk ratio" in dissd.fit(clinic("logistic"), formula="y ~ age", **model).summary()
+    assert "Rate ratio" in dissd.fit(clinic("poisson"), formula="y ~ age", **model).summary()
+    with_time = dissd.fit(clinic("logistic"), formula="y ~ age + offset(log(dose))", **model)
+    assert "Rate ratio" in with_time.summary()
+
+
+def test_the_methods_say_how_unequal_the_sites_are(tmp_path):
+    frame = clinic()
+    sites = {
+        "a": frame[:297],
+        "b": frame[297:298],
+        "c": frame[298:299],
+        "d": frame[299:].assign(y=np.nan),
+    }
+    dissd.fit(sites, formula="y ~ age").write(tmp_path)
+    assert "from 3 of 4 sites (297, 1 and 1 rows)" in (tmp_path / "report.html").read_text()

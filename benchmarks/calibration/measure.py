@@ -18,7 +18,7 @@ LEVEL = 0.05
 def fit_dissd(study, loss, **options):
     """The table of the slopes, if there is a valid answer, and facts about the run."""
     study = study.merged()
-    options = {"select": "sparse"} | study.options | options
+    options = {"select": "sparse"} | study.options | study.sampling_options | options
     try:
         with warnings.catch_warnings(action="ignore"):
             result = dissd.fit(study.sites, loss=loss, unlabelled=study.unlabelled, **options)
@@ -27,7 +27,9 @@ def fit_dissd(study, loss, **options):
     facts = {"warnings": result.warnings, "rounds": result.rounds}
     facts["working"] = result.settings.get("working_set")
     names = [f"x{term}" for term in range(len(study.truth))]
-    return (result.table.loc[names] if result.valid else None), facts
+    terms = pd.DataFrame(result.to_dict()["terms"]).set_index("name")
+    selective = terms.reindex(columns=["selective_low", "selective_high"])
+    return (result.table.join(selective).loc[names] if result.valid else None), facts
 
 
 def _no_site_shares(problem, usable):
@@ -100,6 +102,13 @@ def coverage(table, truth):
     for kind, chosen in kinds.items():
         figures[f"{kind}_covered"] = int((covered & chosen).sum())
         figures[f"{kind}_terms"] = int((given & chosen).sum())
+    if "selective_low" in table:
+        low, high = table["selective_low"], table["selective_high"]
+        figures["selective_covered"] = int(((low <= truth) & (truth <= high)).sum())
+        figures["selective_terms"] = int(low.notna().sum())
+        figures["selective_widening"] = float(
+            ((high - low) / (table["ci_high"] - table["ci_low"])).sum()
+        )
     return figures
 
 
@@ -117,7 +126,11 @@ def _errors(table, study):
 def _discoveries(table, real):
     holm = table["p_adjusted"].to_numpy() <= LEVEL
     bh = adjusted(table["p_value"].to_numpy(), "bh") <= LEVEL
+    rejected, is_up = table["p_value"].to_numpy() < LEVEL, table["estimate"].to_numpy() > 0
     return {
+        "null_above": int((rejected & ~real & is_up).sum()),
+        "null_below": int((rejected & ~real & ~is_up).sum()),
+        "power": float(rejected[real].mean()),
         "holm_error": float((holm & ~real).any()),
         "holm_power": float(holm[real].mean()),
         "bh_error": float((bh & ~real).sum() / max(bh.sum(), 1)),

@@ -16,7 +16,7 @@ from benchmarks.calibration import regimes
 from benchmarks.calibration.__main__ import FIRST_REPORTED_SEED
 from benchmarks.calibration.measure import METHODS, fit_dissd
 from benchmarks.calibration.runner import Run, read_results, run_missing
-from benchmarks.calibration.summary import _markdown, pooled_share
+from benchmarks.calibration.summary import markdown, pooled_share
 from dissd.data.synthetic import paper_covariates
 
 POOLS, STEPS = (100, 250, 550), (1, 5, 10)
@@ -86,7 +86,7 @@ def summarise(results):
         for short, rates in warned.items()
         if rates
     ]
-    return "\n\n".join([_markdown(rows), *sides]) if rows else "No cell has two answers yet."
+    return "\n\n".join([markdown(rows), *sides]) if rows else "No cell has two answers yet."
 
 
 def _percent(share, error):

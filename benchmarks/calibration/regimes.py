@@ -1,44 +1,23 @@
 """The simulated studies. Unless a regime says otherwise: 20 sites of 100 rows, and 500 terms."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.signal import lfilter
 
+from benchmarks.calibration import hospital_records as records
 from benchmarks.calibration.real_columns import real_columns
+from benchmarks.calibration.study import Study
 from dissd.data.synthetic import paper_covariates, paper_outcome, paper_truth
 
 LOSSES = ("linear", "huber", "median", "logistic", "poisson")
+LINKED = ("logistic", "poisson")
 ROWS, TERMS, SITES, SIGNALS = 2000, 500, 20, 10
 UNLABELLED = 450
 POISSON_SHRINKAGE = 0.25
 """At full size, the counts would span six orders of magnitude."""
-
-
-@dataclass
-class Study:
-    x: np.ndarray
-    y: np.ndarray
-    site: np.ndarray
-    truth: np.ndarray
-    unlabelled: np.ndarray | None = None
-    options: dict = field(default_factory=dict)
-
-    @property
-    def sites(self):
-        return [(self.x[self.site == s], self.y[self.site == s]) for s in np.unique(self.site)]
-
-    def merged(self):
-        """The largest site, which holds the pool, and the others as one.
-
-        Both methods give the same numbers however the other rows are split, and this is faster.
-        """
-        if self.options.get("site_intercepts") or self.options.get("select") == "all":
-            return self
-        names, sizes = np.unique(self.site, return_counts=True)
-        site = 1 * (self.site != names[sizes.argmax()])
-        return replace(self, site=site, options=self.options | {"master": "site0"})
 
 
 @dataclass(frozen=True)
@@ -191,6 +170,20 @@ REGIMES = {
         lambda rng, loss: near_threshold(rng, loss, 0), ("linear",)
     ),
     "wide": Regime(wide),
+    "rare-codes": Regime(records.rare_codes, LINKED),
+    "rare-codes-correlated": Regime(partial(records.rare_codes, overlap=0.6), LINKED),
+    "rare-codes-all": Regime(partial(records.rare_codes, overlap=0.6, codes=40), LINKED),
+    "rare-codes-overdispersed": Regime(records.overdispersed_codes, ("poisson",)),
+    "rare-codes-clustered": Regime(records.clustered_codes, LINKED),
+    "rare-codes-weighted": Regime(records.weighted_codes, ("logistic",)),
+    "clusters": Regime(records.clusters),
+    "clusters-all": Regime(partial(records.clusters, terms=20)),
+    "weights": Regime(records.weights),
+    "weights-all": Regime(partial(records.weights, terms=20)),
+    "random-intercepts": Regime(records.random_intercepts, ("linear", *LINKED)),
+    "random-intercepts-all": Regime(
+        partial(records.random_intercepts, terms=20), ("linear", *LINKED)
+    ),
     "gusto": Regime(planted("gusto"), ("linear", "logistic"), needs_data=True),
     "riboflavin": Regime(planted("riboflavin"), ("linear",), needs_data=True),
 }

@@ -36,9 +36,7 @@ def summarise(results):
         "Width against hidimstat": _rows(hidimstat, lambda runs: _widths(runs, default)),
         "Error against the pooled lasso": _rows(lasso, lambda runs: _errors(runs, default)),
     }
-    return "\n\n".join(
-        f"### {title}\n\n{_markdown(rows)}" for title, rows in tables.items() if rows
-    )
+    return "\n\n".join(f"### {title}\n\n{markdown(rows)}" for title, rows in tables.items() if rows)
 
 
 def _rows(frame, figures):
@@ -54,7 +52,7 @@ def _percent(runs, kind):
     share, error = pooled_share(valid[f"{kind}_covered"], valid[f"{kind}_terms"])
     if np.isnan(share):
         return "-"
-    mark = "" if kind == "selected" or BAND[0] <= round(share, 3) <= BAND[1] else "**"
+    mark = "" if kind.startswith("select") or BAND[0] <= round(share, 3) <= BAND[1] else "**"
     return f"{mark}{100 * share:.1f}{mark} ({100 * error:.1f})"
 
 
@@ -65,6 +63,7 @@ def _coverage(runs):
         "Zero": _percent(runs, "zero"),
         "Non-zero": _percent(runs, "nonzero"),
         "Selected": _percent(runs, "selected"),
+        **({"Selective": _percent(runs, "selective")} if "selective_terms" in runs else {}),
         "Warned": f"{100 * warned.mean():.0f}",
         "No answer": int((~runs["valid"]).sum()),
     }
@@ -75,7 +74,15 @@ def _mean(values, digits):
 
 
 def _discoveries(runs):
-    return {
+    above, below = (
+        100 * runs[key].sum() / runs["zero_terms"].sum() for key in ("null_above", "null_below")
+    )
+    power = 100 * runs["power"].mean()
+    sides = {
+        "Zeros with p < 0.05: above, below": f"{above:.1f}, {below:.1f}",
+        "Power": f"{power:.0f}",
+    }
+    return sides | {
         f"{label} error, power": f"{100 * runs[f'{name}_error'].mean():.{digits}f}, "
         f"{100 * runs[f'{name}_power'].mean():.0f}"
         for label, name, digits in (("Holm", "holm", 0), ("BH", "bh", 1))
@@ -123,6 +130,6 @@ def _errors(runs, default):
     return row | {"False selected: ours, lasso": "{:.1f}, {:.1f}".format(*false)}
 
 
-def _markdown(rows):
+def markdown(rows):
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -29,6 +29,11 @@ _OPTIONS = {
     "exclude": _option(list[str], _MODEL, "Leave a column out. Repeatable.", "COLUMN"),
     "event": _option(str, _MODEL, "The value of a binary outcome that counts as 1.", "LABEL"),
     "site_intercepts": _switch("--site-intercepts", _MODEL, "Give each site its own intercept."),
+    "random_intercepts": _switch(
+        "--random-intercepts", _MODEL, "Give each site a normal intercept. It suits tiny sites."
+    ),
+    "weights": _option(str, _MODEL, "Sampling or inverse-probability weights.", "COLUMN"),
+    "firth": _switch("--firth", _MODEL, "Put Firth's penalty on all terms."),
     "intercept": _switch(" /--no-intercept", _MODEL, "Fit no intercept."),
     "quantile": _option(float, _MODEL, "The level for --loss quantile, such as 0.9.", "LEVEL"),
     "delta": _option(float, _MODEL, "Huber's δ in the outcome's units. Default: from the data."),
@@ -46,8 +51,11 @@ _OPTIONS = {
     "sharded": _switch("--sharded", _SELECTION, "Share the precision matrix out among the sites."),
     "max_rounds": _option(int, _SELECTION, "Give up after this many fitting rounds (50)."),
     "se": _option(str, _INFERENCE, "robust (default), hc0, model, or cluster (by site).", "KIND"),
+    "cluster": _option(str, _INFERENCE, "Rows with one value are one patient.", "COLUMN"),
     "confidence": _option(float, _INFERENCE, "The level of the intervals (0.95)."),
-    "adjust": _option(str, _INFERENCE, "holm (default), or bh for Benjamini-Hochberg.", "METHOD"),
+    "adjust": _option(
+        str, _INFERENCE, "holm (default), bh (Benjamini-Hochberg) or none.", "METHOD"
+    ),
     "test": _option(list[str], _INFERENCE, "Test a factor's terms jointly. Repeatable.", "FACTOR"),
     "contrast": _option(list[str], _INFERENCE, "Estimate a sum like '2*a - b'. Repeatable.", "SUM"),
     "by_site": _switch(

@@ -43,7 +43,8 @@ class Family(ABC):
     """What the exponential of a slope is called, where it has a name."""
     baseline: ClassVar[str]
     """What an intercept is called."""
-    has_deviance: ClassVar[bool] = True
+    has_likelihood: ClassVar[bool] = True
+    """Whether the loss is half a deviance, as random intercepts need."""
 
     options: ClassVar[tuple[str, ...]] = ()
     """The options that mean nothing with another family."""
@@ -59,8 +60,6 @@ class Family(ABC):
     needs_continuous_outcome: ClassVar[bool] = False
     has_incidental_bias: ClassVar[bool] = False
     """Whether an intercept for each small site biases the slopes."""
-    few_events: ClassVar[float] = 0.0
-    """The information in a 0/1 term's rare side below which one debiasing step falls short."""
 
     @abstractmethod
     def response(self, eta: Floats) -> Floats:
@@ -88,6 +87,9 @@ class Family(ABC):
     def settings(self, loss: Loss, unit: float) -> Json:
         """The loss's widths for the record, where `unit` is the outcome's spread."""
         return {}
+
+    def ratio_name(self, settings: Json, *, has_offset: bool) -> str | None:
+        return self.ratio
 
     def title(self, settings: Json) -> str:
         return f"{self.adjective} regression"

@@ -50,7 +50,7 @@ class HuberFamily(LocationFamily):
     name = "huber"
     adjective = "Huber"
     loss_type = Huber
-    has_deviance = False
+    has_likelihood = False
     options = ("delta",)
     width_option = "delta"
     tolerance = 1e-6

@@ -23,8 +23,8 @@ class Linear(Loss):
     def exact_curvature(self, eta: Floats, y: Floats) -> Floats:
         return np.ones_like(eta)
 
-    def best_shift(self, eta: Floats, y: Floats) -> Floats:
-        return np.asarray((y - eta).mean(axis=0))
+    def best_shift(self, eta: Floats, y: Floats, weights: Floats | None = None) -> Floats:
+        return np.asarray(np.average(y - eta, axis=0, weights=weights))
 
 
 class LinearFamily(LocationFamily):

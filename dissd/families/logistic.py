@@ -21,11 +21,17 @@ class Logistic(LinkedLoss):
         return float(logit(mean))
 
     def value(self, eta: Floats, y: Floats) -> Floats:
-        return np.asarray(np.logaddexp(0.0, (1 - 2 * y) * eta))
+        return np.asarray(np.log1p(np.exp(-np.abs(eta))) + (np.maximum(eta, 0.0) - y * eta))
 
     def exact_curvature(self, eta: Floats, y: Floats) -> Floats:
         lesser = self.mean(-np.abs(eta))  # The larger probability rounds to 1 too early.
         return lesser * (1 - lesser)
+
+    def with_pseudo_data(
+        self, y: Floats, weights: Floats, leverage: Floats
+    ) -> tuple[Floats, Floats]:
+        """Each row gains half its leverage in events, and as much in rows without the event."""
+        return (weights * y + leverage / 2) / (weights + leverage), weights + leverage
 
     def has_finite_intercept(self, y: Floats) -> bool:
         return bool(0 < y.sum() < len(y))
@@ -39,7 +45,6 @@ class LogisticFamily(LinkedFamily):
     baseline = "Log odds"
     options = ("event",)
     has_incidental_bias = True
-    few_events = 2
 
     def dispersion(self, estimated: float) -> float:
         return 1.0

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from dissd.numerics.roots import increasing_root
 from dissd.support.types import Floats, Json
 
 
@@ -60,7 +61,7 @@ class Loss(ABC):
         """Each row's share of the gradient and of Ĥ in the paper's algorithms."""
         return self.psi(eta, y), self.exact_curvature(eta, y)
 
-    def shift_bounds(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
+    def shift_bounds(self, eta: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Bounds on the intercept that minimises the summed loss."""
         residual = y - eta
         return residual.min(axis=0), residual.max(axis=0)
@@ -69,23 +70,28 @@ class Loss(ABC):
         """False where the outcomes push an intercept to infinity, as with no events."""
         return len(y) > 0
 
-    def best_shift(self, eta: Floats, y: Floats) -> Floats:
-        """The intercept that minimises the summed loss, by Newton's method inside a bracket."""
-        low, high = self.shift_bounds(eta, y)
-        shift, last_move = (low + high) / 2, high - low
-        settled = np.zeros(np.shape(shift), bool)
-        for _ in range(200):
-            psi = self.psi(eta + shift, y).sum(axis=0)
-            low, high = np.where(psi <= 0, shift, low), np.where(psi >= 0, shift, high)
-            curvature = self.exact_curvature(eta + shift, y).sum(axis=0)
-            newton = shift - psi / np.maximum(curvature, 1e-150)
-            trusted = (low <= newton) & (newton <= high) & (abs(newton - shift) <= last_move / 2)
-            update = np.where(settled, shift, np.where(trusted, newton, (low + high) / 2))
-            shift, last_move = update, abs(update - shift)
-            settled = last_move <= 1e-14 * np.maximum(abs(shift), 1e-3)
-            if settled.all():
-                break
-        return shift
+    def best_shift(self, eta: Floats, y: Floats, weights: Floats | None = None) -> Floats:
+        """The intercept that minimises the summed loss. `weights` has one value for each row."""
+        each = np.ones(len(y)) if weights is None else weights
+
+        def slope_at(shift: Floats) -> tuple[Floats, Floats]:
+            return each @ self.psi(eta + shift, y), each @ self.exact_curvature(eta + shift, y)
+
+        return increasing_root(slope_at, *self.shift_bounds(eta, y, each))
+
+    def curvature_growth(self, eta: float) -> float:
+        """Under a link: the slope of the curvature's logarithm, which is 1 for the log link."""
+        above, below = np.log(self.exact_curvature(np.array([eta + 0.01, eta - 0.01]), np.zeros(2)))
+        return float(above - below) / 0.02
+
+    def with_pseudo_data(
+        self, y: Floats, weights: Floats, leverage: Floats
+    ) -> tuple[Floats, Floats]:
+        """Outcomes and weights whose likelihood includes Firth's penalty at these leverages.
+
+        This is for the log link, under which each row gains half its leverage in events.
+        """
+        return y + leverage / 2 / weights, weights
 
     def for_local_start(self, spread: float, *, keep_width: bool) -> "Loss":
         """The loss for one site's own fit, whose outcome has this robust spread."""
@@ -127,6 +133,6 @@ class LinkedLoss(Loss):
         weight = np.maximum(curvature, self.least_paper_weight)
         return self.psi(eta, y) / weight, curvature / weight
 
-    def shift_bounds(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
-        level = self.link(float(y.mean()))
+    def shift_bounds(self, eta: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        level = self.link(float(np.average(y.ravel(), weights=weights)))
         return level - eta.max(axis=0), level - eta.min(axis=0)

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, xlogy
+from scipy.special import xlogy
 
 from dissd.families.family import LinkedFamily
 from dissd.families.loss import LinkedLoss
-from dissd.support.types import Floats
+from dissd.support.types import Floats, Json
 
 _LARGEST_ETA = 50.0
 """A step that overshoots this far is rejected for its loss. The cap keeps its sums finite."""
@@ -33,8 +33,9 @@ class Poisson(LinkedLoss):
     def has_finite_intercept(self, y: Floats) -> bool:
         return bool(y.sum() > 0)
 
-    def best_shift(self, eta: Floats, y: Floats) -> Floats:
-        return np.asarray(math.log(y.sum()) - logsumexp(eta, axis=0))
+    def best_shift(self, eta: Floats, y: Floats, weights: Floats | None = None) -> Floats:
+        each, top = np.ones(len(y)) if weights is None else weights, eta.max(axis=0)
+        return np.asarray(np.log(each @ y / (each @ np.exp(eta - top))) - top)
 
 
 class PoissonFamily(LinkedFamily):
@@ -45,11 +46,14 @@ class PoissonFamily(LinkedFamily):
     ratio = "Rate ratio"
     baseline = "Log rate"
     hides_weak_effects = True
-    few_events = 20
 
     def response(self, eta: Floats) -> Floats:
         with np.errstate(over="ignore"):
             return np.exp(eta)
+
+    def ratio_name(self, settings: Json, *, has_offset: bool) -> str | None:
+        """The mean of a 0/1 outcome is a risk, unless an offset turns it into a rate."""
+        return "Risk ratio" if settings.get("binary_outcome") and not has_offset else self.ratio
 
     def dispersion(self, estimated: float) -> float:
         return max(estimated, 1e-3)

@@ -48,8 +48,8 @@ class Quantile(Loss):
         kernel = (((-315 * square + 735) * square - 525) * square + 105) / 64
         return np.where(eta > y, 1.0, 0.0) - self.level, kernel / self.bandwidth
 
-    def shift_bounds(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
-        low, high = super().shift_bounds(eta, y)
+    def shift_bounds(self, eta: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        low, high = super().shift_bounds(eta, y, weights)
         lean = self.bandwidth * float(ndtri(self.level))
         return low + lean, high + lean
 
@@ -66,7 +66,7 @@ class Quantile(Loss):
 class MedianFamily(LocationFamily):
     name = adjective = "median"
     loss_type = Quantile
-    has_deviance = False
+    has_likelihood = False
     options: ClassVar[tuple[str, ...]] = ("bandwidth",)
     width_option = "bandwidth"
     tolerance = 1e-3

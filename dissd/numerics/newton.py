@@ -67,7 +67,9 @@ class Refit:
         move = np.linalg.solve(bfgs_update(hessian, self._pairs), point.gradient[free])
         moved = np.sqrt(abs(move @ hessian @ move) * point.curvature / (point.psi_squares or 1))
         if flattening and abs(move @ hessian @ move) < 1e-4:
-            self.status = "separated"
+            # The terms that still move are running to infinity, and the others have settled.
+            self.unidentified[free] |= np.abs(move) > 0.02 * np.abs(move).max()
+            self.status = "converged" if point.loss > 1e-2 else "separated"
         elif not flattening and moved < self._loss.refit_tolerance:
             self.status = "converged"
         else:

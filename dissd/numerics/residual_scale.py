@@ -19,9 +19,10 @@ def ladder_widths(guess: float) -> Floats:
     return np.asarray(guess * RUNGS / _NORMAL_CONSISTENCY)
 
 
-def ladder_sums(residual: Floats, guess: float) -> Floats:
+def ladder_sums(residual: Floats, guess: float, weights: Floats | None = None) -> Floats:
     """For each width, a smooth count of the rows whose residual lies within it."""
-    return np.asarray(np.exp(np.outer(-0.5 / ladder_widths(guess) ** 2, residual**2)).sum(axis=1))
+    within = np.exp(np.outer(-0.5 / ladder_widths(guess) ** 2, residual**2))
+    return np.asarray(within.sum(axis=1) if weights is None else within @ weights)
 
 
 def residual_scale(

@@ -30,6 +30,8 @@ def adjusted(p_values: Floats, method: str) -> Floats:
     """Holm's or Benjamini and Hochberg's adjustment, over the p-values that exist."""
     order = np.argsort(p_values, kind="stable")[: np.isfinite(p_values).sum()]
     count, ranks = len(order), np.arange(1, len(order) + 1)
+    if method == "none":
+        return p_values
     if method == "holm":
         ordered = np.maximum.accumulate(p_values[order] * (count + 1 - ranks))
     else:

@@ -10,6 +10,7 @@ from typing import Any
 
 from dissd.data.read.options import Reading
 from dissd.families import FAMILIES, Family
+from dissd.protocol.combinations import check_combinations
 from dissd.support.errors import InputError
 from dissd.support.types import Json
 from dissd.support.wording import listed
@@ -21,7 +22,7 @@ CHOICES: dict[str, Collection[str]] = {
     "select": ("auto", "sparse", "all"),
     "method": ("default", "paper"),
     "se": ("robust", "hc0", "model", "cluster"),
-    "adjust": ("holm", "bh"),
+    "adjust": ("holm", "bh", "none"),
     "start": ("local", "random", "proximal"),
 }
 
@@ -63,6 +64,9 @@ class Options:
     event: str | None = None
     intercept: bool = True
     site_intercepts: bool = False
+    random_intercepts: bool = False
+    weights: str | None = None
+    firth: bool = False
     quantile: float | None = None
     delta: float | None = None
     bandwidth: float | None = None
@@ -83,6 +87,7 @@ class Options:
     seed: int = 0
 
     se: str = "robust"
+    cluster: str | None = None
     confidence: float = 0.95
     adjust: str = "holm"
     test: tuple[str, ...] = ()
@@ -108,6 +113,7 @@ class Options:
             raise InputError("give either --outcome or --formula, not both")
         if self.exclude and self.formula is not None:
             raise InputError("--exclude goes with --outcome; leave the column out of the formula")
+        check_combinations(self)
         for name, wanted in self.family.required.items():
             if getattr(self, name) is None:
                 raise InputError(f"--loss {self.loss} needs {wanted}")

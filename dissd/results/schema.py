@@ -36,13 +36,21 @@ class _Keyed:
 _NUMBER, _COUNT = _Nullable(float), _Nullable(int)
 _REASON = {"reason?": str}
 _WALD = dict.fromkeys(("estimate", "se", "ci_low", "ci_high", "p_value"), _NUMBER) | _REASON
-_OWN_FIT = {"term": str, "site": str, **_WALD}
+_OWN_FIT = {"term": str, "site": str, **_WALD, "rows?": _COUNT, "weight?": _NUMBER}
+_EXTRAS = {
+    "interval?": str,
+    **dict.fromkeys(("carriers?", "events?"), int),
+    **dict.fromkeys(("selective_low?", "selective_high?"), float),
+}
 _RECORD = {
     "status": _STATUSES,
     **{key: CHOICES[key] for key in ("loss", "method", "se", "adjust")},
     "select": ("sparse", "all"),
     "n": int,
     "rounds": int,
+    "events?": int,
+    "clusters?": int,
+    "site_sd?": float,
     "version": str,
     "warnings": [str],
     "notices?": [{"code": str, "text": str}],
@@ -54,7 +62,7 @@ _RECORD = {
         "site_column?": _Nullable(str),
         "runtime?": str,
         "start?": str,
-        "formula?": _Nullable(str),
+        **dict.fromkeys(("formula?", "weights?", "cluster?"), _Nullable(str)),
         "pool?": {"rows?": _COUNT, "sites?": [str], "penalty?": _NUMBER},
         "reading?": {"missing?": [str]},
         **dict.fromkeys(("quantile", "delta", "bandwidth", "penalty"), _NUMBER),
@@ -70,7 +78,14 @@ _RECORD = {
         }
     ],
     "terms": [
-        {"name": str, **_WALD, "p_adjusted": _NUMBER, "selected": bool, "coefficient": _NUMBER}
+        {
+            "name": str,
+            **_WALD,
+            "p_adjusted": _NUMBER,
+            "selected": bool,
+            "coefficient": _NUMBER,
+            **_EXTRAS,
+        }
     ],
     "design": {},
     "history?": [{"moved?": _NUMBER, "change?": _NUMBER, "selected?": _COUNT}],

@@ -6,6 +6,9 @@ from dataclasses import dataclass, field, replace
 from scipy.sparse import csr_array
 
 from dissd.families import Loss
+from dissd.numerics.shapes import Shapes
+from dissd.protocol.queries.intervals import IntervalTotals
+from dissd.strategy.prior import Prior
 from dissd.support.notices import Code, Notice
 from dissd.support.types import Floats, Ints, Json
 
@@ -22,6 +25,12 @@ class Directions:
     """The inverse Hessian of the block, from which sites work out their rows' leverage."""
     usual_variance: float = 0.0
     """The mean of ψ², which stands in for a row whose leverage leaves it no residual."""
+    shapes: Shapes | None = None
+    """Of the terms, under a link."""
+    site_sd_variance: float = 0.0
+    """The variance of the random intercepts' spread, where the slopes depend on it."""
+    margins: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    """For each selected term: its signed score in the sparse model, and its error there."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +45,12 @@ class Inference:
     """The selected terms and those named in a test or a contrast."""
     covariance: Floats
     """Of the `joint` terms."""
-    loss_value: float
+    totals: IntervalTotals
+    """The sums behind these."""
+    intercept_se: float
+    """Of a shared intercept where all covariates are zero, in the user's units."""
+    extras: Mapping[int, Json] = field(default_factory=dict)
+    """For some terms, keys of the record that replace Wald's or add to them."""
     site_intercepts: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """Estimates and standard errors in the user's units, of the sites that told."""
 
@@ -48,6 +62,10 @@ class Fit:
     loss: Loss
     beta: Floats
     support: Ints
+    nuisance: Json = field(default_factory=dict)
+    """More fields of a `FitQuery`: the random intercepts' spread, and Firth's penalty."""
+    prior: Prior = field(default_factory=Prior)
+    """On the terms of the model that separate the outcome."""
     status: str = "converged"
     failure: Notice | None = None
     """Why there is no valid answer, if there is none."""

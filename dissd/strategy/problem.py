@@ -42,6 +42,14 @@ class Problem:
     site_info: Mapping[str, Json]
     most_columns: int | None = None
     """The sites' limit on the working set, if they have policies."""
+    least_cell: int = 0
+    """The smallest count that the sites' policies let a result show."""
+    mean_weight: float = 1.0
+    patients: int | None = None
+    """The number of clusters, with --cluster."""
+    events: int | None = None
+    """Where the outcome has them."""
+    has_binary_outcome: bool = False
     reasons: Mapping[int, str] = field(default_factory=dict)
     """Why a term cannot be estimated."""
     notices: tuple[Notice, ...] = ()
@@ -150,4 +158,5 @@ class Problem:
             "intercept": self.intercept,
             "linked": self.options.outcome_kind != "number",
             "scaling": self.scaling,
+            "mean_weight": self.mean_weight,
         }

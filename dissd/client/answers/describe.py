@@ -3,7 +3,10 @@
 import numpy as np
 
 from dissd.client.site import Site
+from dissd.data.design.design import Design
 from dissd.data.design.rows import Rows
+from dissd.data.tables.column import Kind
+from dissd.data.tables.table import Table
 from dissd.numerics import double_double
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.describe import Describe, DescribeTotals
@@ -31,6 +34,9 @@ def describe(site: Site, query: Describe) -> Reply:
         levels=rows.level_counts,
         total=total,
         squares=squares,
+        weight=len(rows.y) if rows.weights is None else rows.weights.sum(),
+        clusters=len(rows.y) if rows.clusters is None else rows.clusters.max(initial=-1) + 1,
+        sites_with_repeats=rows.clusters is None and _has_repeats(site.table, query.design),
     )
     return totals.to_reply(
         "total",
@@ -43,6 +49,16 @@ def describe(site: Site, query: Describe) -> Reply:
             "informs_slopes": informs,
         },
     )
+
+
+def _has_repeats(table: Table, design: str) -> bool:
+    """Whether some identifier marks several of the rows that the fit uses."""
+    identifiers = [column for column in table.others.values() if column.kind is Kind.IDENTIFIER]
+    if not identifiers:
+        return False
+    used = Design.from_text(design).cases(table).labelled()
+    codes = (column.as_labels()[0][used] for column in identifiers)
+    return any(np.bincount(own[own >= 0]).max(initial=0) > 1 for own in codes)
 
 
 def _power_sums(x: Floats, extra: Floats) -> tuple[Floats, Floats]:

@@ -3,7 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-from dissd.client.answers import by_site, columns, describe, intervals, paper, precision, step
+from dissd.client.answers import (
+    by_site,
+    columns,
+    describe,
+    intervals,
+    likelihood,
+    paper,
+    precision,
+    step,
+)
 from dissd.client.site import Site
 from dissd.protocol.messages import Reply, Request
 from dissd.protocol.queries import query_of
@@ -16,6 +25,7 @@ HANDLERS: dict[str, Callable[[Site, Any], Reply]] = {
     "query.precision": precision.precision,
     "train.step": step.step,
     "query.intervals": intervals.intervals,
+    "query.likelihood": likelihood.likelihood,
     "query.own_fit": by_site.own_fit,
     "query.leave_out": by_site.leave_out,
     "query.local_start": paper.local_start,

@@ -1,106 +1,133 @@
 """A site's sums for the intervals: its rows projected on one direction for each term."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from dissd.client.answers.rows import Fitted, fitted_rows, weighted_mean, weighted_products
+from dissd.client.answers.objective.building import firth_leverage, objective_of
+from dissd.client.answers.objective.objective import Local, Objective
+from dissd.client.answers.sandwich import Residuals, unbiased_residuals
+from dissd.client.answers.step import hessian_diagonal
 from dissd.client.site import Site
+from dissd.numerics.matrix.dense import by_cluster
+from dissd.numerics.matrix.matrix import Matrix
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.intervals import Intervals, IntervalTotals
-from dissd.support.types import Floats
-
-_CELLS_AT_ONCE = 4_000_000
+from dissd.support.types import AnyArray, Floats, Json
 
 
 def intervals(site: Site, query: Intervals) -> Reply:
-    """For each direction v: Σψ(x·v), Σw(x·v)x and the variance of the first."""
-    rows, se = fitted_rows(site, query), query.se
-    beta, joint = query.beta, query.joint
-    eta = rows.block @ beta + rows.offset
-    shift = rows.shift(eta) if rows.own_intercept else 0.0
-    eta = eta + shift
-    psi, weights = _psi_and_weights(rows, eta, query.curvature)
-    variances = own_variances = _row_variances(rows, query, eta, psi, weights)
-    if query.density and rows.own_intercept:
-        # A centre drawn from the few rows near the fit adds to the spread of the others.
-        share, spread = _centring(weights)
-        variances = own_variances * ((1 - share) / np.maximum(spread, 0.01))
+    """For each direction v, with u = x·v: Σψu, Σw u x and the variance of the first."""
+    objective = objective_of(site, query)
+    local, x = objective.at(query.beta, query.curvature), objective.rows.x
+    leverage = firth_leverage(objective, query)
+    residuals = _residuals(objective, local, query, leverage)
 
-    width = rows.x.shape[1]
-    score, information, meat = np.zeros((3, width))
-    cross, joint_meat = np.zeros((2, len(joint), len(joint)))
-    with_intercept, evenness = np.zeros(len(joint)), np.zeros((2, len(joint)))
-    for part, x, projected in _projections(rows, query, weights):
-        score += psi[part] @ projected
-        information += weighted_products(weights[part], projected, x)
-        meat += weighted_products(variances[part], projected, projected)
-        chosen = projected.T[joint]
-        cross += (chosen * weights[part]) @ x.T[joint].T
-        joint_meat += (chosen * variances[part]) @ chosen.T
-        with_intercept += chosen @ own_variances[part]
-        by_row = chosen**2 * weights[part]
-        evenness += by_row.sum(axis=1), (by_row**2).sum(axis=1)
-    if se == "cluster":
-        meat, joint_meat = score**2, np.outer(score[joint], score[joint])
-
+    u = x.projected(query.omega, query.terms, query.correction)
+    score, information = u.left_product(local.psi), u.products(local.curvature, x)
+    if local.low_rank is not None:
+        information -= (u.left_product(local.low_rank) * x.left_product(local.low_rank)).sum(axis=0)
+    chosen, columns = u.columns(query.joint), x.columns(query.joint)
+    more = _variances(u, chosen, score, local, residuals, query)
+    if leverage is not None:
+        more["penalised_score"] = u.left_product(objective.penalised(leverage).at(query.beta).psi)
+    if query.wants_own_information:
+        more["own_information"] = hessian_diagonal(u, local)
+    if query.evenness:
+        more["evenness"] = _evenness(objective, local, chosen)
+    if query.density:
+        more |= _densities(objective, local)
+    if query.site_sd is not None:
+        more["sd_cross"] = u.left_product(local.extras["sd_cross"])
     totals = IntervalTotals(
-        loss=rows.loss.value(eta, rows.y).sum(),
-        psi_squares=float(psi @ psi),
-        weight=weights.sum(),
+        loss=objective.values(query.beta, local).sum(),
+        psi_squares=float(objective.unweighted(local.psi) @ local.psi),
+        weight=local.curvature.sum(),
         score=score,
         information=information,
-        meat=meat,
-        cross=cross,
-        joint_meat=joint_meat,
-        evenness=evenness if query.evenness else None,
-        **(_densities(rows, eta, weights) if query.density else {}),
+        cross=local.hessian_times(chosen) @ columns,
+        **more,
     )
     own = {}
-    if rows.own_intercept and len(eta):
-        own = {
-            "intercept": np.array([shift, weights.sum(), own_variances.sum()]),
-            "means": weighted_mean(rows.x[:, joint], weights),
-            "with_intercept": with_intercept,
-        }
-    return totals.to_reply(own=own, row_weights={"slope": psi, "curvature": weights})
+    if not local.prior and len(local.eta):
+        own = _own_intercept(local, residuals, chosen, columns)
+    return totals.to_reply(own=own, row_weights=local.row_weights)
 
 
-def _densities(rows: Fitted, eta: Floats, weights: Floats) -> dict[str, float]:
-    total, squares = _traces(rows, rows.loss.exact_curvature(eta, rows.y))
-    smoothed = _traces(rows, weights)[0]
+def _residuals(
+    objective: Objective, local: Local, query: Intervals, firth_leverage: Floats | None
+) -> Residuals:
+    """What stands for the variance of each row's ψ. `model` leaves a common factor out."""
+    loss, clusters = objective.loss, objective.rows.clusters
+    if query.se == "model":
+        if not loss.has_link:
+            return Residuals((np.ones_like(local.psi),), None)
+        variance = np.maximum(loss.curvature(local.eta, objective.rows.y), 1e-300)
+        return Residuals((local.curvature / np.sqrt(variance),), None)
+    residuals = Residuals((local.psi,), clusters)
+    if query.inverse is not None:
+        residuals = unbiased_residuals(objective, local, query.inverse, query.usual_variance)
+    if firth_leverage is not None:
+        # Rows that are separated have no residuals, but their pseudo-data do.
+        residuals = residuals.adding(np.sqrt(firth_leverage / 2))
+    return residuals.adding(local.psi_sd)
+
+
+def _variances(
+    u: Matrix, chosen: Floats, score: Floats, local: Local, residuals: Residuals, query: Intervals
+) -> Json:
+    """The `meat` and the `joint_meat`, and with random intercepts their part of the first."""
+    centre = None if local.low_rank is None else u.left_product(local.shares)
+    found = {}
+    if query.site_sd is not None and centre is not None:
+        # The prior acts as one more row, at minus the site's centre.
+        between = centre * np.sqrt(query.dispersion * local.prior)
+        found["between"] = between**2
+    if query.se == "cluster":
+        meat, joint_meat = score**2, np.outer(score[query.joint], score[query.joint])
+    elif query.se == "model" and query.site_sd is not None:
+        meat = query.dispersion * hessian_diagonal(u, local)
+        joint_meat = query.dispersion * local.hessian_times(chosen) @ chosen
+    else:
+        if query.density and not local.prior:
+            # A centre drawn from the few rows near the fit adds to the spread of the others.
+            share, spread = _centring(local.curvature)
+            residuals = residuals.times(
+                np.sqrt(np.maximum(1 - share, 0) / np.maximum(spread, 0.01))
+            )
+        meat = residuals.variances(u if centre is None else u.centred(centre))
+        joint_meat = residuals.covariance(local.centred(chosen))
+        if found:
+            meat += found["between"]
+            joint_meat += np.outer(between[query.joint], between[query.joint])
+    return found | {"meat": meat, "joint_meat": joint_meat}
+
+
+def _evenness(objective: Objective, local: Local, chosen: Floats) -> Floats:
+    """The sum and the sum of squares of each row's or cluster's part in a term's variance."""
+    weights, clusters = objective.weighted(local.curvature), objective.rows.clusters
+    squares = local.centred(chosen) ** 2
+    parts = (
+        squares * weights[:, None] if clusters is None else by_cluster(weights, clusters) @ squares
+    )
+    return np.array([parts.sum(axis=0), (parts**2).sum(axis=0)])
+
+
+def _own_intercept(
+    local: Local, residuals: Residuals, chosen: Floats, columns: Floats
+) -> dict[str, AnyArray]:
+    covariance = residuals.covariance(
+        np.column_stack([np.ones(len(chosen)), local.centred(chosen)])
+    )
+    return {
+        "intercept": np.array([local.shift, local.curvature.sum(), covariance[0, 0]]),
+        "means": local.shares @ columns,
+        "with_intercept": covariance[0, 1:],
+    }
+
+
+def _densities(objective: Objective, local: Local) -> dict[str, float]:
+    exact = objective.weighted(objective.loss.exact_curvature(local.eta, objective.rows.y))
+    (total, squares), smoothed = _traces(local, exact), _traces(local, local.curvature)[0]
     return {"density_total": total, "density_squares": squares, "smoothed_total": smoothed}
-
-
-def _psi_and_weights(rows: Fitted, eta: Floats, kind: str) -> tuple[Floats, Floats]:
-    loss, y = rows.loss, rows.y
-    if kind == "paper":
-        return loss.paper_terms(eta, y)
-    curvature = loss.exact_curvature if kind == "exact" else loss.curvature
-    return loss.psi(eta, y), curvature(eta, y)
-
-
-def _row_variances(
-    rows: Fitted, query: Intervals, eta: Floats, psi: Floats, weights: Floats
-) -> Floats:
-    """Each row's estimate of the variance of its ψ. `model` leaves a common factor out."""
-    se = query.se
-    if se == "model":
-        if not rows.loss.has_link:
-            return np.ones_like(psi)
-        curvature = rows.loss.curvature(eta, rows.y)
-        return np.asarray(weights**2 / np.maximum(curvature, 1e-300))
-    if query.inverse is None:
-        return psi**2
-    # A row pulls the fit towards itself, so its residual is too small by its leverage.
-    block = rows.within(rows.block, weights)
-    leverage = weights * ((block @ query.inverse) * block).sum(axis=1)
-    # A row that alone fixes a term has no residual to show its noise, so the usual noise stands in.
-    alone = np.clip(10 * leverage - 9, 0.0, 1.0)
-    usual = weights if rows.loss.has_link else query.usual_variance
-    if rows.own_intercept:
-        leverage += _centring(weights)[0]
-    return np.asarray((1 - alone) * psi**2 / np.maximum(1 - leverage, 0.01) + alone * usual)
 
 
 def _centring(weights: Floats) -> tuple[Floats, Floats]:
@@ -109,27 +136,12 @@ def _centring(weights: Floats) -> tuple[Floats, Floats]:
     return share, 1 - 2 * share + share @ share
 
 
-def _traces(rows: Fitted, weights: Floats) -> tuple[float, float]:
+def _traces(local: Local, weights: Floats) -> tuple[float, float]:
     """Σw and Σw², less what the site's own intercept takes: the traces of M and M².
 
     M = diag(w) - wwᵀ / Σw, so a row that the intercept alone has put at zero counts for nothing.
     """
-    if not rows.own_intercept:
+    if local.prior:
         return float(weights.sum()), float(weights @ weights)
     share, spread = _centring(weights)
     return float(weights @ (1 - share)), float(weights**2 @ spread)
-
-
-def _projections(
-    rows: Fitted, query: Intervals, weights: Floats
-) -> Iterator[tuple[slice, Floats, Floats]]:
-    """Batches of rows, each with its projection on every direction."""
-    width = rows.x.shape[1]
-    centre = weighted_mean(rows.x, weights) if rows.own_intercept else None
-    batch = max(1, _CELLS_AT_ONCE // width)
-    for start in range(0, len(rows.y), batch):
-        part = slice(start, start + batch)
-        x = rows.x[part] if centre is None else rows.x[part] - centre
-        projected = query.omega @ x.T
-        projected += query.correction.T @ x.T[rows.terms]
-        yield part, x, projected.T

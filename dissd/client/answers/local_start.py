@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dissd.client.answers.rows import Fitted
+from dissd.client.answers.objective.objective import Objective
 from dissd.families import Loss
 from dissd.support.types import Floats, Ints
 
@@ -13,43 +13,47 @@ _ITERATIONS = 2000
 
 
 def penalised_fit(
-    rows: Fitted, free: Ints, penalty: float | None, *, own_widths: bool
+    objective: Objective, free: Ints, penalty: float | None, *, own_widths: bool
 ) -> tuple[Floats, float]:
-    """Coefficients for `rows.terms`, unpenalised at the positions `free`, and the penalty."""
-    loss = _local_loss(rows, own_widths)
-    count, width = rows.block.shape
-    eta = np.zeros(count) + rows.offset
-    if loss.has_finite_intercept(rows.y):
-        eta = eta + loss.best_shift(eta, rows.y)
-    noise = np.sqrt(np.mean(loss.psi(eta, rows.y) ** 2) * np.mean(rows.block**2))
+    """The coefficients, unpenalised at the positions `free`, and the penalty."""
+    loss = _local_loss(objective, own_widths)
+    count, width = objective.block.shape
+    eta = np.zeros(count) + objective.rows.offset
+    if loss.has_finite_intercept(objective.rows.y):
+        eta = eta + loss.best_shift(eta, objective.rows.y)
+    noise = np.sqrt(np.mean(loss.psi(eta, objective.rows.y) ** 2) * np.mean(objective.block**2))
     if penalty is None:
         factor = _LINKED_PENALTY_FACTOR if loss.has_link else _PENALTY_FACTOR
         penalty = float(factor * noise * np.sqrt(np.log(max(width, 2)) / count))
     penalties = np.full(width, penalty)
     penalties[free] = 0.0
-    return _proximal_descent(rows, loss, penalties, tolerance=1e-7 * noise), penalty
+    return _proximal_descent(objective, loss, penalties, tolerance=1e-7 * noise), penalty
 
 
-def _local_loss(rows: Fitted, own_widths: bool) -> Loss:
+def _local_loss(objective: Objective, own_widths: bool) -> Loss:
     """The loss with widths that suit this site, since no study-wide scale exists yet."""
-    spread = 1.4826 * float(np.median(np.abs(rows.y - np.median(rows.y)))) or 1.0
-    return rows.loss.for_local_start(spread, keep_width=not own_widths)
+    spread = (
+        1.4826 * float(np.median(np.abs(objective.rows.y - np.median(objective.rows.y)))) or 1.0
+    )
+    return objective.loss.for_local_start(spread, keep_width=not own_widths)
 
 
-def _proximal_descent(rows: Fitted, loss: Loss, penalties: Floats, tolerance: float) -> Floats:
+def _proximal_descent(
+    objective: Objective, loss: Loss, penalties: Floats, tolerance: float
+) -> Floats:
     """FISTA with backtracking and restarts."""
-    x, y = rows.block, rows.y
+    x, y = objective.block, objective.rows.y
     beta = ahead = np.zeros(x.shape[1])
     momentum, curvature = 1.0, 0.1
     for _ in range(_ITERATIONS):
-        eta = x @ ahead + rows.offset
+        eta = x @ ahead + objective.rows.offset
         value, gradient = loss.value(eta, y).mean(), loss.psi(eta, y) @ x / len(y)
         while True:
             target = ahead - gradient / curvature
             update = np.sign(target) * np.maximum(np.abs(target) - penalties / curvature, 0.0)
             move = update - ahead
             bound = value * (1 + 1e-12) + gradient @ move + curvature * (move @ move) / 2
-            if loss.value(x @ update + rows.offset, y).mean() <= bound:
+            if loss.value(x @ update + objective.rows.offset, y).mean() <= bound:
                 break
             curvature *= 2
         if curvature * np.abs(move).max() <= tolerance:

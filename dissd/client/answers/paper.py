@@ -3,7 +3,7 @@
 import numpy as np
 
 from dissd.client.answers.local_start import penalised_fit
-from dissd.client.answers.rows import fitted_rows
+from dissd.client.answers.objective.building import objective_of
 from dissd.client.site import Site
 from dissd.numerics.residual_scale import ladder_sums
 from dissd.protocol.messages import Reply
@@ -19,37 +19,36 @@ from dissd.protocol.queries.paper import (
 
 
 def paper_step(site: Site, query: PaperStep) -> Reply:
-    rows = fitted_rows(site, query)
-    psi, curvature = rows.loss.paper_terms(rows.predictor(query.beta), rows.y)
-    h = None if rows.loss.has_link else np.asarray(curvature.sum())
-    return PaperStepTotals(psi @ rows.x, h).to_reply(row_weights={"slope": psi})
+    objective = objective_of(site, query)
+    local = objective.at(query.beta, "paper")
+    h = None if objective.loss.has_link else np.asarray(local.curvature.sum())
+    totals = PaperStepTotals(objective.rows.x.left_product(local.psi), h)
+    return totals.to_reply(row_weights={"slope": local.psi})
 
 
 def proximal(site: Site, query: Proximal) -> Reply:
-    rows = fitted_rows(site, query)
-    loss, eta = rows.loss, rows.predictor(query.beta)
-    psi = loss.psi(eta, rows.y)
+    objective = objective_of(site, query)
+    local = objective.at(query.beta)
     totals = ProximalTotals(
-        gradient=psi @ rows.x,
-        loss=loss.value(eta, rows.y).sum(),
-        psi_squares=float(psi @ psi),
-        curvature=loss.curvature(eta, rows.y).sum(),
+        gradient=objective.rows.x.left_product(local.psi),
+        loss=objective.values(query.beta, local).sum(),
+        psi_squares=float(local.psi @ local.psi),
+        curvature=local.curvature.sum(),
     )
-    return totals.to_reply(row_weights={"slope": psi})
+    return totals.to_reply(row_weights={"slope": local.psi})
 
 
 def scale(site: Site, query: Scale) -> Reply:
-    rows = fitted_rows(site, query)
-    eta = rows.predictor(query.beta)
-    psi, _ = rows.loss.paper_terms(eta, rows.y)
-    totals = ScaleTotals(ladder_sums(eta - rows.y, query.scale), np.asarray(psi @ psi))
-    return totals.to_reply(row_weights={"slope": psi})
+    objective = objective_of(site, query)
+    local = objective.at(query.beta, "paper")
+    ladder = ladder_sums(local.eta - objective.rows.y, query.scale)
+    totals = ScaleTotals(ladder, np.asarray(local.psi @ local.psi))
+    return totals.to_reply(row_weights={"slope": local.psi})
 
 
 def local_start(site: Site, query: LocalStart) -> Reply:
     """The site's own ℓ1-penalised fit. It is not a sum."""
-    rows = fitted_rows(site, query)
-    beta, penalty = penalised_fit(rows, query.free, query.penalty, own_widths=query.own_widths)
-    return Reply(
-        own={"beta": beta}, info={"penalty": penalty}, row_weights=rows.row_weights(beta[None])
-    )
+    objective = objective_of(site, query)
+    beta, penalty = penalised_fit(objective, query.free, query.penalty, own_widths=query.own_widths)
+    weights = objective.at(beta).row_weights
+    return Reply(own={"beta": beta}, info={"penalty": penalty}, row_weights=weights)

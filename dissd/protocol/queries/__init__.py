@@ -3,7 +3,16 @@
 from typing import Any
 
 from dissd.protocol.messages import Request
-from dissd.protocol.queries import by_site, columns, describe, intervals, paper, precision, step
+from dissd.protocol.queries import (
+    by_site,
+    columns,
+    describe,
+    intervals,
+    likelihood,
+    paper,
+    precision,
+    step,
+)
 from dissd.protocol.query import Query
 from dissd.support.errors import refuse_unknown
 
@@ -17,6 +26,7 @@ QUERIES: dict[str, type[Query[Any]]] = {
         precision.Precision,
         step.Step,
         intervals.Intervals,
+        likelihood.Likelihood,
         by_site.OwnFit,
         by_site.LeaveOut,
         paper.LocalStart,

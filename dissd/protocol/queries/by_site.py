@@ -12,19 +12,56 @@ from dissd.protocol.query import Totals
 from dissd.support.types import Floats
 
 
+@dataclass(frozen=True)
+class OwnEffects(Totals):
+    """One site's own figures, for each term taken alone. They are not added up under a mask.
+
+    A unit is a row, or a cluster. x is centred within the site.
+    """
+
+    packed: ClassVar = {
+        "terms": (
+            *("change", "information_there", "score", "information"),
+            *("observed_variance", "model_variance", "model_variance_squares"),
+        ),
+        "scalars": ("units", "residual_squares", "residual_fourths", "curvature", "unit_curvature"),
+    }
+
+    change: Floats
+    """The site's own coefficient less the pooled one."""
+    information_there: Floats
+    score: Floats
+    """At the pooled coefficients, as are all below."""
+    information: Floats
+    """Σv x², where v is the curvature under a link, and the sampling weight otherwise."""
+    observed_variance: Floats
+    """The sandwich's variance of the score."""
+    model_variance: Floats
+    """The same if each residual were as large as v says."""
+    model_variance_squares: Floats
+    """Σ over the units of their squared parts in that."""
+    units: float
+    residual_squares: float
+    """Of the units' Pearson residuals."""
+    residual_fourths: float
+    curvature: float
+    unit_curvature: float
+    """Σv."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class OwnFit(FitQuery[Answer]):
     action = "query.own_fit"
     disclosure = Disclosure(
         title="Each site's own estimates",
-        contents="with `by_site`: its own estimates and standard errors",
+        contents="with `by_site`: its rows, and for each term its own estimate, with its score and "
+        "their variances",
         has_sums=False,
         needs="estimates",
         extras="estimates",
         hessian_terms=("terms",),
     )
 
-    se: str
     rows: int
     """The whole study's."""
     beta: Floats

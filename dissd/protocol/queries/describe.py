@@ -17,7 +17,8 @@ from dissd.support.types import Floats, Json
 @dataclass(frozen=True)
 class DescribeTotals(Totals):
     packed: ClassVar = {
-        "counts": ("rows", "rows_used", "rows_unlabelled", "sites_with_rows", "informative_sites")
+        "counts": ("rows", "rows_used", "rows_unlabelled", "sites_with_rows", "informative_sites"),
+        "sampling": ("weight", "clusters", "sites_with_repeats"),
     }
 
     rows: float
@@ -34,6 +35,12 @@ class DescribeTotals(Totals):
     """Wide sums of each term, then of the outcome and of the offset."""
     squares: Floats
 
+    weight: float | None = None
+    """The sum of the sampling weights."""
+    clusters: float | None = None
+    sites_with_repeats: float | None = None
+    """Sites at which an identifier marks several rows, though the design has no clusters."""
+
     # A site's policy adds these.
     limits: Floats | None = None
     apart: Floats | None = None
@@ -48,7 +55,8 @@ class Describe(DesignQuery[tuple[DescribeTotals, Mapping[str, Json]]]):
     action = "query.describe"
     disclosure = Disclosure(
         title="Counts, means and spreads",
-        contents="counts of rows and levels; for each column its sum, its sum of squares, and the "
+        contents="counts of rows, clusters and levels; the sum of any weights; whether an "
+        "identifier repeats; for each column its sum, its sum of squares, and the "
         "number and summed squares of the values that differ from its median; and marks for its "
         "policy's limits",
         extras="counts",
@@ -62,6 +70,7 @@ class Describe(DesignQuery[tuple[DescribeTotals, Mapping[str, Json]]]):
         design = Design.from_text(self.design)
         shapes: dict[str, Shape] = {
             "counts": (5,),
+            "sampling": (3,),
             "dropped": (len(design.columns),),
             "levels": (design.level_slots,),
         }

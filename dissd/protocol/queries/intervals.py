@@ -45,6 +45,14 @@ class IntervalTotals(Totals):
     """For a smoothed loss: Σ and Σ² of its exact curvature, and Σw, net of site intercepts."""
     density_squares: float | None = None
     smoothed_total: float | None = None
+    penalised_score: Floats | None = None
+    """The score with Firth's penalty."""
+    own_information: Floats | None = None
+    """Σw u²."""
+    between: Floats | None = None
+    """With random intercepts, the part of `meat` that comes from them."""
+    sd_cross: Floats | None = None
+    """With random intercepts, the derivative of the score in their `site_sd`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +97,10 @@ class Intervals(FitQuery[tuple[IntervalTotals, OwnIntercepts]]):
         omega.check_format()
         return omega
 
+    @property
+    def wants_own_information(self) -> bool:
+        return self.loss.has_link and self.curvature != "paper"
+
     def sums(self) -> Mapping[str, Shape]:
         shapes: dict[str, Shape] = {"scalars": (3,)}
         shapes |= dict.fromkeys(("score", "gain", "meat"), (self.term_count,))
@@ -97,6 +109,12 @@ class Intervals(FitQuery[tuple[IntervalTotals, OwnIntercepts]]):
             shapes["evenness"] = (2, len(self.joint))
         if self.density:
             shapes["density"] = (3,)
+        if self.firth_terms is not None:
+            shapes["penalised_score"] = (self.term_count,)
+        if self.wants_own_information:
+            shapes["own_information"] = (self.term_count,)
+        if self.site_sd is not None:
+            shapes |= dict.fromkeys(("between", "sd_cross"), (self.term_count,))
         return shapes
 
     def read(self, answer: Answer) -> tuple[IntervalTotals, OwnIntercepts]:

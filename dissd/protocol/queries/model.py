@@ -31,6 +31,8 @@ class ScaledQuery(DesignQuery[T]):
     """Whether the outcome keeps its own scale, as it does under a link."""
     scaling: Floats
     """Centres and spreads, of the design's terms and then of the outcome."""
+    mean_weight: float = 1.0
+    """The study's mean sampling weight, by which each weight is divided."""
 
     @property
     def term_count(self) -> int:
@@ -38,9 +40,15 @@ class ScaledQuery(DesignQuery[T]):
         return int(self.scaling.shape[1]) - 1 + (self.intercept == "shared")
 
     @cached_property
-    def scaling_key(self) -> tuple[str, bytes, bool, bool]:
+    def scaling_key(self) -> tuple[object, ...]:
         """Equal for two requests whose standardised rows are."""
-        return self.design, self.scaling.tobytes(), self.intercept == "shared", self.linked
+        return (
+            self.design,
+            self.scaling.tobytes(),
+            self.intercept == "shared",
+            self.linked,
+            self.mean_weight,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,3 +58,13 @@ class FitQuery(ScaledQuery[T]):
     loss: Loss
     terms: Ints
     """The terms that have a coefficient in this request."""
+    site_sd: float | None = None
+    """With random intercepts, their standard deviation over the root of the `dispersion`."""
+    dispersion: float = 1.0
+    """With random intercepts, the variance of a linear model's noise."""
+    firth_terms: Ints | None = None
+    """With Firth's penalty, rows get pseudo-data by their leverage on these terms."""
+    firth_beta: Floats | None = None
+    """The coefficients of those terms at which the leverage is taken."""
+    firth_inverse: Floats | None = None
+    """Their inverse Hessian there."""

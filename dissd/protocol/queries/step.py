@@ -18,7 +18,8 @@ class StepTotals(Totals):
     """ψ is a row's slope of the loss, and w its weight in the Hessian."""
 
     packed: ClassVar = {
-        "scalars": ("loss", "rise", "psi_squares", "curvature", "weight", "weight_squares")
+        "scalars": ("loss", "rise", "psi_squares", "curvature", "weight", "weight_squares"),
+        "random": ("sd_gradient", "sd_curvature", "effect_squares", "effects_seen", "mode_loss"),
     }
 
     loss: float
@@ -37,6 +38,22 @@ class StepTotals(Totals):
     """Smooth counts of the residuals by size."""
     fingerprint: Floats | None = None
     """Two sums for each column that agree, up to sign, only between copies of a column."""
+    powers: Floats | None = None
+    """Σ1, Σx, Σx², Σx³ and Σx⁴, which show the rare terms."""
+    design_effect: Floats | None = None
+    """The variance of each term's gradient under the weights and clusters, and without them."""
+
+    # With random intercepts
+    sd_gradient: float | None = None
+    sd_curvature: float | None = None
+    sd_cross: Floats | None = None
+    """The Hessian between `site_sd` and each term."""
+    effect_squares: float | None = None
+    """Σ of each site's squared posterior mean, in units of `site_sd`."""
+    effects_seen: float | None = None
+    """Σ of the share by which each site's rows reduce its intercept's variance."""
+    mode_loss: float | None = None
+    """The loss, with the prior's, at each site's likeliest intercept."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +64,10 @@ class Step(FitQuery[StepTotals]):
     disclosure = Disclosure(
         title="Gradient and curvature",
         contents="the loss, the gradient, the Hessian's diagonal and its columns for the working "
-        "set, smooth counts of residuals, and two checksums that find copied columns",
+        "set, smooth counts of residuals, and two checksums that find copied columns; under a "
+        "link, the sums of each term's first four powers; with "
+        "weights or clusters, the gradient's variance; with random intercepts, the same "
+        "derivatives for their spread, and the square of its own intercept",
         hessian_terms=("terms",),
     )
 
@@ -59,6 +79,8 @@ class Step(FitQuery[StepTotals]):
     """The residual scale so far, if it is to be measured."""
     beta: Floats
     """The coefficients, and in a second row those of the previous round."""
+    previous_site_sd: float | None = None
+    design_effect: bool = False
 
     def sums(self) -> Mapping[str, Shape]:
         shapes: dict[str, Shape] = {
@@ -72,6 +94,12 @@ class Step(FitQuery[StepTotals]):
             shapes["ladder"] = RUNGS.shape
         if self.first:
             shapes["fingerprint"] = (2, self.term_count)
+        if self.first and self.loss.has_link:
+            shapes["powers"] = (5, self.term_count)
+        if self.design_effect:
+            shapes["design_effect"] = (2, self.term_count)
+        if self.site_sd is not None:
+            shapes |= {"random": (5,), "sd_cross": (self.term_count,)}
         return shapes
 
     def read(self, answer: Answer) -> StepTotals:

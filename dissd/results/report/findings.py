@@ -20,7 +20,7 @@ _ERRORS = {
     "model": "model-based standard errors",
     "cluster": "standard errors clustered by site",
 }
-_ADJUSTMENTS = {"holm": "Holm's method", "bh": "the Benjamini-Hochberg method"}
+_ADJUSTMENTS = {"holm": "Holm's method", "bh": "the Benjamini-Hochberg method", "none": None}
 
 
 class Findings:
@@ -31,11 +31,15 @@ class Findings:
         self.settings: Json = record["settings"]
         self.model = Model(record)
         self.valid = self.model.valid
-        self.ratio = self.model.family.ratio
+        self.ratio = self.model.family.ratio_name(
+            self.settings, has_offset=bool(self.model.design.plan.formula.offsets)
+        )
         """What the exponential of a slope is called, where it has a name."""
         self.level = digits.percent(self.settings["confidence"])
         self.alpha = 1 - self.settings["confidence"]
         self.errors = _ERRORS[record["se"]]
+        if (cluster := self.settings.get("cluster")) and record["se"] != "cluster":
+            self.errors += f" clustered by '{cluster}'"
         self.adjustment = _ADJUSTMENTS[record["adjust"]]
         self.is_sparse = record["select"] == "sparse"
         self.slopes = self.model.slopes
@@ -120,6 +124,12 @@ class Findings:
         blocks = filter(self._is_baseline, self.model.blocks)
         return {name for block in blocks for name in block.names}
 
+    def remark(self, term: Json) -> str:
+        """What stands beside a term's numbers, or in their place."""
+        if "carriers" not in term or "events" not in term:
+            return str(term.get("reason", ""))
+        return f"{counted(term['events'], 'event')} among {counted(term['carriers'], 'carrier')}"
+
     def references(self) -> dict[str, str]:
         """The reference level of each factor in the table."""
         names = {term["name"] for term in self.shown}
@@ -147,11 +157,17 @@ class Findings:
             return None
         entry = self.model.design.plan.entries[part.factor.column]
         if len(part.levels) == len(entry.levels):
-            return None
+            # Site intercepts take the place of the last level, which then has no estimate.
+            is_alone = any(list(block.parts) == [part] for block in self.model.blocks)
+            return (
+                entry.levels[part.levels[-1]]
+                if self.model.has_site_intercepts and is_alone
+                else None
+            )
         return entry.levels[reference_of(part.factor, entry)]
 
     def _is_baseline(self, block: Block) -> bool:
-        return all(
+        return not self.model.has_site_intercepts and all(
             part.levels is not None
             and (self.reference(part) is None if part.factor.column else len(part.levels) == 2)
             for part in block.parts
@@ -165,7 +181,7 @@ class Findings:
             return [column]
         levels, reference = self.model.design.plan.entries[column].levels, self.reference(part)
         against = "" if reference is None else f" vs {reference}"
-        return [f"{column}: {levels[k]}{against}" for k in part.levels]
+        return [f"{column}: {levels[k]}{against * (levels[k] != reference)}" for k in part.levels]
 
 
 def gaps(dropped: Mapping[str, int], most: int = 4) -> str:

@@ -72,14 +72,22 @@ def of_sites(found: Findings) -> list[Forest]:
         fits, notes = list(filter(_has_interval, own)), tables.lacking_sites(own)
         if not fits or name not in pooled or name in found.baselines:
             continue
+        if any(row.get("weight") for row in fits):
+            notes.append("In brackets: each site's rows, and its weight.")
         if len(fits) > _MOST_SITES:
             notes.append(f"The {_MOST_SITES} most precise of {counted(len(fits), 'site')}.")
             fits = sorted(fits, key=lambda row: row["se"])[:_MOST_SITES]
-        rows = [*((row["site"], row) for row in fits), ("All sites", pooled[name])]
+        rows = [*((_site_label(row), row) for row in fits), ("All sites", pooled[name])]
         panels.append(_forest(found, found.labels[name], rows, pooled[name], 428, notes))
         if len(panels) == _MOST_PANELS:
             break
     return panels
+
+
+def _site_label(row: Json) -> str:
+    if row.get("rows") is None or row.get("weight") is None:
+        return str(row["site"])
+    return f"{row['site']} ({row['rows']:,}; {row['weight']:.0%})"
 
 
 def shared_notes(panels: list[Forest]) -> list[str]:

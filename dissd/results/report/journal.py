@@ -25,7 +25,8 @@ def baselines(found: Findings) -> Table:
         Row(term["name"], list(found.effect(term, as_ratio=False)), term.get("reason", ""))
         for term in [*found.model.intercept, *standing_in, *found.model.site_intercepts]
     ]
-    return Table(["Baseline", found.model.family.baseline, f"{found.level} CI"], rows)
+    measure = "Log risk" if found.ratio == "Risk ratio" else found.model.family.baseline
+    return Table(["Baseline", measure, f"{found.level} CI"], rows)
 
 
 def _block_rows(found: Findings, block: Block, terms: dict[str, Json]) -> Iterator[Row]:
@@ -39,7 +40,7 @@ def _block_rows(found: Findings, block: Block, terms: dict[str, Json]) -> Iterat
         yield Row(column, [], strong=True)
         yield Row(reference, ["1" if found.ratio else "0", "reference"], indented=True)
         for name, level in zip(part.names, part.levels or (), strict=True):
-            if name in terms:
+            if name in terms and levels[level] != reference:
                 yield _row(found, levels[level], terms[name], indented=True)
 
 
@@ -49,4 +50,4 @@ def _row(found: Findings, label: str, term: Json, *, indented: bool = False) -> 
     cells = [*found.effect(term), *(digits.p_value(term[k]) for k in ("p_value", "p_adjusted"))]
     if found.is_sparse:
         cells.append("yes" if term["selected"] else "no")
-    return Row(label, cells, term.get("reason", ""), not indented, indented)
+    return Row(label, cells, found.remark(term), not indented, indented)

@@ -8,6 +8,7 @@ from dissd.support.wording import counted, listed, quoted, shorten
 
 CITATION = "Tu J, Liu W, Mao X, Xu M. Distributed Semi-Supervised Sparse Statistical Inference."
 
+_MOST_SIZES = 6
 _ONE_MACHINE = "All sites' rows were on one machine, where the sites ran"
 _RUNTIMES = {
     "local": f"{_ONE_MACHINE} in one process.",
@@ -35,7 +36,7 @@ def _model(found: Findings) -> Iterator[str]:
     terms = counted(len(found.slopes), "candidate term" if found.is_sparse else "term")
     yield (
         f"We fitted a {kind} of '{design.outcome}'{event} to "
-        f"{counted(found.record['n'], 'row')} from {counted(len(found.record['sites']), 'site')}, "
+        f"{counted(found.record['n'], 'row')} from {_sites(found)}, "
         f"with {terms if found.slopes else 'only an intercept'}."
     )
     if formula := settings.get("formula"):
@@ -45,6 +46,26 @@ def _model(found: Findings) -> Iterator[str]:
         yield "Each site had its own intercept, so slopes rest on comparisons within sites."
     elif not design.intercept:
         yield "The model had no intercept."
+    if settings.get("random_intercepts"):
+        yield "Each site had a normal random intercept, fitted by maximum likelihood."
+    if weights := settings.get("weights"):
+        yield f"Rows were weighted by '{weights}'."
+    if settings.get("firth"):
+        yield "The likelihood had Firth's penalty."
+
+
+def _sites(found: Findings) -> str:
+    """Such as `3 of 4 sites (297, 1 and 1 rows)`, as far as the sites told their counts."""
+    counts = [site["rows_used"] for site in found.record["sites"]]
+    if None in counts or len(counts) == 1:
+        return counted(len(counts), "site")
+    *larger, least = used = sorted(filter(None, counts), reverse=True) or [0]
+    sites = f"{len(used):,} of " * (len(used) < len(counts)) + counted(len(counts), "site")
+    if not larger:
+        return sites
+    if len(used) > _MOST_SIZES:
+        return f"{sites} ({least:,} to {larger[0]:,} rows each)"
+    return f"{sites} ({', '.join(f'{n:,}' for n in larger)} and {least:,} rows)"
 
 
 def _rows(found: Findings) -> Iterator[str]:
@@ -70,9 +91,12 @@ def _selection(found: Findings) -> Iterator[str]:
             "algorithm of Tu, Liu, Mao and Xu, with exact Hessian columns for a working set; the "
             "final coefficients were shrunk to allow for doubt over the choice of terms."
         )
+    if is_penalised := any(n["code"] == "penalised" for n in found.record.get("notices", [])):
+        yield "Terms that separated the outcome had a log-F(1, 1) penalty."
     if not found.is_sparse:
         same = "" if is_paper else ", so the estimates are those of a fit to the pooled rows"
-        yield f"There was no selection or penalty{same}."
+        if not (is_penalised or settings.get("firth")):
+            yield f"There was no selection or penalty{same}."
     yield from _pool(found)
     if found.is_sparse and settings["keep"]:
         yield f"The {listed('term', settings['keep'], 20)} stayed in the model by design."
@@ -106,7 +130,14 @@ def _inference(found: Findings) -> Iterator[str]:
         f"We give {ratios} with {found.level} Wald confidence intervals and two-sided p-values, "
         f"from {found.errors}."
     )
-    if found.tested > 1:
+    if rare := sum("interval" in term for term in found.slopes):
+        yield (
+            f"For {counted(rare, 'term')} on which few events bear, these were instead mid-p "
+            "values and intervals from a saddlepoint approximation."
+        )
+    if any("selective_low" in term for term in found.slopes):
+        yield "Selected terms have a second interval, conditional on their passing the threshold."
+    if found.tested > 1 and found.adjustment:
         yield f"P-values were adjusted by {found.adjustment} over {found.tested:,} terms."
 
 
@@ -118,7 +149,7 @@ def _comparisons(found: Findings) -> Iterator[str]:
         yield f"We estimated {counted(len(contrasts), 'linear contrast')}, without adjustment."
     if record.get("by_site"):
         yield (
-            "We also fitted the model's terms to each site alone, and assessed heterogeneity by "
+            "We also estimated each term at each site alone, and assessed heterogeneity by "
             "Cochran's Q and I²."
         )
     if record.get("leave_one_out"):

@@ -43,6 +43,7 @@ def report_html(found: Findings) -> str:
         panels = forest.of_sites(found)
         context |= {
             "slopes": journal.slopes(found),
+            "selective": tables.selective(found, found.labels),
             "baselines": journal.baselines(found),
             "forest": forest.of_terms(found),
             "overview": overview.of_terms(found),
@@ -61,6 +62,7 @@ def notebook_html(found: Findings) -> str:
     if found.valid:
         shown = [
             journal.slopes(found),
+            tables.selective(found, found.labels),
             journal.baselines(found),
             tables.joint_tests(found),
             tables.contrasts(found),

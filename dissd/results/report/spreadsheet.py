@@ -12,20 +12,23 @@ from dissd.support.literal import text_cell
 from dissd.support.types import Json
 
 _RATIO_SOURCES = ("estimate", "ci_low", "ci_high")
+_EXTRAS = ("carriers", "events", "selective_low", "selective_high")
 _LARGEST_LOG = 700
 _WORD = re.compile(r"\w+")
 
 
 def coefficients_csv(found: Findings) -> str:
-    ratio = (found.ratio or "").lower().replace(" ", "_")
+    # Programs read these heads, so they stay the same whatever the outcome.
+    ratio = (found.model.family.ratio or "").lower().replace(" ", "_")
     ratio_heads = [ratio, f"{ratio}_low", f"{ratio}_high"] if ratio else []
     with_ratio = {id(term) for term in found.slopes if term["name"] not in found.baselines}
+    extras = [key for key in _EXTRAS if any(key in term for term in found.slopes)]
     rows = []
     for term in found.record["terms"]:
         ratios = _ratios(term) if id(term) in with_ratio else [None] * len(_RATIO_SOURCES)
         numbers = [term[key] for key in TERM_COLUMNS] + ratios[: len(ratio_heads)]
-        rows.append([term["name"], *numbers, term.get("reason")])
-    return _csv(["name", *TERM_COLUMNS, *ratio_heads, "reason"], rows)
+        rows.append([term["name"], *numbers, term.get("reason"), *map(term.get, extras)])
+    return _csv(["name", *TERM_COLUMNS, *ratio_heads, "reason", *extras], rows)
 
 
 def predictions_csv(table: Table, id_column: str | None, values: list[float | None]) -> str:

@@ -29,9 +29,13 @@ class Table:
 def term_notes(found: Findings) -> list[str]:
     """What a reader needs to know about the table of terms."""
     tested = counted(found.tested, "term")
-    notes = [
-        f"Intervals use {found.errors}; adjusted p-values use {found.adjustment} over {tested}."
-    ]
+    adjusted = f"adjusted p-values use {found.adjustment} over {tested}"
+    adjusted = adjusted if found.adjustment else "no p-value is adjusted"
+    notes = [f"Intervals use {found.errors}; {adjusted}."]
+    if rare := sum("interval" in term for term in found.slopes):
+        notes.append(f"For {counted(rare, 'term')} with few events they come from the likelihood.")
+    if (spread := found.record.get("site_sd")) is not None:
+        notes.append(f"The sites' intercepts have a standard deviation of {digits.number(spread)}.")
     if found.is_sparse:
         notes.append(
             f"The sparse model has {found.selected:,} of {counted(len(found.slopes), 'term')}. "
@@ -48,6 +52,27 @@ def term_notes(found: Findings) -> list[str]:
             f"{found.alpha:.3g} after adjustment."
         )
     return notes
+
+
+def selective(found: Findings, labels: dict[str, str]) -> Table:
+    """The selected terms, with intervals that allow for their selection."""
+    rows = []
+    for term in (t for t in found.shown if {"selective_low", "selective_high"} <= t.keys()):
+        as_ratio = term["name"] not in found.baselines
+        second = term | {"ci_low": term["selective_low"], "ci_high": term["selective_high"]}
+        cells = [*found.effect(term, as_ratio=as_ratio), found.effect(second, as_ratio=as_ratio)[1]]
+        rows.append(Row(labels.get(term["name"]) or term["name"], cells))
+    heads = [
+        "Selected term",
+        found.ratio or "Estimate",
+        f"{found.level} CI",
+        "Allowing for selection",
+    ]
+    note = (
+        "A term is selected partly for its luck. Report the last column for a term that you "
+        "single out because it was selected."
+    )
+    return Table(heads, rows, [note] if rows else [])
 
 
 def joint_tests(found: Findings) -> Table:
@@ -89,9 +114,18 @@ def by_site(found: Findings, labels: dict[str, str]) -> Table:
         rows.append(Row(labels.get(term, term), [], strong=True))
         for row in own:
             estimate, interval = found.effect(row)
-            cells = [estimate or "none", interval, rest.get(row["site"], "")]
+            share = "" if row.get("weight") is None else f"{row['weight']:.1%}"
+            size = digits.count(row.get("rows"))
+            cells = [size, share, estimate or "none", interval, rest.get(row["site"], "")]
             rows.append(Row(row["site"], cells, indented=True))
-    heads = ["By site", found.ratio or "Estimate", f"{found.level} CI", "Without the site"]
+    heads = [
+        "By site",
+        "Rows",
+        "Weight",
+        found.ratio or "Estimate",
+        f"{found.level} CI",
+        "Without the site",
+    ]
     return Table(heads, rows, _baseline_notes(found))
 
 
@@ -112,7 +146,7 @@ def heterogeneity(found: Findings, labels: dict[str, str]) -> Table:
         label = labels.get(row["term"], row["term"])
         rows.append(Row(label, [*cells, spread], row.get("reason", "")))
     note = (
-        "Cochran's Q and I-squared compare the sites that have an estimate of their own. The last "
+        "Q and I-squared compare the sites' scores, with the other terms held. The last "
         f"column is the range of the {(found.ratio or 'estimate').lower()} as each site is left "
         "out in turn."
     )

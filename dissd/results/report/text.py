@@ -39,6 +39,7 @@ def _tables(found: Findings) -> Iterator[Table]:
         counts = tables.accounting(found)
         yield replace(counts, rows=[replace(row, remark="") for row in counts.rows])
     yield _terms(found)
+    yield tables.selective(found, {})
     yield tables.joint_tests(found)
     yield tables.contrasts(found)
     if found.record.get("heterogeneity"):
@@ -82,7 +83,7 @@ def _term(found: Findings, term: Json, *, is_slope: bool) -> Row:
     if found.truth is not None:
         cells.insert(0, digits.number(found.truth.get(name), se))
     mark = "" if term["selected"] or term["estimate"] is None else " *"
-    return Row(name + mark, cells, term.get("reason", ""))
+    return Row(name + mark, cells, found.remark(term))
 
 
 def _against_truth(found: Findings) -> str:

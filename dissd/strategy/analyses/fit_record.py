@@ -27,12 +27,15 @@ def result_record(problem: Problem, fit: Fit, notices: list[Notice]) -> Json:
     if (inference := fit.inference) is None:
         terms, quality = _terms_without_answer(problem, fit.status), {}
     else:
-        problem = _ruling_out_certainties(problem, fit, inference)
+        problem = _ruling_out_certainties(problem, inference)
         notices += coded(Code.NO_ESTIMATE, _unestimated(problem))
         terms = _terms(problem, fit, inference) + _site_terms(problem, inference)
         quality = _quality(problem, fit, inference)
     resolved: Json = {"select": problem.select, "event": design.event, "outcome": design.outcome}
     resolved |= fit.settings | resolved_widths(problem, fit.loss)
+    if problem.options.outcome_kind == "count":
+        resolved["binary_outcome"] = problem.has_binary_outcome
+    counts = {"events": problem.events, "clusters": problem.patients}
     return {
         "format": FORMAT,
         "status": fit.status,
@@ -42,6 +45,7 @@ def result_record(problem: Problem, fit: Fit, notices: list[Notice]) -> Json:
         "se": options.se,
         "adjust": options.adjust,
         "n": problem.rows,
+        **{key: count for key, count in counts.items() if count is not None},
         **quality,
         "warnings": [notice.text for notice in notices],
         "notices": [{"code": code.value, "text": text} for code, text in notices],
@@ -56,20 +60,16 @@ def result_record(problem: Problem, fit: Fit, notices: list[Notice]) -> Json:
     }
 
 
-def _standard_errors(problem: Problem, fit: Fit, inference: Inference) -> Floats:
+def _standard_errors(problem: Problem, inference: Inference) -> Floats:
     """In the user's units."""
     se = inference.se * problem.units
-    if problem.first_slope:
-        # The intercept is the selected model's, so it draws on those terms alone.
-        origin = problem.origin[inference.joint] * np.isin(inference.joint, fit.support)
-        variance = max(float(origin @ inference.covariance @ origin), 0.0)
-        se[0] = problem.outcome_spread * np.sqrt(variance)
+    se[: problem.first_slope] = inference.intercept_se
     return se
 
 
-def _ruling_out_certainties(problem: Problem, fit: Fit, inference: Inference) -> Problem:
+def _ruling_out_certainties(problem: Problem, inference: Inference) -> Problem:
     """A standard error of zero is no estimate."""
-    certain = np.flatnonzero(~(_standard_errors(problem, fit, inference) > 0) & problem.usable)
+    certain = np.flatnonzero(~(_standard_errors(problem, inference) > 0) & problem.usable)
     reason = "the rows show no variation from which to judge it"
     return problem.ruling_out(dict.fromkeys(certain.tolist(), reason))
 
@@ -80,7 +80,7 @@ def _terms(problem: Problem, fit: Fit, inference: Inference) -> list[Json]:
     selected[fit.support] = True
     estimate = problem.coefficients(np.where(selected, inference.estimate, 0.0))
     estimate[first:] = (inference.estimate * problem.units)[first:]
-    se = _standard_errors(problem, fit, inference)
+    se = _standard_errors(problem, inference)
     is_pooled_fit = problem.select == "all" and options.method == "default"
     coefficient = np.where(
         selected, estimate if is_pooled_fit else problem.coefficients(fit.beta), 0
@@ -89,6 +89,9 @@ def _terms(problem: Problem, fit: Fit, inference: Inference) -> list[Json]:
 
     table = wald(estimate, se, inference.df, options.confidence)
     p_values = table["p_value"]
+    extras = {term: keys for term, keys in inference.extras.items() if term not in problem.reasons}
+    for term, keys in extras.items():
+        p_values[term] = keys.get("p_value", p_values[term])
     table["p_adjusted"] = np.r_[p_values[:first], adjusted(p_values[first:], options.adjust)]
     columns = {
         "name": problem.names,
@@ -97,6 +100,8 @@ def _terms(problem: Problem, fit: Fit, inference: Inference) -> list[Json]:
         "coefficient": coefficient.tolist(),
     }
     terms = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    for position, keys in extras.items():
+        terms[position] |= keys
     for position, reason in problem.reasons.items():
         terms[position]["reason"] = reason
     return terms
@@ -145,8 +150,11 @@ def _why_no_intercept(info: Json) -> str:
 
 def _quality(problem: Problem, fit: Fit, inference: Inference) -> Json:
     quality: Json = {"df_resid": problem.residual_df(len(fit.support))}
-    if problem.family.has_deviance:
-        quality["deviance"] = 2 * inference.loss_value * problem.outcome_spread**2
+    if "site_sd" in fit.nuisance:
+        sd = fit.nuisance["site_sd"] * np.sqrt(fit.nuisance["dispersion"])
+        quality["site_sd"] = float(round(sd, 4) and sd) * problem.outcome_spread
+    elif problem.family.has_likelihood:
+        quality["deviance"] = 2 * inference.totals.loss * problem.outcome_spread**2
     return quality
 
 

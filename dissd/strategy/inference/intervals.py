@@ -1,5 +1,6 @@
 """The interval round: debiased estimates and their standard errors."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -9,67 +10,104 @@ from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
 from dissd.protocol.queries.intervals import Intervals, IntervalTotals
 from dissd.strategy.fit import Directions, Fit, Inference
+from dissd.strategy.inference.cautions import few_clusters, overdispersion
 from dissd.strategy.problem import Problem
 from dissd.support.errors import FederationError, InputError
-from dissd.support.notices import Code, Notice
 from dissd.support.types import AnyArray, Floats, Ints, Json
 
-_FEW_CLUSTERS = 20
 _LEAST_DF = 3.0
 
 
 def infer(problem: Problem, fit: Fit, directions: Directions, wanted: Ints) -> Procedure[Fit]:
-    """The fit with its inference. `wanted` are terms outside the model that need a covariance."""
+    """The fit with Wald's inference. `wanted` are other terms that need a covariance."""
     problem = problem.ruling_out(fit.reasons)
     joint = np.union1d(fit.support, wanted[problem.usable[wanted]])
-    totals, own_intercepts = yield from _query(problem, fit, directions, joint).ask(
-        "debiasing and intervals", snapshot=problem.snapshot(fit.beta, fit.history)
-    )
+    query, label = _query(problem, fit, directions, joint), "debiasing and intervals"
+    sent, owns = yield from query.ask(label, snapshot=problem.snapshot(fit.beta, fit.history))
+    totals = _with_prior(sent, fit, directions, joint) if len(fit.prior.terms) else sent
     factor, df = _variance_factor(problem, fit, totals)
-    dfs = np.full(problem.term_count, float(df))
-    information = np.where(problem.usable, totals.information, 1.0)
-    ratio = 1.0
-    if totals.density_total is not None:
-        ratio, density_df = _density_ratio(problem, fit, totals)
-        information, dfs = ratio * information, np.minimum(dfs, density_df)
-    if totals.evenness is not None:
-        # Satterthwaite's rule. An unselected term's residuals are free of its own estimate.
-        total, squares = totals.evenness[:, np.searchsorted(joint, fit.support)]
-        rows = total**2 / np.maximum(squares, 1e-300)
-        dfs[fit.support] = np.minimum(dfs[fit.support], np.maximum(rows, _LEAST_DF))
+    ratio, density_df = _density_ratio(problem, fit, totals)
+    information = ratio * np.where(problem.usable, totals.information, 1.0)
     if problem.options.method == "paper":
         # The paper divides by Ĥ. Only a selected term is iterated until its own gain cancels.
         information = np.where(fit.beta != 0, information, totals.weight)
     blind = np.flatnonzero(information == 0)
     reasons = dict.fromkeys(blind.tolist(), "no row near the fit carries information on it")
     information[blind] = 1.0
-    estimate = fit.beta - totals.score / information
-    variance = factor * totals.meat / information**2
+
+    score = totals.score if totals.penalised_score is None else totals.penalised_score
+    meat, joint_meat = totals.meat, totals.joint_meat
+    if totals.sd_cross is not None:
+        drift = totals.sd_cross * np.sqrt(directions.site_sd_variance / factor)
+        meat, joint_meat = meat + drift**2, joint_meat + np.outer(drift[joint], drift[joint])
+    estimate, variance = fit.beta - score / information, factor * meat / information**2
     if problem.select == "all":
         bread = _inverse(problem, ratio * totals.cross)
-        estimate[joint] = fit.beta[joint] - bread @ totals.score[joint]
+        estimate[joint] = fit.beta[joint] - bread @ score[joint]
     else:
         bread = np.diag(1 / information[joint])
-    covariance = factor * bread @ totals.joint_meat @ bread.T
+    covariance = factor * bread @ joint_meat @ bread.T
     variance[joint] = np.diag(covariance)
-    intercepts = {
-        site: _site_intercept(
-            problem, site, own, fit.beta, joint, factor * bread, covariance, factor
-        )
-        for site, own in own_intercepts.items()
-        if own
-    }
     inference = Inference(
         estimate=estimate,
         se=np.sqrt(np.maximum(variance, 0.0)),
-        df=dfs,
+        df=_degrees_of_freedom(problem, fit, totals, joint, min(df, density_df)),
         joint=joint,
         covariance=covariance,
-        loss_value=totals.loss,
-        site_intercepts=intercepts,
+        totals=sent,
+        intercept_se=_intercept_se(problem, fit, joint, covariance),
+        site_intercepts={
+            site: _site_intercept(
+                problem, site, own, fit.beta, joint, factor * bread, covariance, factor
+            )
+            for site, own in owns.items()
+            if own
+        },
     )
     fit = replace(fit, inference=inference, reasons={**fit.reasons, **reasons})
-    return fit.noting(*_few_clusters(problem))
+    return fit.noting(*few_clusters(problem), *overdispersion(problem, fit, totals))
+
+
+def _with_prior(
+    totals: IntervalTotals, fit: Fit, directions: Directions, joint: Ints
+) -> IntervalTotals:
+    """As if the prior's pseudo-rows were at one more site."""
+    prior = fit.prior
+    x = np.zeros((len(prior.terms), len(fit.beta)))
+    x[np.arange(len(x)), prior.terms] = prior.values
+    u = (directions.omega @ x.T).T + x[:, directions.block] @ directions.correction
+    psi, curvature = prior.psi(fit.beta), prior.curvature(fit.beta)
+    variances = 0.25 + psi**2  # Half of each of the two outcomes' squared residuals.
+    return replace(
+        totals,
+        score=totals.score + psi @ u,
+        information=totals.information + curvature @ (u * x),
+        meat=totals.meat + variances @ u**2,
+        cross=totals.cross + (u[:, joint].T * curvature) @ x[:, joint],
+        joint_meat=totals.joint_meat + (u[:, joint].T * variances) @ u[:, joint],
+    )
+
+
+def _degrees_of_freedom(
+    problem: Problem, fit: Fit, totals: IntervalTotals, joint: Ints, most: float
+) -> Floats:
+    """Satterthwaite's rule, where a variance rests on few rows, clusters or sites."""
+    dfs = np.full(problem.term_count, float(most))
+    if totals.evenness is not None:
+        # An unselected term's residuals are free of its own estimate.
+        total, squares = totals.evenness[:, np.searchsorted(joint, fit.support)]
+        rows = total**2 / np.maximum(squares, 1e-300)
+        dfs[fit.support] = np.minimum(dfs[fit.support], np.maximum(rows, _LEAST_DF))
+    if totals.between is not None and problem.options.se == "robust":
+        share = np.clip(totals.between / np.maximum(totals.meat, 1e-300), 1e-4, 1.0)
+        dfs = np.minimum(dfs, (problem.clusters - 1) / share**2)
+    return dfs
+
+
+def _intercept_se(problem: Problem, fit: Fit, joint: Ints, covariance: Floats) -> float:
+    """The intercept is the selected model's, so it draws on those terms alone."""
+    origin = problem.origin[joint] * np.isin(joint, fit.support)
+    return problem.outcome_spread * math.sqrt(max(float(origin @ covariance @ origin), 0.0))
 
 
 def interval_settings(options: Options, select: str) -> Json:
@@ -83,7 +121,7 @@ def interval_settings(options: Options, select: str) -> Json:
     return {
         "se": options.se,
         "curvature": curvature,
-        "evenness": refined and select == "sparse",
+        "evenness": refined and (select == "sparse" or bool(options.cluster or options.weights)),
         "density": refined and loss.is_smoothed,
     }
 
@@ -93,6 +131,7 @@ def _query(problem: Problem, fit: Fit, directions: Directions, joint: Ints) -> I
     return Intervals(
         **problem.frame,
         **interval_settings(options, problem.select),
+        **fit.nuisance,
         loss=fit.loss,
         terms=directions.block,
         usual_variance=directions.usual_variance,
@@ -111,8 +150,12 @@ def _variance_factor(problem: Problem, fit: Fit, totals: IntervalTotals) -> tupl
     se, residual_df = problem.options.se, problem.residual_df(len(fit.support))
     if se == "cluster":
         return _cluster_factor(problem)
+    if problem.patients is not None and se == "robust":
+        return 1.0, max(min(problem.patients - 1, residual_df), 1)
     if fit.loss.has_link or se == "hc0":
         return 1.0, np.inf
+    if problem.options.random_intercepts:
+        return 1.0, residual_df
     return (totals.psi_squares / residual_df if se == "model" else 1.0), residual_df
 
 
@@ -121,7 +164,9 @@ def _density_ratio(problem: Problem, fit: Fit, totals: IntervalTotals) -> tuple[
 
     The wide window flattens the density's peak, while the fit piles residuals up at zero.
     """
-    total, squares = totals.density_total or 0.0, totals.density_squares or 0.0
+    if totals.density_total is None:
+        return 1.0, np.inf
+    total, squares = totals.density_total, totals.density_squares or 0.0
     near = max(total**2 / max(squares, 1e-300), 1.0)
     fitted, rows = len(fit.support), problem.rows - problem.absorbed
     unfitted = max(1 - fitted / near, 0.5) / max(1 - fitted / rows, 0.5)
@@ -134,16 +179,6 @@ def _cluster_factor(problem: Problem) -> tuple[float, float]:
     if clusters < 2:
         raise InputError("--se cluster needs at least two sites that inform the fit")
     return clusters / (clusters - 1), clusters - 1
-
-
-def _few_clusters(problem: Problem) -> list[Notice]:
-    if problem.options.se != "cluster" or problem.clusters >= _FEW_CLUSTERS:
-        return []
-    text = (
-        f"Standard errors clustered on only {problem.clusters} sites are unstable and tend to be "
-        f"too small; they need about {_FEW_CLUSTERS} or more sites of similar size."
-    )
-    return [Notice(Code.FEW_CLUSTERS, text)]
 
 
 def _inverse(problem: Problem, cross: Floats) -> Floats:

@@ -31,7 +31,7 @@ class Planned:
 
 class Method(Protocol):
     def planned(self, options: Options, *, has_pool: bool) -> Iterator[Planned]:
-        """The requests that `fit` may make before the interval round."""
+        """The requests that `fit` may make, besides that of the interval round."""
 
     def idle_options(self, problem: Problem) -> Iterator[str]:
         """A sentence for each option that was given, but does nothing here."""

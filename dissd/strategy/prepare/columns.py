@@ -16,6 +16,7 @@ from dissd.data.survey.survey import (
     are_identifiers,
     level_reports,
     merge_levels,
+    outcome_levels_error,
     unshared_levels,
 )
 from dissd.data.tables.codebook import Codebook, Entry
@@ -49,6 +50,7 @@ def agree_on_design(
 def array_design(options: Options, tables: Mapping[str, Table]) -> Design | None:
     """The design for plain arrays, which needs no exchange. None for anything else."""
     chosen = options.formula is not None or options.exclude or options.event is not None
+    chosen = chosen or options.weights is not None or options.cluster is not None
     if chosen or options.outcome not in (None, "y") or not tables:
         return None
     names = numbered(len(next(iter(tables.values())).number_names))
@@ -81,7 +83,10 @@ class _Agreement:
         self.written = self.parsed.factors if self.parsed else given
         """The factors that the user named, the outcome first."""
         self.names = list(dict.fromkeys(name for f in self.written for name in f.columns))
-        self.removed = self.parsed.removed() if self.parsed else list(options.exclude)
+        self.removed = list(self.parsed.removed() if self.parsed else options.exclude)
+        self.sampling = [name and tidy(name) for name in (options.weights, options.cluster)]
+        """The columns of weights and of clusters, which are no candidates."""
+        self.removed += filter(None, self.sampling)
         self.selection = Selection(codebook)
         self.notices = self.selection.notices
         self.entries: dict[str, Entry] = {}
@@ -97,15 +102,25 @@ class _Agreement:
         outcome = self.written[0] if self.written else self._outcome_of_arrays()
         candidates = []
         if is_open:
+            self._check_sampling_columns(by_codebook)
             candidates = self.selection.candidates(outcome.columns, self.removed, by_codebook)
         formula = self._formula(outcome, candidates)
         if identifiers := (yield from self._ask_for_levels(self._assign_types(formula), outcome)):
             self.selection.leave_out(identifiers, "look like identifiers")
             formula = self._formula(outcome, [c for c in candidates if c not in identifiers])
         self._check_named_levels()
-        plain = Entry()
+        plain, (weights, cluster) = Entry(), self.sampling
         entries = {name: entry for name, entry in self.entries.items() if entry != plain}
-        return Plan(formula, self.options.outcome_kind, self._event(outcome), entries)
+        return Plan(
+            formula,
+            self.options.outcome_kind,
+            self._event(outcome),
+            entries,
+            {},
+            {},
+            weights,
+            cluster,
+        )
 
     def _ask_for_columns(self, unlisted: list[str], everything: bool) -> Procedure[None]:
         as_labels = {factor.column for factor in self.written if factor.role == "category"}
@@ -118,6 +133,12 @@ class _Agreement:
         )
         needed = "each column" if everything or not unlisted else quoted(unlisted)
         self.selection.survey = Survey((yield from _ask(query, "columns", needed)))
+
+    def _check_sampling_columns(self, by_codebook: bool) -> None:
+        for name in filter(None, self.sampling) if not by_codebook else ():
+            if self.selection.survey.kinds(name).keys() == {None}:
+                hint = suggestion(name, self.selection.survey.names)
+                raise InputError(f"there is no column '{name}' of weights or clusters; {hint}")
 
     def _outcome_of_arrays(self) -> Factor:
         outcomes = {reply.get("outcome") for reply in self.selection.survey.info.values()}
@@ -180,6 +201,8 @@ class _Agreement:
             if len(levels) == 1 and name != outcome.column:
                 notices.append(f"column '{name}' has only one level, and so nothing to compare")
             self.notices += notices + unshared_levels(name, list(info), reports)
+            if self.is_binary and name == outcome.column and len(levels) > 2:
+                raise outcome_levels_error(name, list(info), reports, levels)
             entry = replace(entry, levels=levels)
             reference = None if entry.reference is None else _level(name, entry, entry.reference)
             self.entries[name] = replace(entry, reference=reference)

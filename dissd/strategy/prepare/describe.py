@@ -7,6 +7,7 @@ import numpy as np
 
 from dissd.data.design.design import Design
 from dissd.numerics import double_double
+from dissd.protocol import limits
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import RUNTIMES, Options
 from dissd.protocol.queries.describe import Describe, DescribeTotals
@@ -42,6 +43,10 @@ def describe(study: Study, design: Design) -> Procedure[Problem]:
     problem = _problem(study, design, totals, infos, accounting)
     _check_memory(problem)
     notices += _lost_rows(design, accounting, infos)
+    if totals.sites_with_repeats:
+        notices.append(Notice(Code.REPEATED_PATIENTS, _repeats(round(totals.sites_with_repeats))))
+    if study.options.random_intercepts and (problem.clusters < 2 or not design.intercept):
+        raise InputError("--random-intercepts needs an intercept, and two or more sites with rows")
     if problem.intercept == "site":
         notices += coded(Code.IDLE_SITE, _uninformative_sites(totals, infos))
     return dataclasses.replace(problem, notices=tuple(notices))
@@ -112,6 +117,11 @@ def _problem(
         forced=np.zeros(len(names), bool),
         accounting=accounting,
         site_info=infos,
+        least_cell=0 if totals.limits is None else limits.strictest(totals.limits)[1],
+        mean_weight=totals.weight / rows if options.weights and totals.weight else 1.0,
+        patients=round(totals.clusters or 0) if options.cluster else None,
+        events=None if options.outcome_kind == "number" else round(rows * mean[-1]),
+        has_binary_outcome=bool(np.isclose(spread[-1] ** 2, mean[-1] * (1 - mean[-1]), 1e-9, 0)),
     )
     constants = (np.flatnonzero(useless[:-1]) + problem.first_slope).tolist()
     problem = problem.ruling_out(dict.fromkeys(constants, "it is constant over all sites"))
@@ -214,6 +224,13 @@ def _lost_rows(design: Design, accounting: Json, infos: Mapping[str, Json]) -> l
         )
         notices.append(Notice(Code.IDLE_SITE, text))
     return notices
+
+
+def _repeats(sites: int) -> str:
+    return (
+        f"At {counted(sites, 'site')} an identifier marks several rows. If they are one patient's, "
+        "they are not independent and the intervals are too narrow; name it with --cluster."
+    )
 
 
 def _worst(dropped: Mapping[str, int]) -> str:

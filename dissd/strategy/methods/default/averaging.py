@@ -37,7 +37,7 @@ def _prior(problem: Problem, model: Submodel) -> tuple[Floats, float]:
 
 
 def _evidence(
-    neg_gradient: Floats, information: Floats, dispersion: float, slab: float
+    neg_gradient: Floats, information: Floats, dispersion: Floats, slab: float
 ) -> tuple[Floats, Floats]:
     """The log Bayes factor for adding one term, and the posterior mean of its coefficient."""
     effect = neg_gradient / (information + dispersion / slab)
@@ -52,7 +52,7 @@ def _likeliest(
     """Add terms of the working set while that makes the model more probable."""
     while True:
         odds, slab = _prior(problem, model)
-        gains = odds + _evidence(model.neg_gradient, model.unexplained, model.dispersion, slab)[0]
+        gains = odds + _evidence(model.neg_gradient, model.unexplained, model.dispersions, slab)[0]
         gains[model.terms] = -np.inf
         best = int(gains[working_model.terms].argmax())
         if gains[working_model.terms[best]] <= 0:
@@ -67,7 +67,7 @@ def _posterior_mean(model: Submodel, certain: Flags, odds: Floats, slab: float) 
     outsiders = odds.copy()
     outsiders[model.terms] = -np.inf
     added = _expected_effects(
-        model.neg_gradient, model.unexplained, outsiders, model.dispersion, slab
+        model.neg_gradient, model.unexplained, outsiders, model.dispersions, slab
     )
     mean = added.copy()
     mean[model.terms] += model.beta - model.loadings @ added
@@ -79,7 +79,7 @@ def _posterior_mean(model: Submodel, certain: Flags, odds: Floats, slab: float) 
         rivals[term] = odds[term]
         neg_gradient = model.neg_gradient + shared * model.beta[at]
         information = model.unexplained + shared**2 * variance
-        effects = _expected_effects(neg_gradient, information, rivals, model.dispersion, slab)
+        effects = _expected_effects(neg_gradient, information, rivals, model.dispersions, slab)
         mean += effects
         mean[model.terms] -= model.loadings @ effects
         mean[model.terms] += model.inverse[at] * (shared @ effects - model.beta[at] / variance)
@@ -87,7 +87,7 @@ def _posterior_mean(model: Submodel, certain: Flags, odds: Floats, slab: float) 
 
 
 def _expected_effects(
-    neg_gradient: Floats, information: Floats, odds: Floats, dispersion: float, slab: float
+    neg_gradient: Floats, information: Floats, odds: Floats, dispersion: Floats, slab: float
 ) -> Floats:
     """The posterior mean when at most one of the terms has an effect."""
     evidence, effect = _evidence(neg_gradient, information, dispersion, slab)
@@ -104,7 +104,7 @@ def _sparse_summary(working_model: Submodel, mean: Floats, certain: Flags) -> tu
     metric = working_model.hessian + np.diag(ridge)
     target = working_model.columns @ mean + ridge * mean[terms]
     kept = prune(
-        metric, target, working_model.dispersion, np.where(forced, 0.0, tuning.LEAST_SHIFT)
+        metric, target, working_model.dispersions[terms], np.where(forced, 0.0, tuning.LEAST_SHIFT)
     )
     beta = np.zeros_like(mean)
     beta[terms[kept]] = np.linalg.solve(metric[np.ix_(kept, kept)], target[kept])

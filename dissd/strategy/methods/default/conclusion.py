@@ -1,5 +1,8 @@
 """From the last round's quadratic model to the sparse fit, its warnings and its directions."""
 
+from dataclasses import replace
+
+import numpy as np
 from scipy.sparse import csr_array
 
 from dissd.families import Loss
@@ -9,7 +12,7 @@ from dissd.strategy.methods.default.averaging import averaged
 from dissd.strategy.methods.default.directions import orthogonal_directions
 from dissd.strategy.methods.default.quadratic import Submodel
 from dissd.strategy.problem import Problem
-from dissd.support.types import Floats
+from dissd.support.types import Floats, Ints
 
 
 def conclude(
@@ -40,4 +43,19 @@ def conclude(
         ),
         settings={"working_set": len(working_model.sums.working_set)},
     )
-    return fit, orthogonal_directions(omega, working_model, support, problem.rows)
+    directions = orthogonal_directions(omega, working_model, support, problem.rows)
+    return fit, replace(directions, margins=_margins(problem, working_model, support))
+
+
+def _margins(
+    problem: Problem, working_model: Submodel, support: Ints
+) -> dict[int, tuple[float, float]]:
+    """Each selected term's signed score in the sparse model, and its standard error there."""
+    model = replace(
+        working_model, positions=working_model.positions[np.isin(working_model.terms, support)]
+    )
+    if problem.forced[model.terms].all():
+        return {}
+    se = np.sqrt(model.dispersions[model.terms] * np.abs(np.diag(model.inverse)))
+    found = zip(model.terms.tolist(), (model.beta / se).tolist(), se.tolist(), strict=True)
+    return {term: (z, error) for term, z, error in found if not problem.forced[term]}

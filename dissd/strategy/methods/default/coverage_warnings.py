@@ -13,7 +13,6 @@ from dissd.strategy.methods.default.shrinkage import is_scarce
 from dissd.strategy.methods.default.sums import Sums
 from dissd.strategy.problem import Problem
 from dissd.support.notices import Code, Notice
-from dissd.support.wording import listed
 
 
 def full_working_set(size: int) -> Notice:
@@ -44,7 +43,6 @@ def of_regime(
         yield from _small_sites(problem, strongest)
     if len(working_model.terms) == problem.usable.sum():
         return
-    yield from _rare_terms(problem, model)
     free, sums = problem.rows - problem.absorbed, model.sums
     is_weak = strongest < threshold(problem.term_count) + tuning.CLEAR_OF_THRESHOLD
     if is_scarce(problem, problem.family.informative_rows(free, sums.weight, sums.psi_squares)):
@@ -71,24 +69,7 @@ def _small_sites(problem: Problem, strongest: float) -> Iterator[Notice]:
             Code.SMALL_SITES,
             f"With an intercept for every {problem.rows / problem.absorbed:.0f} rows, logistic "
             f"slopes come out about {share:.0%} too large, so the intervals of strong effects miss "
-            "too often. Merge small sites, or leave out --site-intercepts.",
-        )
-
-
-def _rare_terms(problem: Problem, model: Submodel) -> Iterator[Notice]:
-    """One step from zero falls short of a large effect, which few events cannot rule out."""
-    if problem.intercept == "none" or not problem.family.few_events:
-        return
-    mean, spread = problem.scaling[:, :-1]
-    binary = np.abs(spread**2 - mean * (1 - mean)) < 1e-9 * spread**2
-    events = model.sums.weight * np.minimum(mean, 1 - mean)
-    rare = np.flatnonzero(binary & (events < problem.family.few_events))
-    terms = np.setdiff1d(rare + problem.first_slope, [*model.terms, *problem.reasons])
-    if len(terms):
-        yield Notice(
-            Code.FEW_EVENTS,
-            f"Few events bear on {listed('term', [problem.names[k] for k in terms])}. Such an "
-            "interval is sound near zero, but may miss a large effect; --keep fits a term fully.",
+            "too often. Use --random-intercepts, or merge small sites.",
         )
 
 

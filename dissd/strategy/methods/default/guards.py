@@ -11,16 +11,19 @@ from dissd.strategy.methods.default.quadratic import Submodel
 from dissd.strategy.methods.default.sums import Sums
 from dissd.strategy.problem import Problem
 from dissd.support.errors import NoAnswerError
-from dissd.support.notices import Code
+from dissd.support.notices import Code, Notice
 from dissd.support.types import Floats, Ints, Json
 from dissd.support.wording import listed, quoted
+
+_ROUNDING = 1e-13
+"""What is left of a term's sum of squares once the sites' means are taken from it."""
 
 
 def rule_out_terms(problem: Problem, sums: Sums) -> Problem:
     """After the first round: copies, site-level terms and dependent forced terms."""
     reasons, names = dict(problem.reasons), problem.names
     if problem.intercept == "site":
-        for flat in np.flatnonzero(sums.diagonal <= 1e-20 * sums.weight):
+        for flat in np.flatnonzero(sums.diagonal <= _ROUNDING * sums.weight):
             reasons.setdefault(int(flat), "it is constant within each site that informs the slopes")
     usable = np.flatnonzero(problem.ruling_out(reasons).usable)
     assert sums.fingerprint is not None
@@ -76,16 +79,29 @@ def check_scale_is_not_collapsing(problem: Problem, history: list[Json]) -> None
         raise zero_scale(problem)
 
 
-def separated(problem: Problem, fit: Fit, step: Floats) -> Fit:
-    """The failed fit, naming the terms that moved in the last step."""
+def runaway_terms(problem: Problem, step: Floats) -> Ints:
+    """Under separation, the slopes that still moved in the last step, the fastest first."""
     sizes = np.abs(step[problem.first_slope :])
     runaway = np.flatnonzero(sizes > 0.02 * sizes.max(initial=0))
-    runaway = runaway[np.argsort(-sizes[runaway].round(6), kind="stable")] + problem.first_slope
+    return runaway[np.argsort(-sizes[runaway].round(6), kind="stable")] + problem.first_slope
+
+
+def separated(problem: Problem, fit: Fit, runaway: Ints) -> Fit:
     reasons = dict.fromkeys(runaway.tolist(), "its estimate runs to infinity (separation)")
     terms = listed("term", (problem.names[k] for k in runaway))
     return replace(fit, reasons={**fit.reasons, **reasons}).failing(
         Code.SEPARATED,
-        f"Separation: over all sites together, {terms}"
-        f" can predict '{problem.design.outcome}' perfectly for some rows, so no finite estimate "
-        "exists. Leave the term out, or merge its rare levels.",
+        f"Separation: over all sites together, {terms} can predict '{problem.design.outcome}' "
+        "perfectly, so no finite estimate exists. Leave out any term that restates the outcome, "
+        "or use --firth.",
+    )
+
+
+def separation_notice(problem: Problem, terms: Ints) -> Notice:
+    names = listed("term", [problem.names[term] for term in np.sort(terms)])
+    return Notice(
+        Code.PENALISED,
+        f"Separation: {names} can predict '{problem.design.outcome}' perfectly for some rows, so "
+        "the usual estimate is infinite. The one shown is penalised, and its interval comes from "
+        "the likelihood; on one side only the penalty bounds it.",
     )

@@ -1,7 +1,7 @@
 """What the default method carries from round to round, and the rules that move it."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,9 +9,12 @@ from dissd.families import Loss
 from dissd.numerics.bfgs import bfgs_update
 from dissd.numerics.newton import is_flattening
 from dissd.strategy.methods import bandwidths
-from dissd.strategy.methods.default import guards, selection, tuning
+from dissd.strategy.methods.default import firth, guards, selection, tuning
 from dissd.strategy.methods.default.quadratic import Submodel
+from dissd.strategy.methods.default.random_intercepts import Spread
+from dissd.strategy.methods.default.rare_steps import RareSteps
 from dissd.strategy.methods.default.sums import Sums
+from dissd.strategy.prior import Prior
 from dissd.strategy.problem import Problem
 from dissd.support.errors import RefusalError
 from dissd.support.types import Floats, Ints, Json
@@ -26,6 +29,7 @@ class NewtonStep:
     """All independent terms of the working set."""
     moved: float
     """Its length in standard errors."""
+    spread: Spread | None
 
 
 @dataclass
@@ -41,6 +45,13 @@ class Iterate:
     scale: float | None
     """The residual scale, if the loss follows it."""
     loss: Loss
+    spread: Spread | None
+    """Of the random intercepts."""
+    rare: RareSteps | None = None
+    penalty: Json = field(default_factory=dict)
+    """Firth's, as it was at the last step."""
+    prior: Prior = field(default_factory=Prior)
+    """On the terms that have been seen to separate the outcome."""
     allowance: float = np.inf
     """How far the loss may rise: dropping a term raises it on purpose."""
     dropped: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
@@ -62,27 +73,64 @@ class Iterate:
         scale = 1.0 if use_majoriser and not problem.options.delta else None
         loss = bandwidths.loss_at(problem, 1.0, len(working_set), far=use_majoriser)
         return cls(
-            beta,
-            beta,
-            working_set,
-            working_set,
-            np.zeros(problem.term_count, np.int64),
-            use_majoriser,
-            scale,
-            loss,
+            beta=beta,
+            previous=beta,
+            working_set=working_set,
+            support=working_set,
+            flips=np.zeros(problem.term_count, np.int64),
+            use_majoriser=use_majoriser,
+            scale=scale,
+            loss=loss,
+            spread=Spread() if problem.options.random_intercepts else None,
         )
+
+    @property
+    def nuisance(self) -> Json:
+        """The fields of a `FitQuery` that, with the loss, define the objective."""
+        return self.penalty | (self.spread.fields if self.spread else {})
+
+    def runaway_codes(self, step: NewtonStep) -> Ints:
+        """Two-valued terms that are running to infinity, which they show early."""
+        if self.rare is None or self.penalty:
+            return self.support[:0]
+        steps = np.array([self.beta - self.previous, step.beta - self.beta])
+        is_running = self.rare.runaway(step.model, steps) & (steps[1] * self.beta > 0)
+        return np.setdiff1d(np.flatnonzero(is_running), self.prior.terms)
+
+    def penalise(self, runaway: Ints) -> None:
+        """Give separating terms the prior, and take back the steps in which they ran away."""
+        step = self.beta - self.previous
+        steps = self.beta[runaway] @ step[runaway] / (step[runaway] @ step[runaway])
+        self.beta = self.previous = self.beta - steps * step
+        self.give_prior(runaway)
+
+    def give_prior(self, terms: Ints) -> None:
+        terms = np.union1d(self.prior.terms, terms)
+        values = self.rare.shapes.gap[terms] if self.rare else np.full(len(terms), 2.0)
+        self.prior, self.flips[terms] = Prior(terms, values), tuning.MOST_FLIPS
+        self.allowance, self.last = np.inf, None  # The loss is a new one.
 
     def newton_step(self, problem: Problem, sums: Sums) -> NewtonStep:
         """Minimise the quadratic model over the terms that pass the threshold."""
-        working_set, block = sums.working_set, sums.block
+        working_set, block, spread = sums.working_set, sums.block, self.spread
+        live = guards.solvable(problem, sums)
+        if spread is not None:
+            spread, sums = spread.step(
+                problem, sums, live[np.isin(working_set[live], self.support)]
+            )
         dispersion = _dispersion(problem, sums, len(self.support))
         target = self.beta[working_set] @ sums.columns - sums.gradient
-        live = guards.solvable(problem, sums)
+        if self.rare is not None and problem.select == "sparse" and self.rare.growth.any():
+            working_model = Submodel(sums, live, target, dispersion)
+            sums = replace(sums, overstatement=self.rare.overstatement(self.beta, working_model))
         stays = (problem.forced | (self.flips >= tuning.MOST_FLIPS))[working_set[live]]
         levels = np.where(stays, 0.0, selection.threshold(problem.term_count))
         kept = live[
             selection.prune(
-                block[np.ix_(live, live)], target[working_set[live]], dispersion, levels
+                block[np.ix_(live, live)],
+                target[working_set[live]],
+                dispersion * sums.inflation[working_set[live]],
+                levels,
             )
         ]
         support, hessian = working_set[kept], block[np.ix_(kept, kept)]
@@ -95,13 +143,18 @@ class Iterate:
         if not np.array_equal(np.sort(support), np.sort(self.support)):
             self.secants.clear()
         secants = [(step[support], change[support]) for step, change in self.secants]
-        beta[support] -= np.linalg.solve(bfgs_update(hessian, secants), gradient)
+        newton = np.asarray(-np.linalg.solve(bfgs_update(hessian, secants), gradient), np.float64)
+        if self.penalty and self.last is not None:
+            newton *= firth.damping(newton, (self.beta - self.previous)[support], hessian)
+        beta[support] += newton if self.rare is None else self.rare.damped(newton, support, hessian)
         move = (beta - self.beta)[working_set]
         moved = float(np.sqrt(abs(move @ block @ move) / dispersion))
         model, working_model = (
             Submodel(sums, positions, target, dispersion) for positions in (kept, live)
         )
-        return NewtonStep(beta, model, working_model, moved)
+        return NewtonStep(
+            beta, model, working_model, max(moved, spread.moved if spread else 0.0), spread
+        )
 
     def step_back(self, sums: Sums) -> None:
         """Shorten a step that raised the loss, to the lowest point of a parabola through it."""
@@ -109,7 +162,9 @@ class Iterate:
         end_slope = float(sums.gradient @ step)
         curvature = end_slope - sums.rise
         share = 1 - end_slope / (2 * curvature) if curvature > 0 else 0.5
-        self.beta = self.previous + float(np.clip(share, *tuning.STEP_BACK)) * step
+        share = float(np.clip(share, *tuning.STEP_BACK))
+        self.beta = self.previous + share * step
+        self.spread = self.spread and self.spread.shortened(share)
         # Wald's statistic collapses for a very strong term, so the loss overrules it.
         self.flips[self.dropped] += tuning.MOST_FLIPS // 2
         self.support = np.union1d(self.support, self.dropped)
@@ -117,12 +172,21 @@ class Iterate:
     def advance(self, problem: Problem, sums: Sums, step: NewtonStep, admitted: Ints) -> bool:
         """Take the step. True if the next round would change little but the coefficients."""
         has_changed = self._change_model(problem, sums, step)
-        self.previous, self.beta = self.beta, step.beta
+        lacked_penalty = problem.options.firth and not self.penalty
+        if problem.options.firth:
+            self.penalty = firth.penalty_at(step.model, self.beta)
+        self.previous, self.beta, self.spread = self.beta, step.beta, step.spread
+        if self.penalty or self.spread:
+            self.allowance += tuning.CHANGING_LOSS * step.model.dispersion
         self.working_set, self.last = np.concatenate([sums.working_set, admitted]), sums
+        if lacked_penalty:
+            self.last = None
         was_far = self.use_majoriser
         has_rescaled = self._follow_scale(problem, sums, step)
         # Under a link, a small step that adds or drops a term may hide a large change in the loss.
-        return not (was_far or has_rescaled or (self.loss.has_link and has_changed))
+        return not (
+            was_far or has_rescaled or lacked_penalty or (self.loss.has_link and has_changed)
+        )
 
     def is_flattening(self, sums: Sums) -> bool:
         """Whether the Hessian fell along the last step, as it does under separation."""
@@ -136,7 +200,7 @@ class Iterate:
         """Whether a long last step can be trusted: under a link, no term may be running away."""
         if not self.loss.has_link:
             return True
-        if self.last is None or self.flips.max() > tuning.MOST_FLIPS // 2:
+        if self.last is None or self.penalty or self.flips.max() > tuning.MOST_FLIPS // 2:
             return False
         if model.positions.max(initial=0) >= len(self.last.working_set):
             return False
@@ -147,7 +211,7 @@ class Iterate:
         """One entry of the result's history."""
         return {
             "loss": sums.loss / problem.rows,
-            "moved": moved,
+            "moved": moved if moved is not None and math.isfinite(moved) else None,
             "selected": len(self.support),
             "working": len(sums.working_set),
             "scale": self.scale and self.scale * problem.outcome_spread,
@@ -160,7 +224,7 @@ class Iterate:
         changed = np.setxor1d(self.support, support)
         self.flips[changed] += 1
         self.support = support
-        cost = step.model.dispersion * (level**2 * len(self.dropped) + 1e-6)
+        cost = step.model.dispersion * (level**2 * sums.inflation[self.dropped].sum() + 1e-6)
         self.allowance = cost + 1e-14 * sums.loss
         return len(changed) > 0
 

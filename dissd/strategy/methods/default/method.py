@@ -4,11 +4,15 @@ from collections.abc import Iterator
 
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
+from dissd.protocol.queries.likelihood import Likelihood
 from dissd.protocol.queries.precision import Precision
 from dissd.protocol.queries.step import Step
 from dissd.strategy.fit import Fit
 from dissd.strategy.inference.intervals import infer
+from dissd.strategy.inference.rare_terms import with_likelihoods
+from dissd.strategy.inference.selection import with_selective_intervals
 from dissd.strategy.methods.default.rounds import run_rounds
+from dissd.strategy.methods.default.selection import threshold
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.problem import Problem
 from dissd.support.types import Ints
@@ -17,6 +21,8 @@ from dissd.support.types import Ints
 class DefaultMethod:
     def planned(self, options: Options, *, has_pool: bool) -> Iterator[Planned]:
         yield Planned(Step.outline())
+        if options.family.loss_type.has_link:
+            yield Planned(Likelihood.outline(site_is_cluster=options.se == "cluster"))
         if not has_pool and options.select != "all":
             yield Planned(Precision.outline(), "costs" if options.sharded else "is_harmless")
 
@@ -32,4 +38,9 @@ class DefaultMethod:
 
     def fit(self, problem: Problem, joint: Ints) -> Procedure[Fit]:
         fit, directions = yield from run_rounds(problem)
-        return fit if directions is None else (yield from infer(problem, fit, directions, joint))
+        if directions is None:
+            return fit
+        fit = yield from infer(problem, fit, directions, joint)
+        fit, rare = yield from with_likelihoods(problem, fit, directions)
+        level = threshold(problem.term_count)
+        return with_selective_intervals(problem, fit, directions, rare, level)

@@ -22,6 +22,11 @@ class Submodel:
     """The factor that turns the inverse Hessian into variances."""
 
     @cached_property
+    def dispersions(self) -> Floats:
+        """The same for each term, when it is judged."""
+        return self.dispersion * self.sums.inflation
+
+    @cached_property
     def terms(self) -> Ints:
         return self.sums.working_set[self.positions]
 
@@ -62,7 +67,7 @@ class Submodel:
         """Each term's size in standard errors; for an outsider, if it alone were added."""
         z = self.neg_gradient / np.sqrt(self.unexplained)
         z[self.terms] = self.beta / np.sqrt(np.abs(np.diag(self.inverse)))
-        return np.asarray(np.abs(z) / np.sqrt(self.dispersion))
+        return np.asarray(np.abs(z) / np.sqrt(self.dispersions))
 
     @cached_property
     def partial_correlations(self) -> Floats:

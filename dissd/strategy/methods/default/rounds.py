@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import numpy as np
 from scipy.sparse import csr_array
 
 from dissd.protocol.messages import Procedure
@@ -10,9 +11,11 @@ from dissd.strategy.fit import Directions, Fit
 from dissd.strategy.methods.default import coverage_warnings, guards, tuning
 from dissd.strategy.methods.default.conclusion import conclude
 from dissd.strategy.methods.default.iterate import Iterate
+from dissd.strategy.methods.default.rare_steps import RareSteps
 from dissd.strategy.methods.default.sums import ask_sums
 from dissd.strategy.methods.default.working_set import Search, admit
 from dissd.strategy.prepare.pool import PoolPrecision, estimate_precision
+from dissd.strategy.prior import Prior
 from dissd.strategy.problem import Problem
 from dissd.support.notices import Code
 from dissd.support.types import Json
@@ -38,15 +41,19 @@ def run_rounds(problem: Problem) -> Procedure[tuple[Fit, Directions | None]]:
             history=history,
             use_majoriser=state.use_majoriser,
             scale=state.scale,
-            known=state.last if state.loss.is_quadratic else None,
+            known=state.last if state.loss.is_quadratic and not state.spread else None,
+            nuisance=state.nuisance
+            | ({"previous_site_sd": state.spread.previous_sd} if state.spread else {}),
         )
         if number == 1:
             problem = guards.rule_out_terms(problem, sums)
             if problem.select == "sparse":
                 pool = yield from estimate_precision(problem)
+            state.rare = RareSteps.of(problem, state.loss, sums)
             squares = sums.diagonal / sums.weight  # The first round's weights are nearly even.
         if problem.select == "sparse" and options.is_robust and not state.use_majoriser:
             sums = sums.with_least_diagonal(tuning.LEAST_CURVATURE * sums.weight * squares)
+        sums = sums.with_prior(state.prior, state.beta, state.previous)
         if sums.rise > state.allowance:
             history.append(state.progress(problem, sums, None))
             state.step_back(sums)
@@ -56,16 +63,25 @@ def run_rounds(problem: Problem) -> Procedure[tuple[Fit, Directions | None]]:
         history.append(state.progress(problem, sums, step.moved))
         flattening, trusted = state.is_flattening(sums), state.is_quadratic(step.model)
         if flattening and step.moved < tuning.SEPARATED_STEP:
-            return guards.separated(problem, unfinished(), state.beta - state.previous), None
+            runaway = guards.runaway_terms(problem, state.beta - state.previous)
+            is_complete = problem.select == "all" and sums.loss < tuning.COMPLETE_SEPARATION
+            if is_complete or state.penalty or np.isin(runaway, state.prior.terms).all():
+                return guards.separated(problem, unfinished(), runaway), None
+            state.penalise(runaway)
+            continue
 
         admission = admit(Search(problem, step.model, step.working_model, pool.omega, number))
-        loss = state.loss
+        loss, codes = state.loss, state.runaway_codes(step)
         is_steady = state.advance(problem, sums, step, admission.terms)
-        is_short = step.moved < _tolerance(problem, trusted=trusted)
+        if len(codes):
+            state.give_prior(codes)
+            continue
+        is_short = step.moved < _tolerance(problem, state, number, trusted=trusted)
         if is_steady and is_short and not (admission.urgent or flattening):
             fit, directions = conclude(
                 problem, loss, step.beta, step.model, step.working_model, pool.omega
             )
+            fit, directions = _with_nuisance(problem, state, fit, directions)
             if admission.held_back:
                 full = coverage_warnings.full_working_set(len(sums.working_set))
                 fit = dataclasses.replace(fit, notices=(full, *fit.notices))
@@ -78,6 +94,19 @@ def run_rounds(problem: Problem) -> Procedure[tuple[Fit, Directions | None]]:
     return unfinished().failing(Code.MAX_ROUNDS, why), None
 
 
+def _with_nuisance(
+    problem: Problem, state: Iterate, fit: Fit, directions: Directions
+) -> tuple[Fit, Directions]:
+    fit = dataclasses.replace(fit, nuisance=state.nuisance)
+    if (kept := np.isin(state.prior.terms, fit.support)).any():
+        prior = Prior(state.prior.terms[kept], state.prior.values[kept])
+        fit = dataclasses.replace(fit, prior=prior)
+        fit = fit.noting(guards.separation_notice(problem, prior.terms))
+    shapes = state.rare.shapes if state.rare else None
+    variance = state.spread.variance if state.spread else 0.0
+    return fit, dataclasses.replace(directions, shapes=shapes, site_sd_variance=variance)
+
+
 def _completed(fit: Fit, pool: PoolPrecision, history: list[Json]) -> Fit:
     """The fit with what the rounds before it found."""
     return dataclasses.replace(
@@ -88,11 +117,12 @@ def _completed(fit: Fit, pool: PoolPrecision, history: list[Json]) -> Fit:
     )
 
 
-def _tolerance(problem: Problem, *, trusted: bool) -> float:
+def _tolerance(problem: Problem, state: Iterate, number: int, *, trusted: bool) -> float:
     """The longest step, in standard errors, after which the rounds may stop."""
     if problem.select == "all":
-        return problem.family.tolerance
-    if not trusted:
+        patient = tuning.FIRTH_STEPS[number > tuning.FIRTH_PATIENCE]
+        return patient if state.penalty else problem.family.tolerance
+    if not trusted or state.spread:
         return tuning.SHORT_LAST_STEP
     # The step is taken, and the error that it leaves shrinks as its square over √rows.
     if problem.family.loss_type.is_quadratic:

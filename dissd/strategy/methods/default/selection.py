@@ -10,12 +10,12 @@ def threshold(width: int) -> float:
     return float(np.sqrt(2 * np.log(max(width, 2))))
 
 
-def prune(hessian: Floats, target: Floats, dispersion: float, levels: Floats) -> Ints:
+def prune(hessian: Floats, target: Floats, dispersions: Floats, levels: Floats) -> Ints:
     """Minimise the quadratic model, dropping the weakest term until each passes its level."""
     kept = np.arange(len(target))
     inverse = np.linalg.inv(hessian)
     while levels[kept].any():
-        z = np.abs(inverse @ target[kept]) / np.sqrt(dispersion * np.abs(np.diag(inverse)))
+        z = np.abs(inverse @ target[kept]) / np.sqrt(dispersions[kept] * np.abs(np.diag(inverse)))
         failing = z < levels[kept]
         if not failing.any():
             break

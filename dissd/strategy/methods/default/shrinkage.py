@@ -26,7 +26,7 @@ def elastic_net(problem: Problem, model: Submodel, working_model: Submodel) -> F
     share = np.clip(tuning.NET_FADES_AT - model.z[terms] / threshold(problem.term_count), 0.0, 1.0)
     share[problem.forced[terms]] = 0.0
     hessian, size = working_model.hessian, np.diag(working_model.hessian)
-    penalty = share * tuning.NET_PENALTY * np.sqrt(model.dispersion * size)
+    penalty = share * tuning.NET_PENALTY * np.sqrt(model.dispersions[terms] * size)
     # With each coefficient split into two non-negative parts, this is a least squares problem.
     signs = np.array([[1.0, -1.0], [-1.0, 1.0]])
     root = cholesky(
@@ -43,5 +43,5 @@ def lone_scores(model: Submodel, beta: Floats) -> Floats:
     sums = model.sums
     neg_gradient = model.target - beta[sums.working_set] @ sums.columns
     return np.asarray(
-        np.abs(neg_gradient) / np.sqrt(model.dispersion * np.maximum(sums.diagonal, 1e-300))
+        np.abs(neg_gradient) / np.sqrt(model.dispersions * np.maximum(sums.diagonal, 1e-300))
     )

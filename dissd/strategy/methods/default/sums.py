@@ -7,9 +7,10 @@ import numpy as np
 
 from dissd.families import Loss
 from dissd.protocol.messages import Procedure
-from dissd.protocol.queries.step import Step
+from dissd.protocol.queries.step import Step, StepTotals
 from dissd.strategy.methods.default import tuning
 from dissd.strategy.methods.default.selection import threshold
+from dissd.strategy.prior import Prior
 from dissd.strategy.problem import Problem
 from dissd.support.types import Flags, Floats, Ints, Json
 
@@ -34,6 +35,23 @@ class Sums:
     diagonal: Floats
     ladder: Floats | None
     fingerprint: Floats | None
+    totals: StepTotals
+    """As they came."""
+    overstatement: Floats | float = 1.0
+    """By how much the quadratic model overstates each term's evidence."""
+
+    @cached_property
+    def inflation(self) -> Floats:
+        """What multiplies the dispersion when a term is judged."""
+        return self.design_effect * self.overstatement
+
+    @cached_property
+    def design_effect(self) -> Floats:
+        """By how much weights and clusters raise the variance of each term's gradient."""
+        if self.totals.design_effect is None:
+            return np.ones(len(self.gradient))
+        actual, independent = self.totals.design_effect
+        return np.asarray(np.maximum(actual / np.maximum(independent, 1e-300), 1.0))
 
     @cached_property
     def block(self) -> Floats:
@@ -58,6 +76,15 @@ class Sums:
         correlated[np.arange(len(terms)), terms] = False
         return np.asarray(correlated)
 
+    def with_prior(self, prior: Prior, beta: Floats, previous: Floats) -> "Sums":
+        if not len(prior.terms):
+            return self
+        gradient, least = self.gradient.copy(), self.diagonal.copy()
+        gradient[prior.terms] += prior.psi(beta) * prior.values
+        least[prior.terms] += prior.curvature(beta) * prior.values**2
+        rise = self.rise + prior.value(beta) - prior.value(previous)
+        return replace(self.with_least_diagonal(least), gradient=gradient, rise=rise)
+
     def with_least_diagonal(self, least: Floats | float) -> "Sums":
         """The same sums, with a ridge on each term whose curvature is below `least`."""
         ridge = np.maximum(least - self.diagonal, 0.0)
@@ -77,11 +104,14 @@ def ask_sums(
     use_majoriser: bool,
     scale: float | None,
     known: Sums | None,
+    nuisance: Json,
 ) -> Procedure[Sums]:
     """`known` are earlier sums whose Hessian still holds. The sites then send only new columns."""
     held = len(known.working_set) if known else 0
     query = Step(
         **problem.frame,
+        **nuisance,
+        design_effect=problem.select == "sparse" and bool(problem.design.plan.sampling_columns),
         loss=loss,
         terms=working_set,
         use_majoriser=use_majoriser,
@@ -109,4 +139,5 @@ def ask_sums(
         diagonal=diagonal,
         ladder=totals.ladder,
         fingerprint=totals.fingerprint,
+        totals=totals,
     )

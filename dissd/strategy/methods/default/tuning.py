@@ -22,6 +22,26 @@ MOST_FLIPS = 4
 """A term that has entered or left the model so often stays in it."""
 STEP_BACK = (0.1, 0.5)
 """The least and the most that is kept of a step that raised the loss."""
+COMPLETE_SEPARATION = 1e-2
+"""With a summed loss below this, every row is predicted perfectly."""
+
+# ---- Firth's penalty and random intercepts
+
+FIRTH_STEPS, FIRTH_PATIENCE = (1e-5, 5e-3), 25
+"""The last step of a fit of all terms with --firth, before and after so many rounds. Terms that
+share a few carriers trade their leverage, and settle slowly."""
+LONG_RARE_STEP = 1.5
+"""In log odds or log rates: a rare term's step is cut beyond this."""
+RUNAWAY_STEP_ERROR = 0.1
+"""Two steps in a row this near to one, in the same units, suggest separation."""
+CHANGING_LOSS = 0.5
+"""How far a step may raise the loss, when the loss itself changes between rounds."""
+SETTLED_STEP = 2.0
+"""The spread of the intercepts moves only once the coefficients' step is shorter than this."""
+FIRST_SITE_SD, LEAST_SITE_SD = 0.5, 1e-5
+NEAR_RATIO, NEWTON_REACH = 1.4, 1.2
+"""The spread takes Newton's step unless MacKay's would multiply it by the first, or Newton's is
+longer than the second times the spread."""
 
 # ---- Robust losses
 

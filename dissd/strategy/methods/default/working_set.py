@@ -68,7 +68,7 @@ class Search:
     def debiased_scores(self) -> Floats:
         """Each term's gradient times Ω̂, in standard errors."""
         model, own = self.model, self.omega.diagonal()
-        spread = np.sqrt(model.dispersion * model.sums.weight * np.where(own > 0, own, 1.0))
+        spread = np.sqrt(model.dispersions * model.sums.weight * np.where(own > 0, own, 1.0))
         scores = np.abs(self.omega @ model.neg_gradient) / spread
         # Most terms have no effect, so a median beyond the normal's shows error in Ω̂.
         return np.asarray(scores / max(1.0, _MEDIAN_TO_SD * float(np.median(scores))))

@@ -11,7 +11,6 @@ from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
 from dissd.protocol.queries import paper
 from dissd.protocol.queries.describe import Describe
-from dissd.protocol.queries.intervals import Intervals, IntervalTotals
 from dissd.protocol.queries.precision import Precision
 from dissd.strategy.fit import Directions, Fit
 from dissd.strategy.inference.intervals import infer
@@ -61,28 +60,16 @@ class PaperMethod:
             omega, fit.support, np.zeros((len(fit.support), problem.term_count))
         )
         try:
-            fit, totals = yield from _with_totals(infer(problem, fit, directions, joint))
+            fit = yield from infer(problem, fit, directions, joint)
         except InputError as error:
             # So far from the fit, the rows that still count may be too few to tell terms apart.
             if isinstance(error, RefusalError) or lengths[-1] <= lengths[0]:
                 raise
             return overshot(fit, "the steps did not shrink")
-        fit = judged(problem.ruling_out(fit.reasons), fit, lengths, totals)
+        assert fit.inference
+        fit = judged(problem.ruling_out(fit.reasons), fit, lengths, fit.inference.totals)
         inference = fit.inference and dataclasses.replace(fit.inference, estimate=debiased)
         return dataclasses.replace(fit, inference=inference)
-
-
-def _with_totals(inferring: Procedure[Fit]) -> Procedure[tuple[Fit, IntervalTotals]]:
-    """The procedure's fit, and the totals of its interval round."""
-    request = next(inferring)
-    while True:
-        answer = yield request
-        if request.action == Intervals.action:
-            totals = IntervalTotals.from_sums(answer.totals)
-        try:
-            request = inferring.send(answer)
-        except StopIteration as finished:
-            return finished.value, totals
 
 
 def _symmetric(omega: csr_array) -> csr_array:

@@ -1,0 +1,123 @@
+"""A site's loss as a function of the coefficients, with a shared intercept or its own."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+
+from dissd.client.answers.rows import Scaled
+from dissd.families import Loss
+from dissd.support.types import Floats, Ints
+
+Curvature = Literal["smooth", "exact", "paper", "majoriser"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Local:
+    """The loss and its derivatives in the rows' linear predictors, at one set of coefficients.
+
+    All hold the sampling weights. The Hessian is diag(curvature) - LᵀL, with L the `low_rank`.
+    """
+
+    eta: Floats
+    psi: Floats
+    curvature: Floats
+    low_rank: Floats | None = None
+    """What the site's own intercept takes from the Hessian, as r by n."""
+    prior: float = np.inf
+    """The precision that holds that intercept at zero: none if it is free, infinite if shared."""
+    shift: float = 0.0
+    """That intercept."""
+    psi_sd: Floats | None = None
+    """How uncertain a random intercept leaves each ψ."""
+    extras: dict[str, Floats] = field(default_factory=dict)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each row's weight in the site's own centre."""
+        return self.curvature / max(self.curvature.sum() + self.prior, 1e-300)
+
+    def centred(self, columns: Floats) -> Floats:
+        """Columns less what the site's own intercept explains of them."""
+        return columns if self.low_rank is None else columns - self.shares @ columns
+
+    def hessian_times(self, columns: Floats) -> Floats:
+        """The transpose of the Hessian times n by k columns."""
+        if self.low_rank is None or not self.prior:
+            return self.centred(columns).T * self.curvature
+        return columns.T * self.curvature - (self.low_rank @ columns).T @ self.low_rank
+
+    @property
+    def row_weights(self) -> dict[str, Floats]:
+        """For `Reply.row_weights`."""
+        return {"slope": self.psi, "curvature": self.curvature}
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Without an intercept of the site's own."""
+
+    rows: Scaled
+    loss: Loss
+    block: Floats
+    """The columns that have a coefficient."""
+
+    def at(self, beta: Floats, kind: Curvature = "smooth") -> Local:
+        return self._derivatives(self.predictor(beta), kind)
+
+    def values(self, beta: Floats, local: Local | None = None) -> Floats:
+        """Parts that add up to the loss. `local` saves work, if it is known at `beta`."""
+        eta = self.predictor(beta) if local is None else local.eta
+        return self.weighted(self.loss.value(eta, self.rows.y))
+
+    def predictor(self, beta: Floats) -> Floats:
+        return self.block @ beta + self.rows.offset
+
+    def weighted(self, values: Floats) -> Floats:
+        """Times the sampling weights, along the last axis."""
+        return values if self.rows.weights is None else values * self.rows.weights
+
+    def unweighted(self, values: Floats) -> Floats:
+        return values if self.rows.weights is None else values / self.rows.weights
+
+    def leverage(self, terms: Ints, beta: Floats, inverse: Floats) -> Floats:
+        """Each row's leverage on some terms, given their coefficients and inverse Hessian."""
+        block = self.rows.x.columns(terms)
+        local = replace(self, block=block).at(beta)
+        block = local.centred(block)
+        return np.asarray(local.curvature * np.maximum(((block @ inverse) * block).sum(axis=1), 0))
+
+    def penalised(self, leverage: Floats) -> Self:
+        """With Firth's penalty at these leverages, as pseudo-data."""
+        weights = self.weighted(np.ones(len(leverage)))
+        y, weights = self.loss.with_pseudo_data(self.rows.y, weights, leverage)
+        return replace(self, rows=replace(self.rows, y=y, weights=weights))
+
+    def _derivatives(self, eta: Floats, kind: Curvature) -> Local:
+        loss, y = self.loss, self.rows.y
+        if kind == "paper":
+            psi, curvature = loss.paper_terms(eta, y)
+        else:
+            choices = {"exact": loss.exact_curvature, "majoriser": loss.majorant}
+            psi, curvature = loss.psi(eta, y), choices.get(kind, loss.curvature)(eta, y)
+        return Local(eta=eta, psi=self.weighted(psi), curvature=self.weighted(curvature))
+
+
+@dataclass(frozen=True)
+class OwnIntercept(Objective):
+    """With a free intercept for the site, which is profiled out of every sum."""
+
+    def at(self, beta: Floats, kind: Curvature = "smooth") -> Local:
+        eta = super().predictor(beta)
+        shift = self._shift(eta)
+        local = self._derivatives(eta + shift, kind)
+        low_rank = local.curvature[None] / np.sqrt(max(local.curvature.sum(), 1e-300))
+        return replace(local, low_rank=low_rank, prior=0.0, shift=shift)
+
+    def predictor(self, beta: Floats) -> Floats:
+        eta = super().predictor(beta)
+        return eta + self._shift(eta)
+
+    def _shift(self, eta: Floats) -> float:
+        return float(self.loss.best_shift(eta, self.rows.y, self.rows.weights)) if len(eta) else 0.0

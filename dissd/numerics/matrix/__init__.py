@@ -1,0 +1,1 @@
+"""A site's standardised rows, behind the few products that its sums need."""

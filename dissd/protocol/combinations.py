@@ -1,0 +1,47 @@
+"""The one table of what does not combine. All else does, on every runtime and under secure sums."""
+
+from collections.abc import Callable
+from typing import Any
+
+from dissd.support.errors import InputError
+
+FEATURES: dict[str, Callable[[Any], object]] = {
+    "--weights": lambda options: options.weights is not None,
+    "--cluster": lambda options: options.cluster is not None,
+    "--firth": lambda options: options.firth,
+    "--random-intercepts": lambda options: options.random_intercepts,
+    "--site-intercepts": lambda options: options.site_intercepts,
+    "--no-intercept": lambda options: not options.intercept,
+    "--se model": lambda options: options.se == "model",
+    "--method paper": lambda options: options.method == "paper",
+    "a loss without a link": lambda options: not options.family.loss_type.has_link,
+    "a robust loss": lambda options: not options.family.has_likelihood,
+}
+
+_PUBLISHED = "it is the published algorithm, which has none; use the default method"
+
+REFUSED = {
+    ("--weights", "--se model"): "sampling weights need a sandwich; leave --se out",
+    ("--weights", "--random-intercepts"): (
+        "weights bias the spread of the intercepts; use --site-intercepts"
+    ),
+    ("--weights", "--method paper"): _PUBLISHED,
+    ("--cluster", "--se model"): "clusters need a sandwich; leave --se out",
+    ("--cluster", "--method paper"): _PUBLISHED,
+    ("--firth", "a loss without a link"): "it is for the logistic and Poisson losses",
+    ("--firth", "--random-intercepts"): "it is not defined for a marginal likelihood",
+    ("--firth", "--method paper"): _PUBLISHED,
+    ("--random-intercepts", "a robust loss"): "that has no likelihood; use --site-intercepts",
+    (
+        "--random-intercepts",
+        "--site-intercepts",
+    ): "each gives the sites their baselines; choose one",
+    ("--random-intercepts", "--no-intercept"): "they vary about a shared intercept",
+    ("--random-intercepts", "--method paper"): _PUBLISHED,
+}
+
+
+def check_combinations(options: Any) -> None:
+    for (first, second), reason in REFUSED.items():
+        if FEATURES[first](options) and FEATURES[second](options):
+            raise InputError(f"{first} does not go with {second}: {reason}")

@@ -1,0 +1,60 @@
+"""Each loss with each pair of options: a right answer among hospitals, or a refusal by name."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import LOSSES, clinic
+from rehearsing import gap
+
+import dissd
+from benchmarks.hospitals import Hospitals
+from dissd.protocol.combinations import REFUSED
+
+MODEL = {"site_column": "site", "formula": "y ~ age + dose + ward"}
+OPTIONS = {
+    "weights": "w",
+    "cluster": "patient",
+    "firth": True,
+    "random_intercepts": True,
+    "site_intercepts": True,
+    "select": "sparse",
+}
+
+
+@pytest.mark.parametrize("pair", list(itertools.combinations(OPTIONS, 2)), ids="-".join)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_two_options_under_secure_sums_and_the_default_policy(loss, pair):
+    frame = clinic(loss, rows=900).assign(w=np.arange(900) % 3 + 1.0, patient=np.arange(900) // 4)
+    options = (
+        MODEL
+        | {"loss": loss, "test": "ward", "keep": "dose"}
+        | {name: OPTIONS[name] for name in pair}
+    )
+    pool = frame.drop(columns=["site", "y"])
+    try:
+        free = dissd.fit(frame, unlabelled=pool, **options)
+    except dissd.InputError as error:
+        assert any(str(error).startswith(f"{a} does not go with {b}") for a, b in REFUSED)  # noqa: PT017
+        return
+    truth = {"age": 0.04, "dose": -0.3}
+    for term, value in truth.items():
+        assert abs(free.table.estimate[term] - value) < 3.5 * free.table.se[term]
+    governed = Hospitals(frame, pool=pool, **options).run().to_dict()
+    slopes = [
+        {"terms": [t for t in r["terms"] if "site[" not in t["name"]]}
+        for r in (governed, free.to_dict())
+    ]
+    assert gap(*slopes) < (0.1 if "select" in pair else 1e-6)  # Their pools differ a little.
+
+
+def test_the_docs_list_what_is_refused():
+    page = (Path(__file__).parents[1] / "docs" / "analysis.md").read_text()
+    rows = (
+        page.partition("| Refused with |")[2].partition("\n\n")[0].replace("`", "").splitlines()[2:]
+    )
+    cells = [[cell.strip() for cell in row.split("|")[1:3]] for row in rows]
+    assert {(first, other) for first, others in cells for other in others.split(", ")} == set(
+        REFUSED
+    )
