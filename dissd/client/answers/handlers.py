@@ -6,6 +6,7 @@ from typing import Any
 from dissd.client.answers import (
     by_site,
     columns,
+    consortium,
     describe,
     intervals,
     likelihood,
@@ -32,6 +33,8 @@ HANDLERS: dict[str, Callable[[Site, Any], Reply]] = {
     "train.proximal": paper.proximal,
     "query.scale": paper.scale,
     "train.paper_step": paper.paper_step,
+    "query.check": consortium.check,
+    "query.overlap": consortium.overlap,
 }
 
 

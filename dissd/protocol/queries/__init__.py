@@ -6,6 +6,7 @@ from dissd.protocol.messages import Request
 from dissd.protocol.queries import (
     by_site,
     columns,
+    consortium,
     describe,
     intervals,
     likelihood,
@@ -33,6 +34,8 @@ QUERIES: dict[str, type[Query[Any]]] = {
         paper.Proximal,
         paper.Scale,
         paper.PaperStep,
+        consortium.Check,
+        consortium.Overlap,
     )
 }
 

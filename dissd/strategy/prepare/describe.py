@@ -7,7 +7,7 @@ import numpy as np
 
 from dissd.data.design.design import Design
 from dissd.numerics import double_double
-from dissd.protocol import limits
+from dissd.protocol.limits import StudyLimits
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import RUNTIMES, Options
 from dissd.protocol.queries.describe import Describe, DescribeTotals
@@ -117,7 +117,7 @@ def _problem(
         forced=np.zeros(len(names), bool),
         accounting=accounting,
         site_info=infos,
-        least_cell=0 if totals.limits is None else limits.strictest(totals.limits)[1],
+        least_cell=0 if totals.limits is None else int(StudyLimits.strictest(totals.limits).cell),
         mean_weight=totals.weight / rows if options.weights and totals.weight else 1.0,
         patients=round(totals.clusters or 0) if options.cluster else None,
         events=None if options.outcome_kind == "number" else round(rows * mean[-1]),

@@ -15,12 +15,16 @@ from dissd.strategy.problem import Problem
 from dissd.support.notices import Code, Notice
 
 
-def full_working_set(size: int) -> Notice:
+def full_working_set(problem: Problem, size: int) -> Notice:
+    remedy = (
+        ' A small site that binds the study (policy.working_share) may add "working_share" to '
+        "policy.under_secure_sums.study_wide."
+    )
     return Notice(
         Code.FULL_WORKING_SET,
         f"The working set stopped at {size} terms, the most that the rows and the sites' policies "
         "allow, while other terms still passed the threshold. The model may lack terms, and "
-        "intervals may be biased.",
+        f"intervals may be biased.{remedy if size == problem.most_columns else ''}",
     )
 
 

@@ -16,7 +16,6 @@ from dissd.strategy.methods.default.rare_steps import RareSteps
 from dissd.strategy.methods.default.sums import Sums
 from dissd.strategy.prior import Prior
 from dissd.strategy.problem import Problem
-from dissd.support.errors import RefusalError
 from dissd.support.types import Floats, Ints, Json
 
 
@@ -64,11 +63,6 @@ class Iterate:
     def start(cls, problem: Problem) -> "Iterate":
         beta = problem.intercept_alone()
         working_set = np.flatnonzero(problem.forced & problem.usable)
-        if len(working_set) > problem.working_limit:
-            raise RefusalError(
-                f"the model keeps {len(working_set)} terms, but the sites' policies allow a "
-                f"working set of {problem.working_limit}; use --select sparse, or keep fewer terms"
-            )
         use_majoriser = problem.options.is_robust
         scale = 1.0 if use_majoriser and not problem.options.delta else None
         loss = bandwidths.loss_at(problem, 1.0, len(working_set), far=use_majoriser)

@@ -83,7 +83,7 @@ def run_rounds(problem: Problem) -> Procedure[tuple[Fit, Directions | None]]:
             )
             fit, directions = _with_nuisance(problem, state, fit, directions)
             if admission.held_back:
-                full = coverage_warnings.full_working_set(len(sums.working_set))
+                full = coverage_warnings.full_working_set(problem, len(sums.working_set))
                 fit = dataclasses.replace(fit, notices=(full, *fit.notices))
             return _completed(fit, pool, history), directions
     guards.check_scale_is_not_collapsing(problem, history)
