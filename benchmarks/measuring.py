@@ -6,14 +6,19 @@ import time
 from pathlib import Path
 
 
-def timed(function, *arguments, repeats=3, **options):
+def timed(function, *arguments, repeats=3, clock=time.perf_counter, **options):
     """The shortest wall time of some calls, and the last result."""
     seconds = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = function(*arguments, **options)
-        seconds.append(time.perf_counter() - start)
+        seconds.append(clock() - start)
     return min(seconds), result
+
+
+def cpu_timed(function, *arguments, **options):
+    """The same in processor time, which other work on the machine disturbs less."""
+    return timed(function, *arguments, clock=time.process_time, **options)
 
 
 def one_thread():

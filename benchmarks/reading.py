@@ -1,4 +1,4 @@
-"""Time the reading of CSV files as their rows grow tenfold, and the design of plain arrays.
+"""Time the reading of CSV files as their rows grow tenfold, and a whole fit from 100 MB.
 
 Usage: python benchmarks/reading.py [--rows 2000]
 Exits 1 if a cell is misread, or if ten times the rows takes over fifteen times as long.
@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import dissd
 from dissd.data.read.arrays import array_table
 from dissd.data.read.sources import read_table
 from dissd.protocol.options import Options
@@ -75,6 +76,24 @@ def time_arrays():
     print(f"100 sites of 100 x 500, from arrays to rows: {1e3 * cpu_seconds(work, 10):.1f} ms")
 
 
+def time_fits(folder, rows=620_000):
+    """A whole fit from 100 MB, beside pandas.read_csv and the same fit of its DataFrame."""
+    frame, path, narrow = ward_export(rows), folder / "large.csv", folder / "narrow.csv"
+    noise = np.random.default_rng(1).normal(size=rows)
+    frame["y"] = (0.05 * frame.lab3.fillna(100) + noise).round(3)
+    frame.to_csv(path, index=False)
+    frame[["y", "lab3", "group1"]].to_csv(narrow, index=False)
+    print(f"a fit from {path.stat().st_size / 1e6:.0f} MB")
+    for label, model in (("all columns", "y ~ ."), ("three columns", "y ~ lab3 + group1")):
+        fit = partial(dissd.fit, formula=model)
+        if not fit([path]).table.equals(fit([pd.read_csv(path)]).table):
+            sys.exit(f"{label}: the two fits differ")
+        ours = cpu_seconds(lambda fit=fit: fit([path]))
+        theirs = cpu_seconds(lambda fit=fit: fit([pd.read_csv(path)]))
+        print(f"  {label:14}{ours:6.2f} s, {ours / theirs:.2f} times pandas and the same fit")
+    print(f"  a file of only those three columns: {cpu_seconds(lambda: fit([narrow])):.2f} s")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=2000, help="the smallest file's rows")
@@ -86,6 +105,7 @@ def main():
             ratios += [times[1] / times[0], times[2] / times[1]]
         genes = np.random.default_rng(0).normal(8, 1, (71, 4089)).round(6)
         time_files("wide", [pd.DataFrame(genes).add_prefix("gene")], Path(folder), {})
+        time_fits(Path(folder))
     time_arrays()
     print("ten times the rows:", ", ".join(f"{ratio:.1f}" for ratio in ratios), "times the time")
     sys.exit(int(max(ratios) > 15))

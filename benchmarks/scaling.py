@@ -9,7 +9,7 @@ import resource
 import subprocess
 import sys
 
-from measuring import machine, one_thread, timed
+from measuring import cpu_timed, machine, one_thread
 
 one_thread()
 
@@ -30,7 +30,7 @@ def draw(sites, rows, p, unlabelled):
 
 def run(sites, rows, p=500, unlabelled=450, repeats=3):
     pairs, pool, truth = draw(sites, rows, p, unlabelled)
-    seconds, result = timed(dissd.fit, pairs, unlabelled=pool, repeats=repeats)
+    seconds, result = cpu_timed(dissd.fit, pairs, unlabelled=pool, repeats=repeats)
     error = np.linalg.norm(result.coefficients[1:] - truth)
     print(
         f"  {sites:5,} sites x {rows:6,} rows, p = {p:,}: {seconds:7.2f} s, "
@@ -57,7 +57,7 @@ def wide():
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
     data = (sum(x.nbytes for x, _ in pairs) + pool.nbytes) / 1e9
     pool = np.vstack([pairs[0][0], pool])
-    gram, _ = timed(lambda: pool.T @ pool, repeats=1)
+    gram, _ = cpu_timed(lambda: pool.T @ pool, repeats=1)
     print(f"peak memory {peak:.2f} GB for {data:.2f} GB of data (limit {2 * data + 1:.2f})")
     print(f"{seconds / gram:.1f} times the pool's Gram product ({gram:.1f} s, {len(pool):,} rows)")
 

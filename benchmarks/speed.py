@@ -10,7 +10,7 @@ of several, after a call that compiles whatever needs it.
 import sys
 import warnings
 
-from measuring import machine, one_thread, timed
+from measuring import cpu_timed, machine, one_thread
 
 one_thread()
 
@@ -101,7 +101,9 @@ PEERS = {
 def compare(loss):
     study = paper_study(loss, sites=100, seed=10_000)
     x, y = (np.concatenate(part) for part in zip(*study.sites, strict=True))
-    ours, result = timed(dissd.fit, study.sites, unlabelled=study.unlabelled, loss=loss, repeats=8)
+    ours, result = cpu_timed(
+        dissd.fit, study.sites, unlabelled=study.unlabelled, loss=loss, repeats=8
+    )
     slopes = result.table[1:]
     covered = ((slopes.ci_low <= study.truth) & (study.truth <= slopes.ci_high)).mean()
     error = np.linalg.norm(slopes.coefficient - study.truth)
@@ -110,7 +112,7 @@ def compare(loss):
     print(f"  {'dissd':36}{ours:9.3f}{1:9.1f}{error:10.3f}")
     for name, peer in PEERS[loss].items():
         peer(x[:300, :20], y[:300])
-        seconds, beta = timed(peer, x, y, repeats=1 if peer is hidimstat else 3)
+        seconds, beta = cpu_timed(peer, x, y, repeats=1 if peer is hidimstat else 3)
         error = np.linalg.norm(beta - study.truth)
         print(f"  {name:36}{seconds:9.3f}{seconds / ours:9.1f}{error:10.3f}", flush=True)
 

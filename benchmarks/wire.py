@@ -8,7 +8,7 @@ figures are worked out from the measured bytes and times; no network is involved
 
 import time
 
-from measuring import machine, one_thread, timed
+from measuring import cpu_timed, machine, one_thread
 
 one_thread()
 
@@ -31,16 +31,16 @@ def measure(loss, sites):
     )
 
     def timed_delivery(*arguments, **options):
-        start = time.perf_counter()
+        start = time.process_time()
         replies = deliver(*arguments, **options)
-        at_sites.append(time.perf_counter() - start)
+        at_sites.append(time.process_time() - start)
         return replies
 
     LocalGrid.push_messages = timed_delivery
     try:
         for _ in range(3):
             at_sites = []
-            total, result = timed(
+            total, result = cpu_timed(
                 dissd.fit, study.sites, unlabelled=study.unlabelled, loss=loss, repeats=1
             )
             runs.append((total, sum(at_sites)))
@@ -52,8 +52,8 @@ def measure(loss, sites):
 def floor(study, rounds):
     x = np.concatenate([x for x, _ in study.sites])
     pool = np.vstack([study.sites[0][0], study.unlabelled])
-    gram, _ = timed(lambda: pool.T @ pool, repeats=9)
-    passes, _ = timed(lambda: (x @ study.truth) @ x, repeats=9)
+    gram, _ = cpu_timed(lambda: pool.T @ pool, repeats=9)
+    passes, _ = cpu_timed(lambda: (x @ study.truth) @ x, repeats=9)
     return gram + rounds * passes
 
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import hstack, issparse
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
@@ -14,12 +15,14 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted, vali
 from dissd.api import fit
 from dissd.data.read.arrays import check_alignment
 from dissd.data.tables.names import label_of
+from dissd.data.tables.storage import column_of
 from dissd.families import FAMILIES
 from dissd.results.result import Result, why_invalid
 from dissd.support.errors import FitWarning, InputError, NoAnswerError
 from dissd.support.types import AnyArray, Floats
 from dissd.support.wording import counted
 
+_CHECKS = {"dtype": np.float64, "accept_sparse": "csr"}
 _TRACE = 1e-9
 _EXACT = "y is an exact function of X, so there is no noise to give intervals, and result_ is None."
 _SEPARATED = (
@@ -38,12 +41,17 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         options = self.get_params() | fixed
         options["intercept"] = options.pop("fit_intercept")
         if X_unlabelled is not None:
-            pool = validate_data(self, X_unlabelled, reset=False, dtype=np.float64)
+            pool = validate_data(self, X_unlabelled, reset=False, **_CHECKS)
             options["unlabelled"] = self._named(pool)
         if weights is not None:
             weights = _check_sample_weight(weights, X, ensure_non_negative=True)
-            X, options["weights"] = np.column_stack([X, weights]), self._weights_name()
-        parts = {site: (self._named(X[rows]), y[rows]) for site, rows in _split(sites, len(X))}
+            X = (
+                hstack([X, weights[:, None]], "csr")
+                if issparse(X)
+                else np.column_stack([X, weights])
+            )
+            options["weights"] = self._weights_name()
+        parts = {site: (self._named(X[rows]), y[rows]) for site, rows in _split(sites, len(y))}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             return fit(parts, **options)
@@ -55,11 +63,17 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             raise InputError("some columns' names are empty or differ only in spaces; rename them")
         return float(coefficients[:first].sum()), coefficients[first:]
 
-    def _named(self, X: Floats) -> Any:
+    def _named(self, X: Any) -> Any:
         names = getattr(self, "feature_names_in_", None)
         if names is None:
             return X
-        return pd.DataFrame(X, columns=[*names, self._weights_name()][: X.shape[1]], copy=False)
+        columns = [*names, self._weights_name()][: X.shape[1]]
+        if issparse(X):  # A DataFrame of sparse columns has become this.
+            by_column = X.tocsc()
+            dense = (column_of(by_column, k) for k in range(X.shape[1]))
+            cells = (pd.arrays.SparseArray(column, fill_value=0.0) for column in dense)
+            return pd.DataFrame(dict(zip(columns, cells, strict=True)))
+        return pd.DataFrame(X, columns=columns, copy=False)
 
     def _weights_name(self) -> str:
         """The weights travel as one more column."""
@@ -69,9 +83,14 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             name += "_"
         return name
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def _linear(self, X: Any) -> Floats:
         check_is_fitted(self, "coef_")
-        X = validate_data(self, X, reset=False, dtype=np.float64)
+        X = validate_data(self, X, reset=False, **_CHECKS)
         return np.asarray(X @ self.coef_.ravel() + self.intercept_)
 
 
@@ -129,7 +148,7 @@ class DISSDRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         if self._outcome_kind() == "binary":
             raise InputError(f"for the {self.loss} loss, use DISSDClassifier")
         _check_alignment(X, sites=sites, sample_weight=sample_weight)
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        X, y = validate_data(self, X, y, **_CHECKS, y_numeric=True, ensure_min_samples=2)
         y = y.astype(np.float64)
         self.result_: Result | None
         try:
@@ -221,7 +240,7 @@ class DISSDClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     ) -> Self:
         """Fit to rows whose `sites` label says who holds them. Without it they are one site's."""
         _check_alignment(X, sites=sites, sample_weight=sample_weight)
-        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+        X, y = validate_data(self, X, y, **_CHECKS, ensure_min_samples=2)
         check_classification_targets(y)
         if type_of_target(y) != "binary":
             raise InputError("Only binary classification is supported; y has more classes")

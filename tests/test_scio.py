@@ -14,9 +14,11 @@ from scipy.optimize import linprog, minimize
 from scipy.sparse import csr_array
 from threadpoolctl import threadpool_limits
 
+from dissd.numerics.precision.rows import precision_rows
 from dissd.numerics.scio import threads as scio_threads
 from dissd.numerics.scio.screen import Screen
 from dissd.numerics.scio.solver import scio, solve_rows
+from dissd.numerics.shifted import standardised_pool
 from dissd.support.errors import InputError, NoAnswerError
 
 
@@ -265,7 +267,8 @@ assert raised(0.0) > 0 and raised.stats.cache_path is None
         ([["a", "b"]], {}, "real numbers"),
         ([[1j]], {}, "real numbers"),
         (np.ma.masked_equal([[1.0, 9.0]], 9), {}, "incomplete rows"),
-        (csr_array(np.eye(2)), {}, "dense"),
+        (csr_array([[1, np.nan]]), {}, "Column 1 .* missing or infinite"),
+        (csr_array([[1j]]), {}, "real numbers"),
         ([[1, np.nan]], {}, "Column 1 .* missing or infinite"),
         ([[np.inf, 1]], {}, "Column 0 .* missing or infinite"),
         ([[1, 1e200]], {}, "Column 1 .* Rescale"),
@@ -286,3 +289,31 @@ def test_bad_input_is_refused(pool, options, message):
 def test_rows_outside_the_pool_are_refused(rows):
     with pytest.raises(InputError, match="from 0 to 4"):
         solve_rows(blocks(9, 5), 0.1, rows=np.array(rows))
+
+
+def codes_beside_measurements():
+    rng = np.random.default_rng(0)
+    x = 1.0 * (rng.random((600, 120)) < np.geomspace(0.4, 0.002, 120))
+    x[:, 1], x[:, 5] = x[:, 0] * (rng.random(600) < 0.8), 0.0
+    x[:, 2], x[:, 3] = 1e9 + rng.normal(size=600) + 4 * x[:, 0], rng.normal(size=600) + x[:, 40]
+    return x
+
+
+def test_a_sparse_pool_gives_the_same_rows():
+    x = np.delete(codes_beside_measurements()[:, :80], [2, 5], axis=1)
+    found = [scio(pool, 0.1, tolerance=1e-10).toarray() for pool in (x, csr_array(x))]
+    np.testing.assert_allclose(*found, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("method", "penalty"), [("default", None), ("paper", None), ("paper", 0.3)]
+)
+def test_implicit_centring_changes_no_recipe(method, penalty):
+    x, usable = codes_beside_measurements(), np.arange(1, 120)
+    centre, spread = x.mean(axis=0) + 0.01, x.std(axis=0) + 0.1
+    dense, sparse = (
+        precision_rows(standardised_pool([p], centre, spread), usable, method, penalty, usable - 1)
+        for p in (x, csr_array(x))
+    )
+    assert dense.omega.nnz > len(usable)
+    np.testing.assert_allclose(dense.omega.toarray(), sparse.omega.toarray(), rtol=1e-9, atol=1e-9)

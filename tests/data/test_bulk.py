@@ -114,7 +114,8 @@ def test_columns_go_unread_unless_they_could_settle_something():
         return outcome(text.encode(), 0, needed).columns
 
     everything = ("id", "x", "dose", "g", "y")
-    assert columns(export(), ["Y", "x"]) == ("id", "x", "y")
+    assert columns(export(), ["Y", "x"]) == ("x", "y")
+    assert columns(export().replace("P99,", "P98,"), ["y", "x"]) == ("id", "x", "y")
     assert columns(export(), ["y", "absent"]) == everything
     assert columns(export(gap="NA"), ["y", "g"]) == everything
     assert columns(export() + "Total,1,2,,3\n", ["y", "x"]) == everything

@@ -95,7 +95,7 @@ def test_missing_codes_apply_to_frames_and_arrays():
 
 
 def test_arrays_of_every_sort():
-    assert array_table(scipy.sparse.eye_array(2)).numbers.tolist() == [[1, 0], [0, 1]]
+    assert array_table(scipy.sparse.eye_array(2)).numbers.toarray().tolist() == [[1, 0], [0, 1]]
     assert np.isnan(array_table(np.ma.masked_equal([[1, 2]], 2)).numbers[0, 1])
     table = array_table(pd.DataFrame({"Y": [1, 2]}), pd.Series(["b", "a"], index=[7, 3]))
     assert (table.columns, table.outcome) == (("Y", "y_"), "y_")

@@ -6,6 +6,7 @@ from dissd.client.site import Site
 from dissd.data.design.design import Design
 from dissd.data.design.rows import Rows
 from dissd.data.tables.column import Kind
+from dissd.data.tables.storage import Numbers, SparseRows
 from dissd.data.tables.table import Table
 from dissd.numerics import double_double
 from dissd.protocol.messages import Reply
@@ -61,14 +62,15 @@ def _has_repeats(table: Table, design: str) -> bool:
     return any(np.bincount(own[own >= 0]).max(initial=0) > 1 for own in codes)
 
 
-def _power_sums(x: Floats, extra: Floats) -> tuple[Floats, Floats]:
+def _power_sums(x: Numbers, extra: Floats) -> tuple[Floats, Floats]:
     """Wide Σv and Σv² for each column of `x` and `extra`, taken about the first row."""
     if not len(x):
         nothing = np.zeros((2, x.shape[1] + extra.shape[1]))
         return nothing, nothing
-    pivot = np.concatenate([x[0], extra[0]])
+    pivot = np.concatenate([np.asarray(x[:1])[0], extra[0]])
     with np.errstate(over="ignore", invalid="ignore"):
-        first, second = np.hstack([_sums_about_first_row(x), _sums_about_first_row(extra)])
+        sums = _sparse_sums(x) if isinstance(x, SparseRows) else _sums_about_first_row(x)
+        first, second = np.hstack([sums, _sums_about_first_row(extra)])
     if not (np.abs(pivot).max() < _LARGEST_VALUE and second.max() < _LARGEST_VALUE**2):
         raise InputError(f"a column holds values beyond {_LARGEST_VALUE:g}; rescale it")
     return double_double.power_sums(len(x), pivot, first, second)
@@ -81,6 +83,15 @@ def _sums_about_first_row(x: Floats) -> Floats:
         sums[0] += np.ones(len(apart)) @ apart
         sums[1] += np.einsum("ij,ij->j", apart, apart)
     return sums
+
+
+def _sparse_sums(x: SparseRows) -> Floats:
+    """The same, with each column's zeros counted at once."""
+    pivot, width = np.asarray(x[:1])[0], x.shape[1]
+    columns = x.indices.astype(np.intp)
+    apart, zeros = x.data - pivot[columns], len(x) - np.bincount(columns, minlength=width)
+    first, second = (np.bincount(columns, values, width) for values in (apart, apart * apart))
+    return np.array([first - zeros * pivot, second + zeros * pivot**2])
 
 
 def _informs_slopes(rows: Rows, kind: str) -> bool:

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csc_array, csr_array, hstack
 
 from dissd.data.design.coding import Block, Part
 from dissd.data.design.factors import IsLevel, Node, Operation, Transform, Variable
@@ -22,6 +24,16 @@ from dissd.data.tables.conform import (
     read_numbers,
 )
 from dissd.data.tables.names import fold
+from dissd.data.tables.storage import (
+    Nonzeros,
+    Numbers,
+    SparseRows,
+    chosen_columns,
+    column_of,
+    gap_places,
+    sparse_columns,
+    sparse_rows,
+)
 from dissd.data.tables.table import Table
 from dissd.support.errors import InputError
 from dissd.support.types import AnyArray, Flags, Floats, Ints
@@ -40,23 +52,38 @@ class Cases:
         """`refuse` says which labels are errors: `unknown` ones, `unused` ones, both or none."""
         self.plan, self.table = plan, table
         self.position = {name: k for k, name in enumerate(columns)}
-        self.values = self._read(columns, refuse)
+        self.stored = self._read(columns, refuse)
         """One column for each name: numbers, or positions among its levels. NaN is a gap."""
-        self.gaps = np.isnan(self.values)
-        self.complete: Flags = np.asarray(~self.gaps.any(axis=1))
+        self._gap_places = gap_places(self.stored)
+        self.complete: Flags = np.ones(len(table), bool)
+        self.complete[self._gap_places[0]] = False
+
+    @cached_property
+    def values(self) -> Floats:
+        """`stored` as a plain array, which a large sparse table may be refused."""
+        return np.asarray(self.stored)
+
+    @cached_property
+    def gaps(self) -> Flags:
+        return np.asarray(np.isnan(self.values))
+
+    @cached_property
+    def _by_column(self) -> csc_array:
+        return csc_array(self.stored)
 
     def dropped(self) -> Floats:
         """The incomplete rows, each charged to the emptiest of the columns that it lacks."""
-        if self.complete.all():
-            return np.zeros(len(self.position))
-        gaps, names = self.gaps[~self.complete], list(self.position)
-        counts = gaps.sum(axis=0)
+        (rows, columns), names = self._gap_places, list(self.position)
+        counts = np.bincount(columns, minlength=len(names))
         # Ties go by name, so that the order of the columns changes nothing.
         ranked = sorted(
             np.flatnonzero(counts), key=lambda k: (-counts[k], fold(names[k]), names[k])
         )
-        first = np.array(ranked)[gaps[:, ranked].argmax(axis=1)]
-        return np.bincount(first, minlength=len(self.position)).astype(np.float64)
+        rank, first = np.zeros(len(names), np.intp), np.full(len(self.complete), len(names))
+        rank[ranked] = np.arange(len(ranked))
+        np.minimum.at(first, rows, rank[columns])
+        charged = np.array(ranked, np.intp)[first[~self.complete]]
+        return np.bincount(charged, minlength=len(names)).astype(np.float64)
 
     def labelled(self) -> Flags:
         """The complete rows that have an outcome."""
@@ -122,6 +149,27 @@ class Cases:
             self._check_finite(block.term, product, rows)
         return product
 
+    def sparse_block(self, block: Block, rows: Flags) -> SparseRows:
+        """The same columns as `block` gives, without ever holding their zeros."""
+        product = self._sparse_part(block.parts[0], rows)
+        for part in block.parts[1:]:
+            later = self._sparse_part(part, rows).tocsc()
+            scaled = (product.multiply(column_of(later, k)[:, None]) for k in range(later.shape[1]))
+            product = sparse_rows(hstack(list(map(csr_array, scaled)), "csr"))
+            if not np.isfinite(product.data).all():
+                self._check_finite(block.term, abs(product).sum(axis=1), rows)
+        return product
+
+    def _sparse_part(self, part: Part, rows: Flags) -> SparseRows:
+        if part.levels is None or part.factor.column is None:
+            return sparse_rows(self._part(part, rows))
+        positions = self.level_positions(part.factor.column, rows)
+        held = np.flatnonzero(np.isin(positions, part.levels))
+        places = held, np.searchsorted(part.levels, positions[held])
+        return sparse_rows(
+            SparseRows((np.ones(len(held)), places), (len(positions), len(part.levels)))
+        )
+
     def level_positions(self, name: str, rows: Flags) -> AnyArray:
         entry = self._entry(name)
         if entry.type == "category":
@@ -164,7 +212,7 @@ class Cases:
             return np.asarray(value[:, None] == np.array(part.levels), np.float64)
         return value.reshape(len(value), len(part.names))
 
-    def _read(self, columns: Sequence[str], refuse: tuple[str, ...]) -> Floats:
+    def _read(self, columns: Sequence[str], refuse: tuple[str, ...]) -> Numbers:
         table, entries = self.table, self.plan.entries
         own = _own_names(table, columns)
         sources = [
@@ -172,6 +220,8 @@ class Cases:
             for name, found in zip(columns, own, strict=True)
         ]
         source = np.array(sources, np.intp)
+        if isinstance(table.numbers, SparseRows):
+            return self._read_sparse(columns, source, refuse)
         if table.number_names:
             values = table.numbers.take(np.maximum(source, 0), axis=1)
         else:
@@ -181,6 +231,18 @@ class Cases:
         if (infinite := np.isinf(values)).any():
             k = int(infinite.any(axis=0).argmax())
             raise infinite_error(table, columns[k], infinite[:, k])
+        return values
+
+    def _read_sparse(
+        self, columns: Sequence[str], source: AnyArray, refuse: tuple[str, ...]
+    ) -> SparseRows:
+        stored, others = self.table.numbers, np.flatnonzero(source < 0)
+        read = [Nonzeros.of(self._read_column(columns[k], refuse)) for k in others.tolist()]
+        source[others] = stored.shape[1] + np.arange(len(others))
+        values = chosen_columns([stored, sparse_columns(read, len(stored))], source)
+        if (infinite := np.isinf(values.data)).any():
+            k = int(values.indices[infinite].min())
+            raise infinite_error(self.table, columns[k], np.isinf(column_of(values.tocsc(), k)))
         return values
 
     def _read_column(self, name: str, refuse: tuple[str, ...]) -> Floats:
@@ -205,6 +267,9 @@ class Cases:
         return np.where(unused | (codes < 0), np.nan, codes if numbers is None else numbers)
 
     def _column(self, name: str) -> Floats:
+        is_sparse = isinstance(self.stored, SparseRows) and "values" not in vars(self)
+        if name in self.position and is_sparse:
+            return column_of(self._by_column, self.position[name])
         if name in self.position:
             return self.values[:, self.position[name]]
         return self._read_column(name, ("unknown",))

@@ -13,7 +13,14 @@ from dissd.data.design.plan import Plan
 from dissd.data.design.rows import Rows, effective_counts
 from dissd.data.tables.column import Kind
 from dissd.data.tables.names import Lookup, numbered, suggestion
-from dissd.data.tables.table import Table, check_size
+from dissd.data.tables.storage import (
+    Numbers,
+    SparseRows,
+    check_size,
+    chosen_columns,
+    is_worth_sparse,
+)
+from dissd.data.tables.table import Table
 from dissd.support.errors import InputError
 from dissd.support.types import AnyArray, Flags, Floats
 from dissd.support.wording import listed
@@ -114,7 +121,7 @@ class Design:
 
     def covariates(
         self, table: Table, *, unknown_levels: Literal["error", "drop"]
-    ) -> tuple[Floats, Floats | None, Flags]:
+    ) -> tuple[Numbers, Floats | None, Flags]:
         """The matrix and offset of the complete rows, and which rows those are."""
         if self._takes_as_it_is(table):
             return table.numbers, None, np.ones(len(table), bool)
@@ -141,7 +148,8 @@ class Design:
         if not rows.any():
             return total, rows
         for block, own in spans:
-            total += cases.block(block, rows) @ own
+            is_wide = is_worth_sparse(len(total), len(own), len(total))
+            total += (cases.sparse_block if is_wide else cases.block)(block, rows) @ own
         offset = cases.offset(rows)
         return total if offset is None else total + offset, rows
 
@@ -230,26 +238,46 @@ class Design:
             return y if plan.event == "1" and ((y == 0) | (y == 1)).all() else None
         return None if plan.outcome_kind == "count" and (y < 0).any() else y
 
-    def _matrix(self, cases: Cases, rows: Flags) -> Floats:
+    def _matrix(self, cases: Cases, rows: Flags) -> Numbers:
         count = int(rows.sum())
-        check_size(count, len(self.terms))
         if count == 0:
             return np.zeros((0, len(self.terms)))
-        x = cases.values if count == len(rows) else cases.values[rows]
-        if not self._is_plain:
-            x = x.take(self._sources, axis=1)
-            for block, span in self._computed:
-                x[:, span] = cases.block(block, rows)
+        x = cases.stored if count == len(rows) else cases.stored[rows]
+        if self._is_plain:
+            is_full = isinstance(x, SparseRows) and 2 * x.nnz > math.prod(x.shape)
+            return np.asarray(x) if is_full else x
+        if self._is_mostly_zero(x):
+            sources, width = self._sources.copy(), x.shape[1]
+            for _, span in self._computed:
+                sources[span] = np.arange(width, width := width + span.stop - span.start)
+            blocks = (cases.sparse_block(block, rows) for block, _ in self._computed)
+            return chosen_columns([x, *blocks], sources)
+        check_size(count, len(self.terms))
+        x = np.asarray(x).take(self._sources, axis=1)
+        for block, span in self._computed:
+            x[:, span] = cases.block(block, rows)
         return x
+
+    def _is_mostly_zero(self, x: Numbers) -> bool:
+        """Whether the terms will be. A factor is non-zero in one of its columns at most."""
+        if not is_worth_sparse(len(x), len(self.terms), 0):
+            return False
+        parts = (block.parts for block, _ in self._computed)
+        each = sum(math.prod(len(p.names) for p in own if p.levels is None) for own in parts)
+        plain = x.nnz if isinstance(x, SparseRows) else int(np.count_nonzero(x))
+        return is_worth_sparse(len(x), len(self.terms), plain + each * len(x))
 
 
 def _level_counts(positions: AnyArray, levels: int, weights: Floats | None) -> AnyArray:
     if weights is None:
         return np.bincount(positions, minlength=levels)
-    return effective_counts(positions[:, None] == np.arange(levels), weights)
+    places = np.arange(len(positions)), positions
+    return effective_counts(
+        SparseRows((np.ones(len(positions)), places), (len(positions), levels)), weights
+    )
 
 
-def _is_finite(values: Floats) -> bool:
+def _is_finite(values: Numbers) -> bool:
     """One fast pass. Huge values also fail it, and are then looked at one by one."""
-    flat = values.ravel(order="K")
+    flat = values.data if isinstance(values, SparseRows) else values.ravel(order="K")
     return math.isfinite(np.vdot(flat, flat))

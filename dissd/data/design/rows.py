@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dissd.data.tables.storage import Numbers, SparseRows
 from dissd.support.types import AnyArray, Floats, Ints
 
 
@@ -11,11 +12,11 @@ from dissd.support.types import AnyArray, Floats, Ints
 class Rows:
     """A table under a design: total = len(x) + len(unlabelled) + dropped.sum()."""
 
-    x: Floats
+    x: Numbers
     """The complete labelled rows, with no intercept column. It may be the caller's own array."""
     y: Floats
     offset: Floats | None
-    unlabelled: Floats
+    unlabelled: Numbers
     """The complete rows that have no outcome."""
     total: int
     dropped: Floats
@@ -41,13 +42,25 @@ class Rows:
 
         Where nearly all rows share a value, it is the median.
         """
-        away = np.column_stack([self.x, self.y])
+        if not isinstance(self.x, SparseRows):
+            return self._apart(np.column_stack([self.x, self.y]))
+        x, count = self.x, len(self.y)
+        members = SparseRows((np.ones(x.nnz), x.indices, x.indptr), x.shape)
+        squares = np.bincount(x.indices, x.data**2, x.shape[1])
+        found = np.array([effective_counts(members, self.weights), squares])
+        # The median of the other columns is zero.
+        full = np.flatnonzero(2 * np.bincount(x.indices, minlength=x.shape[1]) >= max(count, 1))
+        rest = self._apart(np.column_stack([x[:, full].toarray(), self.y]))
+        found[:, full] = rest[:, :-1]
+        return np.column_stack([found, rest[:, -1]])
+
+    def _apart(self, away: Floats) -> Floats:
         away -= np.median(away, axis=0) if len(away) else 0.0
         counts = effective_counts(away != 0, self.weights)
         return np.array([counts, np.einsum("ij,ij->j", away, away)])
 
 
-def effective_counts(members: AnyArray, weights: Floats | None) -> Floats:
+def effective_counts(members: AnyArray | SparseRows, weights: Floats | None) -> Floats:
     """How many rows each column of `members` holds, where light rows hide nothing.
 
     It is the cell's weight over the larger of a usual row's and of its own typical row's.

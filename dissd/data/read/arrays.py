@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from dissd.data.read.decimals import widened
 from dissd.data.tables.column import Column, Kind
 from dissd.data.tables.names import numbered
-from dissd.data.tables.table import Table, check_size
+from dissd.data.tables.storage import Numbers, SparseRows, check_size, sparse_rows
+from dissd.data.tables.table import Table
 from dissd.support.errors import InputError
-from dissd.support.types import Floats
 
 
 def array_table(x: Any, y: Any = None) -> Table:
@@ -51,10 +52,11 @@ def check_alignment(x: Any, other: Any, name: str) -> list[str]:
     return [f"X and {name} have different indexes, and their rows are paired by position"]
 
 
-def _matrix(x: Any) -> Floats:
-    if hasattr(x, "toarray") and len(x.shape) == 2:
-        check_size(*x.shape)
-        x = x.toarray()
+def _matrix(x: Any) -> Numbers:
+    if issparse(x) and x.ndim == 2 and x.dtype.kind != "c":
+        rows = x.tocsr()
+        return sparse_rows(SparseRows((widened(rows.data), rows.indices, rows.indptr), rows.shape))
+    x = x.toarray() if issparse(x) else x
     try:
         if np.iscomplexobj(x):
             raise TypeError("complex numbers")

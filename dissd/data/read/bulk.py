@@ -17,9 +17,10 @@ from dissd.data.read import numerals
 from dissd.data.read.cells import SITES, Cells, Interpreter
 from dissd.data.read.kinds import has_identifying_name
 from dissd.data.read.layout import HELD, Head, Row, assemble, body, filled, is_gap
-from dissd.data.read.summaries import LABEL, find_summaries, without_summaries
+from dissd.data.read.summaries import LABEL, MENTION, find_summaries, without_summaries
 from dissd.data.tables.names import fold, tidy
-from dissd.data.tables.table import Table, check_size
+from dissd.data.tables.storage import check_size
+from dissd.data.tables.table import Table
 from dissd.support.errors import InputError
 from dissd.support.types import AnyArray, Flags, Floats
 
@@ -46,7 +47,8 @@ class Body:
         self, interpreter: Interpreter, source: str, needed: Collection[str] | None
     ) -> Table | None:
         if (some := self._positions(needed)) and (cells := self._cells(some)):
-            fresh = interpreter.afresh()
+            fresh, keys = interpreter.afresh(), set(map(fold, needed or ()))
+            cells = {k: c for k, c in cells.items() if fold(self.names[k]) in keys or _tells(c)}
             table = self._typed(cells, None, fresh, source)
             if not (fresh.relied_on_others or np.any(find_summaries(table))):
                 return table
@@ -183,6 +185,14 @@ def split(
     return Body(head.names, top, middle, lines, bottom, separator, has_quotes, notes)
 
 
+def _tells(column: Any) -> bool:
+    """Whether an identifier could show a repeated patient or a row of totals."""
+    import pyarrow.compute as pc
+
+    found = pc.match_substring_regex(column, rf"^\s*$|{MENTION.pattern}", ignore_case=True)
+    return bool(pc.any(found).as_py()) or len(column.unique()) < len(column)
+
+
 def _measurements(
     column: Any, name: str, interpreter: Interpreter
 ) -> tuple[Floats, list[str]] | None:
@@ -191,7 +201,7 @@ def _measurements(
     import pyarrow.compute as pc
 
     entry, given = interpreter.entry_of(name), interpreter.reading.decimal_mark
-    sample = column.slice(0, 8 * SITES).unique()
+    sample = column.slice(0, 4 * SITES).unique()
     if len(sample) <= SITES + 100 or (entry is not None and entry.type != "number"):
         return None
     labels, keys = sample.slice(0, 2000).to_pylist(), set(map(fold, interpreter.gaps_of(name)))

@@ -1,5 +1,6 @@
 """From written cells to typed columns. What a cell means is decided from the whole file."""
 
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,12 +16,13 @@ from dissd.data.tables.codebook import Entry
 from dissd.data.tables.column import GAP_MARKERS, UNUSABLE, Column, Kind
 from dissd.data.tables.conform import blank
 from dissd.data.tables.names import fold, number_of, tidy
+from dissd.data.tables.storage import Nonzeros
 from dissd.support.types import AnyArray, Floats
 from dissd.support.wording import listed, quoted
 
-_UNTIDY = re.compile(r"[^!-~\n]")
+_TIDY = bytes([10, *range(33, 127)])
 _ODD_SPELLING = re.compile(r"\.\d*0$|^\+|\d{16}|[,eE]", re.MULTILINE)
-_LONGEST_MARKER = max(map(len, GAP_MARKERS))
+_LONG = 200
 SITES = 5_000
 """A numeric column with more distinct values than this is not a list of sites."""
 
@@ -41,7 +43,8 @@ class Cells:
     def tidied(cls, codes: AnyArray, distinct: list[str]) -> "Cells":
         cells = cls(codes, distinct)
         joined = "\n".join(cells.labels)
-        if _UNTIDY.search(joined) or joined.count("\n") >= len(cells.labels):
+        is_untidy = not joined.isascii() or joined.encode().translate(None, _TIDY)
+        if is_untidy or joined.count("\n") >= len(cells.labels):
             return cells.relabel([tidy(label) for label in cells.labels])
         return cells.relabel(cells.labels) if "" in cells.labels else cells
 
@@ -86,12 +89,13 @@ class Interpreter:
     typed_gaps: bool = False
     """Whether the source has a missing value of its own, so that text is never a gap."""
     notes: list[str] = field(default_factory=list)
-    _columns: dict[str, Column | _Draft] = field(default_factory=dict)
+    _columns: dict[str, Column | Nonzeros | _Draft] = field(default_factory=dict)
     _marks: set[str] = field(default_factory=set)
     _gap_forms: set[str] = field(default_factory=set)
     _declared_text: list[str] = field(default_factory=list)
     _remarks: dict[str, list[str]] = field(default_factory=dict)
     _measured: dict[str, Floats] = field(default_factory=dict)
+    is_wide: bool = False
     relied_on_others: bool = False
     """Whether some column was read in the light of the other columns."""
 
@@ -106,7 +110,7 @@ class Interpreter:
         return self.reading.codebook.entry(name) if self.reading.codebook else None
 
     def add_column(self, name: str, column: Column) -> None:
-        self._columns[name] = settle(name, column, self.reading)
+        self._columns[name] = compacted(settle(name, column, self.reading))
 
     def add_cells(self, name: str, cells: Cells) -> None:
         entry, gaps = self.entry_of(name), self.gaps_of(name)
@@ -119,8 +123,8 @@ class Interpreter:
             comma = numerals.parse(labels, ",", self.reading.thousands)
         elif "." in joined:
             comma = np.full(len(labels), np.nan)
-        strays = (labels[k] for k in np.flatnonzero(np.isnan(point)).tolist())
-        markers = [v for v in strays if len(v) <= _LONGEST_MARKER and v.casefold() in GAP_MARKERS]
+        strays = itertools.compress(labels, np.isnan(point).tolist())
+        markers = [label for label in strays if label.casefold() in GAP_MARKERS]
         draft = _Draft(cells, point, comma, markers, entry, gaps)
         fits = {mark for mark, v in ((".", point), (",", comma)) if draft.is_numeric(v)}
         if fits == {","} and self.reading.decimal_mark is None:
@@ -132,8 +136,11 @@ class Interpreter:
         if has_empty and labels:
             self._gap_forms.add("")
         settled = fits == {"."} and self.reading.decimal_mark != "," and not markers
+        settled |= len(fits) == 2 and not markers and np.array_equal(point, comma)
         # Finishing a plain column at once frees its labels.
-        self._columns[name] = self._numbers(name, draft, point) if settled else draft
+        self._columns[name] = (
+            self._compacted(self._numbers(name, draft, point)) if settled else draft
+        )
 
     def add_measurements(self, name: str, values: Floats, examples: list[str]) -> None:
         """Numbers parsed elsewhere, with one cell for each way of writing them or a gap."""
@@ -145,19 +152,28 @@ class Interpreter:
         self.add_cells(name, cells)
         self._declared_text.append(name)
 
-    def finish(self) -> dict[str, Column]:
+    def finish(self) -> dict[str, Column | Nonzeros]:
         columns = {
-            name: self._finish(name, column) if isinstance(column, _Draft) else column
+            name: self._compacted(self._finish(name, column))
+            if isinstance(column, _Draft)
+            else column
             for name, column in self._columns.items()
         }
         for name, values in self._measured.items():
             columns[name] = blank(Column(Kind.NUMBER, restored(values)), self.gaps_of(name))
         for name in self._declared_text:
-            if columns[name].kind is Kind.NUMBER:
+            if isinstance(column := columns[name], Nonzeros) or column.kind is Kind.NUMBER:
                 self.remark("the text in {} is read as numbers; for levels, use C(...)", name)
         for remark, names in self._remarks.items():
             self.notes.append(remark.replace("{}", listed("column", names, 3)))
         return columns
+
+    def _compacted(self, column: Column) -> Column | Nonzeros:
+        # Among many columns, one of 0.0 and 1.0 is a code, and no list of sites.
+        is_code = (
+            self.is_wide and column.kind is Kind.NUMBER and set(column.labels) == {"0.0", "1.0"}
+        )
+        return compacted(Column(Kind.NUMBER, column.values) if is_code else column)
 
     def _could_be_comma(self, labels: list[str], point: Floats) -> bool:
         """False where a point is plainly the decimal mark, which spares a slow second parse."""
@@ -259,6 +275,18 @@ class Interpreter:
     def remark(self, remark: str, name: str) -> None:
         """A note, in which {} stands for all the columns that get it."""
         self._remarks.setdefault(remark, []).append(name)
+
+
+def compacted(column: Column) -> Column | Nonzeros:
+    """A long column of plain numbers without its zeros, if it is mostly those."""
+    values = column.values
+    if column.kind is not Kind.NUMBER or column.codes is not None or len(values) < _LONG:
+        return column
+    return Nonzeros.of(values) if 4 * np.count_nonzero(values[:_LONG]) < _LONG else column
+
+
+def expanded(column: Column | Nonzeros) -> Column:
+    return Column(Kind.NUMBER, column.dense()) if isinstance(column, Nonzeros) else column
 
 
 def gap_codes(reading: Reading, entry: Entry | None) -> tuple[str, ...]:

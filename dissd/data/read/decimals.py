@@ -19,6 +19,8 @@ def widened(values: Any) -> Floats:
     flat, digits = wide.reshape(-1), np.finfo(values.dtype).precision
     for start in range(0, flat.size, _CHUNK):
         part = flat[start : start + _CHUNK]
+        if np.array_equal(part, np.rint(part)):
+            continue
         stored = part.copy()
         for decimal in (_rounded(stored, digits + 1), _rounded(stored, digits)):
             np.copyto(part, decimal, where=decimal.astype(values.dtype) == stored)

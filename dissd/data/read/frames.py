@@ -19,7 +19,8 @@ from dissd.data.read.summaries import without_summaries
 from dissd.data.read.value_labels import labelled_numbers, labelled_text
 from dissd.data.tables.column import Column, Kind
 from dissd.data.tables.names import label_of, number_of, tidy
-from dissd.data.tables.table import Table, check_size
+from dissd.data.tables.storage import check_size
+from dissd.data.tables.table import Table
 from dissd.support.errors import InputError
 from dissd.support.types import Flags
 
@@ -75,17 +76,19 @@ def _table(
     *,
     find_identifiers: bool,
 ) -> Table:
-    check_size(*frame.shape)
+    dtypes = list(frame.dtypes)
+    check_size(len(frame), sum(not isinstance(dtype, pd.SparseDtype) for dtype in dtypes))
+    check_size(0, len(dtypes))
     keys = list(frame.columns)
     names = [tidy(str(key)) for key in keys]
     if isinstance(frame.columns, pd.RangeIndex):
         names = [f"x{name}" for name in names]
-    plain = np.array([t == np.float64 for t in frame.dtypes], bool)
+    plain = np.array([t == np.float64 for t in dtypes], bool)
     block = iter(frame.iloc[:, np.flatnonzero(plain)].to_numpy(np.float64).T)
 
     def add(interpreter: Interpreter, name: str, position: int) -> None:
         typed = next(block) if plain[position] else _typed(frame.iloc[:, position], reading)
-        if isinstance(typed, np.ndarray):
+        if isinstance(typed, np.ndarray) and dtypes[position].kind == "f":
             typed = restored(typed)
         if kind := metadata.kinds.get(keys[position]):
             typed = Column(kind, typed)
@@ -161,13 +164,17 @@ def _typed(series: "pd.Series[Any]", reading: Reading) -> Any:
     if pd.api.types.is_complex_dtype(dtype):
         return Column(Kind.UNREADABLE, np.full(len(series), np.nan))
     if pd.api.types.is_numeric_dtype(dtype):
-        stored = np.dtype(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)))
+        if isinstance(dtype, np.dtype | pd.SparseDtype):
+            return widened(series.to_numpy())
+        stored = np.dtype(getattr(dtype, "numpy_dtype", float))
         return widened(series.to_numpy(stored if stored.kind == "f" else float, na_value=np.nan))
     try:
         positions, distinct = pd.factorize(series)
     except (TypeError, NotImplementedError):
         positions, distinct = pd.factorize(series.astype(object).map(str))
         return replace(_category(_cells(positions, list(distinct), None)), kind=Kind.TEXT)
+    if isinstance(dtype, pd.StringDtype):
+        return Cells.tidied(positions.astype(np.int32), distinct.tolist())
     cells = _cells(positions, list(distinct), reading.decimal_mark)
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         return Column(Kind.DATE, np.full(len(series), np.nan), cells.codes, tuple(cells.labels))

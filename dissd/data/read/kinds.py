@@ -38,13 +38,13 @@ _LEADING_ZERO = re.compile(r"^0\d+$", re.MULTILINE)
 
 def kind_of_numbers(name: str, values: Floats, written: str = "") -> Kind:
     """For a column whose cells are all numbers. `written` holds its labels, one a line."""
+    # Zeros and ones are the commonest column of a wide table, and one pass tells them.
+    if len(values) and not _LEADING_ZERO.search(written) and _is_binary(values):
+        return Kind.NUMBER
     present = values[~np.isnan(values)]
     if len(present) == 0:
         return Kind.EMPTY
     if (present != np.floor(present)).any():
-        return Kind.NUMBER
-    has_zeros = _LEADING_ZERO.search(written)
-    if present.max() - present.min() < 2 and abs(present[0]) < 10_000 and not has_zeros:
         return Kind.NUMBER
     distinct, counts = np.unique(present, return_counts=True)
     is_varied = len(distinct) > min(_MANY, max(2, len(present) / 2))
@@ -57,7 +57,7 @@ def kind_of_numbers(name: str, values: Floats, written: str = "") -> Kind:
     is_serial = distinct[0] > 10_000 and distinct[-1] < _LAST_SERIAL_DAY
     if is_serial and _EVENT_WORDS.intersection(_words(name)[-1:]):
         return Kind.DATE
-    if not has_zeros:
+    if not _LEADING_ZERO.search(written):
         return Kind.NUMBER
     return Kind.IDENTIFIER if _seldom_repeat(len(distinct), len(present)) else Kind.CODE
 
@@ -88,6 +88,10 @@ def kind_of_text(name: str, column: Column) -> Kind:
         return Kind.TEXT if wordy else Kind.IDENTIFIER
     are_remarks = len(labels) == cells and len(column.values) >= max(_MANY, 10 * cells)
     return Kind.TEXT if are_remarks and cells else Kind.CATEGORY
+
+
+def _is_binary(values: Floats) -> bool:
+    return values[0] in (0, 1) and values.min() >= 0 and values.max() <= 1
 
 
 def _are_few_codes(column: Column, numbers: Floats) -> bool:

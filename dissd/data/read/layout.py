@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dissd.data.read.cells import Cells, Interpreter
+from dissd.data.read.cells import Cells, Interpreter, expanded
 from dissd.data.read.summaries import LABEL, without_summaries
 from dissd.data.tables.column import GAP_MARKERS, Column, Kind
 from dissd.data.tables.names import fold, tidy
-from dissd.data.tables.table import Table, check_size
+from dissd.data.tables.storage import Nonzeros, check_size
+from dissd.data.tables.table import Table
 from dissd.support.errors import InputError
 from dissd.support.types import Flags
 from dissd.support.wording import counted, listed
@@ -21,6 +22,7 @@ Row = tuple[int, list[str]]
 """A line's number and its cells."""
 
 _SAMPLE = 60
+_WIDE = 50
 _FOOTER = 20
 HELD = 2 * _FOOTER
 """The last rows, among which the table's end is sought."""
@@ -95,9 +97,10 @@ def table_from_rows(head: Head, interpreter: Interpreter, source: str) -> Table:
 
 def assemble(
     names: Sequence[str], interpreter: Interpreter, add: Callable[[Interpreter, str, int], None]
-) -> dict[str, Column]:
+) -> dict[str, Column | Nonzeros]:
     """The typed columns by name, once nameless and repeated ones are dealt with."""
     keys, taken = [], set(names)
+    interpreter.is_wide = len(names) > _WIDE
     seen: set[str] = set()
     for position, name in enumerate(names):
         key = name
@@ -113,14 +116,15 @@ def assemble(
     for position, (name, key) in enumerate(zip(names, keys, strict=True)):
         is_unnamed = bool(_UNNAMED.fullmatch(name))
         if (is_unnamed or is_beside) and not interpreter.entry_of(key):
-            empty = columns[key].missing.mean() if len(columns[key].values) else 0.0
+            column = expanded(columns[key])
+            empty = column.missing.mean() if len(column.values) else 0.0
             is_beside |= empty == 1 and any(names[:position])
             if (0.5 if is_unnamed else _REMARKS) < empty < 1:
-                columns[key] = replace(columns[key], kind=Kind.TEXT)
+                columns[key] = replace(column, kind=Kind.TEXT)
         if not name:
             _settle_nameless(columns, key, position, interpreter.notes)
         elif key != name:
-            _settle_repeat(columns, name, columns.pop(key), interpreter.notes)
+            _settle_repeat(columns, name, expanded(columns.pop(key)), interpreter.notes)
     spellings = Counter(map(fold, columns))
     if twins := [name for name in columns if spellings[fold(name)] > 1]:
         interpreter.notes.append(
@@ -129,8 +133,10 @@ def assemble(
     return columns
 
 
-def _settle_nameless(columns: dict[str, Column], key: str, position: int, notes: list[str]) -> None:
-    column = columns[key]
+def _settle_nameless(
+    columns: dict[str, Column | Nonzeros], key: str, position: int, notes: list[str]
+) -> None:
+    column = expanded(columns[key])
     if column.missing.all():
         del columns[key]
     elif column.kind is Kind.TEXT:
@@ -141,8 +147,10 @@ def _settle_nameless(columns: dict[str, Column], key: str, position: int, notes:
         notes.append(f"a column has no name, and is called '{key}'")
 
 
-def _settle_repeat(columns: dict[str, Column], name: str, copy: Column, notes: list[str]) -> None:
-    first = columns[name]
+def _settle_repeat(
+    columns: dict[str, Column | Nonzeros], name: str, copy: Column, notes: list[str]
+) -> None:
+    first = expanded(columns[name])
     same_labels = first.labels == copy.labels and np.array_equal(first.codes, copy.codes)  # type: ignore[arg-type]
     if same_labels and np.array_equal(first.values, copy.values, equal_nan=True):
         notes.append(f"column '{name}' appears twice with the same cells, and is read once")

@@ -33,6 +33,8 @@ def parse(labels: Sequence[str], decimal: str, thousands: str | None = None) -> 
             return np.array(joined.split("\n"), np.float64)
         except ValueError:
             pass
+    if labels and min(labels) >= "A" and max(labels) < "{" and "inf" not in "".join(labels).lower():
+        return np.full(len(labels), np.nan)
     pattern = _pattern(decimal, thousands)
     values = [np.nan if v[:1] in _LETTERS else _value(v, pattern, decimal) for v in labels]
     return np.array(values, np.float64)

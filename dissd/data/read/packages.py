@@ -17,7 +17,7 @@ from dissd.data.read.frames import Metadata
 from dissd.data.read.options import Reading
 from dissd.data.tables.column import Kind
 from dissd.data.tables.names import choose
-from dissd.data.tables.table import check_size
+from dissd.data.tables.storage import check_size
 from dissd.support.errors import InputError
 from dissd.support.wording import quoted
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dissd.data.read.frames import Metadata
 from dissd.data.tables.column import Kind
-from dissd.data.tables.table import check_size
+from dissd.data.tables.storage import check_size
 
 
 def read_parquet(data: bytes) -> tuple[pd.DataFrame, Metadata]:

@@ -58,9 +58,9 @@ def as_table(
         table = array_table(source)
     if reading.codebook is None and not reading.missing:
         return table
-    from dissd.data.read.cells import settle
+    from dissd.data.read.cells import compacted, settle
 
-    columns = {name: settle(name, table.column(name), reading) for name in table.columns}
+    columns = {name: compacted(settle(name, table.column(name), reading)) for name in table.columns}
     details = {key: getattr(table, key) for key in ("source", "notes", "outcome", "lines")}
     return Table.from_columns(columns, len(table), **details)
 

@@ -24,11 +24,13 @@ _WITH_A_HINT = 1e-2
 _COLUMNS = 8
 _SAMPLE = 512
 _FOOT = 10
+_LONG = 20_000
 
 _PLAIN = "totals?|subtotals?|sums?|summe|gesamt|means?|average|avg|mittelwert|moyenne"
 _SHORT = r"median|sd|std|stdev|std?\.? dev\.?|standard deviation|variance|min|minimum|max|maximum"
 _WORDS = rf"{_PLAIN}|{_SHORT}|count|n|all|overall"
-_MENTION = re.compile(rf"\b(?:{_WORDS})\b")
+MENTION = re.compile(rf"\b(?:{_WORDS})\b")
+_NO_DIGITS = bytes.maketrans(b"123456789", b"0" * 9)
 _PREFIX, _SUFFIX = r"(grand |overall |sub[- ])?", r" ?([(:=±].*)?"
 LABEL = re.compile(rf"{_PREFIX}({_WORDS}){_SUFFIX}", re.IGNORECASE)
 _PLAIN_LABEL = re.compile(rf"{_PREFIX}({_PLAIN}){_SUFFIX}", re.IGNORECASE)
@@ -67,7 +69,7 @@ def find_summaries(table: Table) -> tuple[Flags, Flags]:
                 sure |= _labelled_foot(column, rows)
                 if column.kind is Kind.IDENTIFIER or (is_lead and column.kind is Kind.MIXED):
                     doubtful |= _rows_labelled(column, _PLAIN_LABEL.fullmatch)
-        for order in (1, -1):
+        for order in (1, -1) if numbers.may_start_with_one() else (1,):
             found = dict(numbers.scan(np.flatnonzero(~sure)[::order]))
             is_sure = sure.any() or np.prod(list(found.values())) < _SURE
             (sure if is_sure else doubtful)[list(found)] = True
@@ -86,10 +88,16 @@ def _places(table: Table, rows: Flags) -> str:
 def _labelled_rows(table: Table) -> Iterator[tuple[Column, Flags, bool]]:
     """Each column with labels such as `Ward A total`, their rows, and whether it is the first."""
     for name, column in table.others.items():
-        if column.kind is not Kind.NUMBER and _MENTION.search("\n".join(column.labels).lower()):
-            rows = _rows_labelled(column, lambda label: _MENTION.search(label.lower()))
+        if column.kind is not Kind.NUMBER and _mentions_one(column.labels):
+            rows = _rows_labelled(column, lambda label: MENTION.search(label.lower()))
             if rows.any() and not rows.all():
                 yield column, rows, name == table.columns[0]
+
+
+def _mentions_one(labels: tuple[str, ...]) -> bool:
+    # Without their digits, a million identifiers are a few words.
+    words = set("\n".join(labels).lower().encode().translate(_NO_DIGITS).split(b"\n"))
+    return bool(MENTION.search(b"\n".join(words).decode()))
 
 
 def _rows_labelled(column: Column, test: Callable[[str], object]) -> Flags:
@@ -115,11 +123,12 @@ class _Numbers:
 
     def __init__(self, table: Table) -> None:
         self.table = table
-        rows = np.linspace(0, len(table) - 1, min(len(table), _SAMPLE)).astype(np.intp)
+        size = _SAMPLE if len(table.columns) < 2_000 else _SAMPLE // 4
+        rows = np.linspace(0, len(table) - 1, min(len(table), size)).astype(np.intp)
         mixed = [name for name, column in table.others.items() if column.kind is Kind.MIXED]
         names = [*table.number_names, *mixed]
         sample = np.column_stack(
-            [table.numbers[rows], *(table.others[name].values[rows] for name in mixed)]
+            [np.asarray(table.numbers[rows]), *(table.others[name].values[rows] for name in mixed)]
         )
         ranked = np.sort(sample, axis=0)
         variety = (np.diff(ranked, axis=0) > 0).sum(axis=0)
@@ -153,6 +162,11 @@ class _Numbers:
                     return True
         return False
 
+    def may_start_with_one(self) -> bool:
+        """Whether to look for summaries above their rows. In a long table, the first stands out."""
+        is_far = abs(self.x[:, :1] - self.centre) > 3 * self.spread
+        return len(self.table) < _LONG or bool(is_far.any())
+
     def scan(self, rows: AnyArray) -> Iterator[tuple[int, float]]:
         """Each row that sums up those since the last such row, and the chance of that."""
         start, patients = 0, rows[:0]
@@ -171,7 +185,7 @@ class _Numbers:
     def _next(self, rows: AnyArray) -> tuple[int, float] | None:
         size = _SAMPLE
         while (found := self._first(rows[:size], len(rows))) is None and size < len(rows):
-            size = size * 16 if size * 64 < len(rows) else len(rows)
+            size = size * 16 if size * 256 < len(rows) else len(rows)
         return found
 
     def _first(self, rows: AnyArray, remaining: int) -> tuple[int, float] | None:
@@ -180,20 +194,21 @@ class _Numbers:
             return None
         looked_at = np.zeros(len(rows), bool)
         looked_at[:_SAMPLE] = looked_at[max(0, remaining - _FOOT) :] = True
-        x = self.x[:, rows]
+        x = self.x.take(rows, axis=1)
         present = ~np.isnan(x)
         filled = np.where(present, x, 0.0)
-        totals = np.cumsum(filled, axis=1)
-        is_sum = (abs(x[:, 1:] - totals[:, :-1]) <= 0.5) & (x[:, 1:] != 0)
-        looked_at[1:] |= is_sum.any(axis=0)
+        for column in filled if len(rows) > _SAMPLE else ():
+            is_sum = abs(column[1:] - np.cumsum(column[:-1])) <= 0.5
+            looked_at[1:] |= is_sum & (column[1:] != 0)
         places = np.flatnonzero(looked_at[3:]) + 3
-        edges = np.append(0, places)
-        away = (filled - self.centre) * present
-        counts, squares = (
-            np.add.reduceat(part, edges, axis=1, dtype=np.float64).cumsum(axis=1)[:, :-1]
-            for part in (present, away * away)
-        )
-        total = totals[:, places - 1]
+
+        def above(cells: AnyArray) -> Floats:
+            pieces = np.add.reduceat(cells, np.append(0, places), axis=1, dtype=np.float64)
+            return np.asarray(pieces.cumsum(axis=1)[:, :-1])
+
+        total, counts = above(filled), above(present)
+        np.subtract(filled, self.centre, out=filled, where=present)
+        squares = above(np.square(filled, out=filled))
         mean = total / counts
         scatter = squares - counts * (mean - self.centre) ** 2
         varies = scatter > 1e-9 * squares

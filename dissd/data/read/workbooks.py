@@ -13,7 +13,8 @@ from dissd.data.read.layout import find_head, table_from_rows
 from dissd.data.read.options import Reading
 from dissd.data.read.sheet_xml import Extent, repacked
 from dissd.data.tables.names import choose
-from dissd.data.tables.table import Table, check_size, numbered_lines
+from dissd.data.tables.storage import check_size
+from dissd.data.tables.table import Table, numbered_lines
 from dissd.support.errors import InputError
 from dissd.support.wording import listed, quoted
 

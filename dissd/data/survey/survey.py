@@ -10,6 +10,7 @@ import numpy as np
 from dissd.data.tables import limits
 from dissd.data.tables.column import Column, Kind
 from dissd.data.tables.names import Lookup, fold, label_of, level_key, number_of
+from dissd.data.tables.storage import empty_columns
 from dissd.data.tables.table import Table
 from dissd.support.errors import FederationError, InputError
 from dissd.support.types import Json
@@ -26,7 +27,7 @@ _PUNCTUATION = re.compile(r"[ ._,;*]|(?<=[a-z])-(?=[a-z])")
 
 def describe_columns(table: Table, names: Sequence[str]) -> Json:
     """One site's part of a Survey. Nothing in it comes from a cell."""
-    empty = {table.number_names[k] for k in np.flatnonzero(np.isnan(table.numbers).all(axis=0))}
+    empty = {table.number_names[k] for k in np.flatnonzero(empty_columns(table.numbers))}
     empty |= {name for name, column in table.others.items() if _is_empty(column)}
     kinds = {name: c.kind for name, c in table.others.items() if c.kind is not Kind.NUMBER}
     kinds |= dict.fromkeys(empty, Kind.EMPTY)

@@ -14,11 +14,20 @@ import numpy as np
 from dissd.data.tables import limits
 from dissd.data.tables.column import PROBLEMS, UNUSABLE, Column, Kind
 from dissd.data.tables.names import Lookup, fold, suggestion
+from dissd.data.tables.storage import (
+    Nonzeros,
+    Numbers,
+    SparseRows,
+    column_of,
+    side_by_side,
+    sparse_rows,
+)
 from dissd.support.errors import InputError
 from dissd.support.types import AnyArray, Floats, Json
 from dissd.support.wording import quoted
 
 _FORMAT = 1
+_SPARSE_KEYS = ("data", "indices", "indptr")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +35,7 @@ class Table:
     """Numeric columns lie side by side in `numbers`, so that thousands cost no more than one."""
 
     columns: tuple[str, ...]
-    numbers: Floats
+    numbers: Numbers
     number_names: tuple[str, ...]
     others: Mapping[str, Column] = field(default_factory=dict)
     """The other columns, and those numeric ones whose spelling may matter as a label."""
@@ -44,17 +53,25 @@ class Table:
         return f"<Table {self.source!r}: {len(self)} rows, {len(self.columns)} columns>"
 
     @classmethod
-    def from_columns(cls, columns: Mapping[str, Column], rows: int, **details: Any) -> "Table":
-        names = tuple(name for name, column in columns.items() if column.kind is Kind.NUMBER)
-        numbers = np.empty((rows, len(names)))
-        for position, name in enumerate(names):
-            numbers[:, position] = columns[name].values
-        others = {
-            name: column
-            for name, column in columns.items()
-            if column.kind is not Kind.NUMBER or column.codes is not None
-        }
-        return cls(tuple(columns), numbers, names, others, **details)
+    def from_columns(
+        cls, columns: Mapping[str, Column | Nonzeros], rows: int, **details: Any
+    ) -> "Table":
+        numeric: dict[str, Floats | Nonzeros] = {}
+        others = {}
+        for name, column in columns.items():
+            if isinstance(column, Nonzeros):
+                numeric[name] = column
+                continue
+            if column.kind is Kind.NUMBER:
+                numeric[name] = column.values
+            if column.kind is not Kind.NUMBER or column.codes is not None:
+                others[name] = column
+        numbers = side_by_side(list(numeric.values()), rows)
+        return cls(tuple(columns), numbers, tuple(numeric), others, **details)
+
+    @cached_property
+    def _by_column(self) -> Any:
+        return self.numbers.tocsc() if isinstance(self.numbers, SparseRows) else None
 
     @cached_property
     def lookup(self) -> Lookup:
@@ -78,6 +95,8 @@ class Table:
         name = self.find(name)
         if name in self.others:
             return self.others[name]
+        if self._by_column is not None:
+            return Column(Kind.NUMBER, column_of(self._by_column, self.positions[name]))
         return Column(Kind.NUMBER, self.numbers[:, self.positions[name]])
 
     def place(self, row: int) -> str:
@@ -128,6 +147,14 @@ class Table:
         """The SHA-256 of the names and cells, whatever the file was called."""
         header, arrays = self._contents()
         digest = hashlib.sha256(json.dumps([len(self), header]).encode())
+        if isinstance(self.numbers, SparseRows) and np.prod(self.numbers.shape) <= limits.CELLS:
+            # A table that could be held either way has one digest.
+            for key in _SPARSE_KEYS:
+                del arrays[key]
+            step = max(1, 1_000_000 // max(1, len(self.number_names)))
+            for start in range(0, len(self), step):
+                part = self.numbers[start : start + step].toarray()
+                digest.update(np.where(np.isnan(part), np.nan, part).tobytes())
         for array in arrays.values():
             # NaN has many bit patterns.
             same = np.where(np.isnan(array), np.nan, array) if array.dtype.kind == "f" else array
@@ -145,15 +172,20 @@ class Table:
         )
 
     def _take(self, rows: AnyArray) -> "Table":
+        part = self.numbers[rows]
         return replace(
             self,
-            numbers=np.ascontiguousarray(self.numbers[rows]),
+            numbers=part if isinstance(part, SparseRows) else np.ascontiguousarray(part),
             others={name: column.take(rows) for name, column in self.others.items()},
             lines=rows + 1 if self.lines is None else self.lines[rows],
         )
 
     def _contents(self) -> tuple[Json, dict[str, AnyArray]]:
-        arrays: dict[str, AnyArray] = {"numbers": self.numbers}
+        arrays: dict[str, AnyArray]
+        if isinstance(self.numbers, SparseRows):
+            arrays = {key: getattr(self.numbers, key) for key in _SPARSE_KEYS}
+        else:
+            arrays = {"numbers": self.numbers}
         for k, column in enumerate(self.others.values()):
             arrays[f"values{k}"] = column.values
             if column.codes is not None:
@@ -177,9 +209,15 @@ class Table:
             )
             for k, (name, kind, labels, ordered) in enumerate(header["others"])
         }
+        numbers: Numbers
+        if "numbers" in arrays:
+            numbers = arrays["numbers"]
+        else:
+            parts = tuple(arrays[key] for key in _SPARSE_KEYS)
+            numbers = sparse_rows(SparseRows(parts, (len(parts[2]) - 1, len(header["numbers"]))))
         return cls(
             tuple(header["columns"]),
-            arrays["numbers"],
+            numbers,
             tuple(header["numbers"]),
             others,
             header["source"],
@@ -206,16 +244,3 @@ def numbered_lines(noun: str, numbers: Iterable[int], most: int = 4) -> str:
     if len(items) == 1:
         return f"{noun} {items[0]}"
     return f"{noun}s {', '.join(items[:-1])} and {items[-1]}"
-
-
-def check_size(rows: int, columns: int) -> None:
-    if columns > limits.COLUMNS:
-        raise InputError(
-            f"the table has {columns:,} columns, and the limit is {limits.COLUMNS:,}; "
-            "leave out those that the study does not need"
-        )
-    if rows * columns > limits.CELLS:
-        raise InputError(
-            f"{rows:,} rows by {columns:,} columns pass the limit of {limits.CELLS:,} cells; "
-            "use fewer columns, or split the rows into several sites"
-        )

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from dissd.numerics.scio.solver import ScioRows, solve_rows
+from dissd.numerics.shifted import Pool, divided, mean_power
 from dissd.support.types import Floats, Ints
 
 _LIGHT = 3.1
@@ -13,13 +14,16 @@ _LIGHT = 3.1
 _MOST_TAILS = 9.0
 
 
-def paper_rows(pool: Floats, penalty: float | None, rows: Ints) -> tuple[ScioRows, float]:
-    """Rows of Ω̂, and λ. The user's λ gets the paper's problem exactly as it is written."""
+def paper_rows(pool: Pool, penalty: float | None, rows: Ints) -> tuple[ScioRows, float]:
+    """Rows of Ω̂, and λ. The user's λ gets the paper's problem exactly as it is written.
+
+    The pool may be overwritten.
+    """
     if penalty is not None:
         return solve_rows(pool, penalty, rows=rows), penalty
-    squares = np.einsum("ij,ij->j", pool, pool) / len(pool)
-    pool = pool / np.sqrt(squares)
-    kurtosis = float(np.mean(np.square(pool * pool)))
+    squares = mean_power(pool, 2)
+    pool = divided(pool, np.sqrt(squares))
+    kurtosis = float(mean_power(pool, 4).mean())
     penalty, ridge = tuned_penalties(len(pool), pool.shape[1], kurtosis)
     found = solve_rows(pool, penalty, rows=rows, ridge=ridge, tolerance=1e-4)
     inverse_spread = _steadied(squares, (kurtosis - 1) / len(pool)) ** -0.5

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from dissd.support.types import AnyArray, Floats, Ints
+from dissd.numerics.shifted import Pool, centred, divided, mean_power, take_columns, varying_columns
+from dissd.support.types import AnyArray, Ints
 
 LEAST_POOL_ROWS = 10
+_MOST_ENTRIES, _LEAST_SUPPORT = 400_000, 16
+"""Ω̂ goes to every site, and rare codes would fill it with pairs that met by chance."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ def share_of(site: str, sharers: Sequence[str], count: int) -> Ints:
 
 
 def precision_rows(
-    pool: Floats, usable: AnyArray, method: str, penalty: float | None, wanted: Ints
+    pool: Pool, usable: AnyArray, method: str, penalty: float | None, wanted: Ints
 ) -> PrecisionRows:
     """Rows `wanted` of Ω̂ for the `usable` columns of the pool, which may be overwritten."""
     from dissd.numerics.scio.solver import (
@@ -34,14 +37,14 @@ def precision_rows(
     )
 
     if len(usable) < pool.shape[1]:
-        pool = pool[:, usable]
+        pool = take_columns(pool, usable)
     count, width = pool.shape
     rate = float(np.sqrt(np.log(max(width, 2)) / count))
     given = penalty
     if penalty is None:
         penalty = min(0.5, 1.3 * rate)
     # A column that is constant in the pool tells nothing of its neighbours: it gets a unit row.
-    varies = pool.max(axis=0) > pool.min(axis=0)
+    varies = varying_columns(pool)
     live = np.flatnonzero(varies)
     solved = varies[wanted]
     unit = (np.ones((~solved).sum()), (np.flatnonzero(~solved), wanted[~solved]))
@@ -49,22 +52,22 @@ def precision_rows(
     if not solved.any():
         return PrecisionRows(omega, penalty, 0)
     if len(live) < width:
-        pool = pool[:, live]
+        pool = take_columns(pool, live)
     rows = np.searchsorted(live, wanted[solved])
     if method == "paper":
         from dissd.numerics.precision.paper_tuning import paper_rows
 
         found, penalty = paper_rows(pool, given, rows)
     else:
-        pool -= pool.mean(axis=0)
-        pool /= np.sqrt(np.einsum("ij,ij->j", pool, pool) / count)
+        pool = centred(pool)
         found = solve_rows(
-            pool,
+            divided(pool, np.sqrt(mean_power(pool, 2))),
             penalty,
             rows=rows,
             ridge=0.25 * rate,
             penalise_diagonal=False,
             refit=True,
+            max_support=max(_LEAST_SUPPORT, _MOST_ENTRIES // width),
             tolerance=1e-4,
         )
     omega = omega + placed(found.omega, np.flatnonzero(solved), live, omega.shape)

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from scipy.sparse import csc_array, csr_array, issparse
 
 from dissd.numerics.scio.kernel import Problem
 from dissd.numerics.scio.threads import Solved, default_threads, solve_in_threads
+from dissd.numerics.shifted import Pool, Shifted, mean_power, take_columns
 from dissd.support.errors import InputError, NoAnswerError
 from dissd.support.types import Floats, Ints
 
@@ -39,6 +41,7 @@ def scio(
 
     Row l minimises w'Sw / 2 - w[l] + penalty * |w|_1, to within `tolerance` in its optimality
     conditions. The pool is neither centred nor scaled, and the result is not made symmetric.
+    It may be a SciPy sparse array, and is then never made dense.
     A row that has no minimum is solved at a higher penalty, with a warning.
     `threads` defaults to the usable cores, and does not change the result.
     """
@@ -55,7 +58,7 @@ def scio(
 
 
 def solve_rows(
-    pool: Floats,
+    pool: Pool,
     penalty: float,
     *,
     rows: Ints | None = None,
@@ -151,9 +154,13 @@ def _check_options(
             raise InputError(f"{name} must be a whole number, 1 or more, not {count!r}.")
 
 
-def _as_matrix(pool: ArrayLike) -> Floats:
-    if issparse(pool):
-        raise InputError("The pool must be a dense array. Convert it with .toarray().")
+def _as_matrix(pool: Any) -> Pool:
+    if isinstance(pool, Shifted):
+        return pool
+    if issparse(pool) and pool.ndim == 2 and min(pool.shape) and pool.dtype.kind in "biuf":
+        rows = csr_array(pool, dtype=np.float64, copy=True)
+        rows.sum_duplicates()
+        return Shifted(rows, np.zeros(rows.shape[1]))
     try:
         matrix = np.asarray(pool)
         if matrix.dtype.kind not in "biufO" or np.ma.is_masked(pool):
@@ -170,15 +177,17 @@ def _as_matrix(pool: ArrayLike) -> Floats:
     return matrix
 
 
-def _mean_squares(pool: Floats) -> Floats:
+def _mean_squares(pool: Pool) -> Floats:
     with np.errstate(over="ignore", invalid="ignore"):
-        squares: Floats = np.einsum("ij,ij->j", pool, pool) / len(pool)
+        squares = mean_power(pool, 2)
     for column in np.flatnonzero(~((squares > 1e-100) & (squares < 1e100))):
-        if not np.isfinite(pool[:, column]).all():
+        own = take_columns(pool, np.array([column]))
+        cells = own.x.toarray() - own.shift if isinstance(own, Shifted) else own
+        if not np.isfinite(cells).all():
             raise InputError(
                 f"Column {column} of the pool has a missing or infinite value. Remove those rows."
             )
-        if pool[:, column].any():
+        if cells.any():
             raise InputError(
                 f"Column {column} of the pool is too large or too small to work with. Rescale it."
             )

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from queue import SimpleQueue
 from threading import RLock
 from typing import NamedTuple, TypeVar
@@ -13,6 +13,8 @@ from threadpoolctl import ThreadpoolController
 
 from dissd.numerics.scio.kernel import UNBOUNDED_INFLATION, Problem, raised, solve_from_gram
 from dissd.numerics.scio.screen import Screen
+from dissd.numerics.scio.sparse import solve_from_sparse, sparse_gram
+from dissd.numerics.shifted import Pool, Shifted
 from dissd.support.types import Flags, Floats, Ints
 
 _MAX_GRAM_COLUMNS = 5120  # 210 MB
@@ -43,7 +45,7 @@ def default_threads() -> int:
 
 
 def solve_in_threads(
-    pool: Floats,
+    pool: Pool,
     squares: Floats,
     rows: Ints,
     problem: Problem,
@@ -66,22 +68,27 @@ def solve_in_threads(
         penalties = np.full(len(rows), problem.penalty)
         if unbounded.any():
             penalties[unbounded] = raised(problem.penalty)
+        if isinstance(pool, Shifted):
+            work = _worker(partial(solve_from_sparse, sparse_gram(pool)), rows, penalties, problem)
         # With a short pool, a product with the pool is cheaper than reading the Gram matrix.
-        if p <= _MAX_GRAM_COLUMNS and p <= max(1024, 16 * n):
-            work = _gram_worker(_gram(pool, problem, threads), rows, penalties, problem)
+        elif p <= _MAX_GRAM_COLUMNS and p <= max(1024, 16 * n):
+            solve = partial(solve_from_gram, _gram(pool, problem, threads))
+            work = _worker(solve, rows, penalties, problem)
         else:
             work = _screen_worker(Screen(pool, squares, problem), rows, penalties, threads)
         _in_threads(work, threads, collect, problem.stop)
     return Solved(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
-def _surely_unbounded(pool: Floats, squares: Floats, rows: Ints, problem: Problem) -> Flags:
+def _surely_unbounded(pool: Pool, squares: Floats, rows: Ints, problem: Problem) -> Flags:
     """Find rows whose objective falls along the projection of e_l on the pool's null space.
 
     This only saves time: the solver would find them too, after filling their supports.
     """
     n, p = pool.shape
     unbounded = np.zeros(len(rows), np.bool_)
+    if isinstance(pool, Shifted):
+        return unbounded
     if n > p or problem.ridge > 0 or problem.max_support < n or problem.penalty * n**0.5 > 1.5:
         return unbounded
     values, vectors = np.linalg.eigh(pool @ pool.T)
@@ -119,8 +126,11 @@ def _gram(pool: Floats, problem: Problem, threads: int) -> Floats:
     return gram
 
 
-def _gram_worker(
-    gram: Floats, rows: Ints, penalties: Floats, problem: Problem
+def _worker(
+    solve: Callable[[Ints, Floats, Problem], tuple[Ints, Floats, Ints, Floats]],
+    rows: Ints,
+    penalties: Floats,
+    problem: Problem,
 ) -> Callable[[], Iterator[Solved]]:
     starts = iter(range(0, len(rows), _ROWS_PER_CALL))
 
@@ -128,7 +138,7 @@ def _gram_worker(
         for start in starts:
             positions = np.arange(start, min(start + _ROWS_PER_CALL, len(rows)))
             used = penalties[positions]
-            indices, data, sizes, gaps = solve_from_gram(gram, rows[positions], used, problem)
+            indices, data, sizes, gaps = solve(rows[positions], used, problem)
             yield Solved(positions, indices.copy(), data.copy(), sizes, used, gaps)
 
     return work

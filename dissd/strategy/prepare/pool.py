@@ -7,12 +7,13 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from dissd.numerics.precision.rows import LEAST_POOL_ROWS, placed, precision_rows, share_of
+from dissd.numerics.shifted import Pool, standardised_pool, varying_columns
 from dissd.protocol.messages import Answer, Procedure
 from dissd.protocol.queries.precision import Precision
 from dissd.strategy.problem import Problem
 from dissd.support.errors import FederationError, InputError
 from dissd.support.notices import Code, Notice, coded
-from dissd.support.types import AnyArray, Floats, Ints, Json
+from dissd.support.types import AnyArray, Ints, Json
 from dissd.support.wording import counted, listed
 
 
@@ -55,7 +56,7 @@ def estimate_precision(problem: Problem) -> Procedure[PoolPrecision]:
     return PoolPrecision(omega, facts, coded(Code.POOL, said))
 
 
-def _own_pool(problem: Problem, said: list[str]) -> Floats | None:
+def _own_pool(problem: Problem, said: list[str]) -> Pool | None:
     parts = []
     for table in problem.study.pool:
         try:
@@ -76,17 +77,14 @@ def _own_pool(problem: Problem, said: list[str]) -> Floats | None:
                 f"The pool has fewer than {LEAST_POOL_ROWS} complete rows and was not used."
             )
         return None
-    pool = np.vstack(parts)
-    pool -= problem.scaling[0, :-1]
-    pool /= problem.scaling[1, :-1]
-    return pool
+    return standardised_pool(parts, *problem.scaling[:, :-1])
 
 
 def _at_coordinator(
-    problem: Problem, pool: Floats, usable: Ints, said: list[str]
+    problem: Problem, pool: Pool, usable: Ints, said: list[str]
 ) -> tuple[csr_array, Json]:
     options = problem.options
-    constant = usable[(pool.max(axis=0) == pool.min(axis=0))[usable]]
+    constant = usable[~varying_columns(pool)[usable]]
     if len(constant):
         names = [problem.design.terms[k] for k in constant]
         said.append(
