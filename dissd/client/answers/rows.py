@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from dissd.client.site import Site
-from dissd.numerics.matrix.dense import Dense
+from dissd.numerics.matrix.choice import standardised
 from dissd.numerics.matrix.matrix import Matrix
 from dissd.protocol.queries.model import ScaledQuery
 from dissd.support.types import Floats, Ints
@@ -28,7 +26,7 @@ def scaled_rows(site: Site, query: ScaledQuery[Any]) -> Scaled:
     def scale() -> Scaled:
         rows, (centre, spread) = site.rows(query.design), query.scaling
         shared = query.intercept == "shared"
-        x = Dense.standardised(rows.x, centre[:-1], spread[:-1], intercept=shared)
+        x = standardised(rows.x, centre[:-1], spread[:-1], intercept=shared)
         y, offset = rows.y, 0.0 if rows.offset is None else rows.offset
         if not query.linked:
             y, offset = (y - offset - centre[-1]) / spread[-1], 0.0
@@ -36,12 +34,3 @@ def scaled_rows(site: Site, query: ScaledQuery[Any]) -> Scaled:
         return Scaled(x, y, offset, weights, rows.clusters)
 
     return site.remember("scaled", query.scaling_key, scale)
-
-
-def covariate_rows(site: Site, query: ScaledQuery[Any]) -> Floats:
-    """Every complete covariate row, labelled or not, on the study's scale."""
-    rows, (centre, spread) = site.rows(query.design), query.scaling
-    pool = np.vstack([rows.x, rows.unlabelled])
-    pool -= centre[:-1]
-    pool /= spread[:-1]
-    return pool

@@ -163,12 +163,12 @@ def _forced_terms(problem: Problem) -> Flags:
 
 
 def _check_memory(problem: Problem) -> None:
-    """The sites' replies, and their standardised rows too if they all run on this machine."""
+    """The sites' replies, and one site's working set if they all run on this machine."""
     sites, width = len(problem.study.sites), problem.term_count
     working = max(int(problem.forced.sum()), min(width, _USUAL_WORKING_SET))
     numbers = (sites + 8) * working * (width + working)
     if problem.study.settings.get("runtime") in RUNTIMES:
-        numbers += problem.rows * width
+        numbers += problem.rows * 8 * working // sites
     require_memory(
         8 * numbers,
         f"a fit of {counted(problem.rows, 'row')} and {counted(width, 'term')} at "
