@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from flwr.app import Array
+from flwr.app import Array, Message, Metadata, RecordDict
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,7 +12,7 @@ from dissd.numerics import double_double
 from dissd.protocol.messages import MalformedError, Reply, Request
 from dissd.protocol.totals import add_up
 from dissd.support.errors import FederationError, RefusalError
-from dissd.transport import codec
+from dissd.transport import codec, envelope
 
 REQUEST = Request("train.step", sums={"gradient": (2,)})
 
@@ -84,3 +84,17 @@ def test_wide_sums_keep_the_variance_far_from_zero(centre, spread, seed):
     assert double_double.mean_and_variance(30, total, squares)[1][0] == pytest.approx(
         variance, rel=1e-8
     )
+
+
+def test_messages_are_what_flowers_own_constructors_give():
+    content = RecordDict()
+    asked = envelope.addressed(content, "query.describe", 7, "key", "group", 60.0)
+    fields = {name[1:]: value for name, value in vars(asked.metadata).items()}
+    del fields["delivered_at"]
+    pairs = [
+        (asked, Message(content=content, metadata=Metadata(**fields))),
+        (envelope.reply_to(asked, content), Message(content, reply_to=asked)),
+    ]
+    for ours, theirs in pairs:
+        assert vars(ours).keys() == vars(theirs).keys()
+        assert vars(ours.metadata) == pytest.approx(vars(theirs.metadata), rel=0, abs=5)

@@ -128,8 +128,8 @@ def assemble(header: Mapping[str, Scalar], arrays: Mapping[str, Array]) -> Recor
 
 def _filled(empty: R, values: Mapping[str, Any]) -> R:
     """A record without Flower's checks of each entry, which cost more than a small site's sums."""
-    record = empty.copy()
-    _entries(record).update(values)
+    record = object.__new__(type(empty))
+    vars(record).update(vars(empty), _data=dict(values))
     return record
 
 

@@ -98,3 +98,25 @@ def entries(stored: Lines, omega: Lines, pattern: Lines, left: Floats, right: Fl
             found[e] = total
         _clear(stored, omega, j, column)
     return found
+
+
+@kernel
+def left_product(factors: Floats, stored: Lines) -> Floats:
+    """The transpose of `factors @ S`. Eight rows of factors at a time stay in the cache."""
+    (starts, rows, values), (count, n) = stored, factors.shape
+    product, eight = np.empty((len(starts) - 1, (count + 7) // 8 * 8)), np.empty((n, 8))
+    for first in range(0, count, 8):
+        for i in range(n):
+            for k in range(8):
+                eight[i, k] = factors[unsigned(min(first + k, count - 1)), i]
+        for j in range(len(product)):
+            a = b = c = d = e = f = g = h = 0.0
+            for at in range(unsigned(starts[j]), unsigned(starts[j + 1])):
+                i, x = rows[at], values[at]
+                a, b = a + x * eight[i, 0], b + x * eight[i, 1]
+                c, d = c + x * eight[i, 2], d + x * eight[i, 3]
+                e, f = e + x * eight[i, 4], f + x * eight[i, 5]
+                g, h = g + x * eight[i, 6], h + x * eight[i, 7]
+            for k, total in enumerate((a, b, c, d, e, f, g, h)):
+                product[j, first + k] = total
+    return product[:, :count]

@@ -40,7 +40,7 @@ class Sparse(Matrix):
         counts = np.diff(stored.indptr)
         is_full = counts > _DENSEST * n
         full = np.flatnonzero(is_full)
-        left, right = np.ones((n, 1 + len(full))), np.zeros((1 + len(full), first + p))
+        left, right = np.ones((n, 1 + len(full)), order="F"), np.zeros((1 + len(full), first + p))
         right[0, :first], right[0, first:] = 1.0, np.where(is_full, 0.0, -centre / spread)
         stored.data *= np.repeat(np.where(is_full, 0.0, 1 / spread), counts)
         if len(full):
@@ -83,7 +83,7 @@ class Sparse(Matrix):
         return np.asarray(
             kernels.weighted_products(*self._lines, np.array(weights, np.float64))
             + np.einsum("kj,kj->j", self.left_product(weighted.T), other.right)
-            + np.einsum("jk,kj->j", self.stored.T @ (self.left * weights[:, None]), self.right)
+            + np.einsum("jk,kj->j", self._plain_product(self.left * weights[:, None]), self.right)
         )
 
     def cluster_squares(self, residuals: Floats, clusters: Ints) -> Floats:
@@ -110,7 +110,7 @@ class Sparse(Matrix):
         assert self.omega is None
         # Directions often leave most of the working set alone.
         used = np.flatnonzero(correction.any(axis=1))
-        left = np.empty((self.shape[0], len(self.right) + len(used)))
+        left = np.empty((self.shape[0], len(self.right) + len(used)), order="F")
         left[:, : len(self.right)], left[:, len(self.right) :] = (
             self.left,
             self.columns(terms[used]),
@@ -138,7 +138,7 @@ class Sparse(Matrix):
     ) -> Floats:
         u = self.projected(omega, terms, correction)
         return kernels.entries(
-            *u._lines, Lines.of(pattern), u.left, np.ascontiguousarray(u.right.T)
+            *u._lines, Lines.of(pattern), *map(np.ascontiguousarray, (u.left, u.right.T))
         )
 
     @cached_property
@@ -153,8 +153,17 @@ class Sparse(Matrix):
 
     def _stored_product(self, columns: Floats) -> Floats:
         """The transpose of `stored @ omega.T`, times columns of n."""
-        product = self.stored.T @ columns
+        product = self._plain_product(columns)
         return np.asarray(product if self.omega is None else self.omega @ product)
+
+    def _plain_product(self, columns: Floats) -> Floats:
+        if columns.ndim == 1 or columns.shape[1] < 3:
+            return np.asarray(self._transposed @ columns)
+        return kernels.left_product(np.require(columns.T, np.float64, ["C", "W"]), self._lines[0])
+
+    @cached_property
+    def _transposed(self) -> csr_array:
+        return self.stored.T
 
     def _batches(self, terms: AnyArray) -> Iterator[AnyArray]:
         size = max(1, _CELLS_AT_ONCE // max(self.shape[0], 1))
