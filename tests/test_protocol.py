@@ -97,4 +97,7 @@ def test_messages_are_what_flowers_own_constructors_give():
     ]
     for ours, theirs in pairs:
         assert vars(ours).keys() == vars(theirs).keys()
-        assert vars(ours.metadata) == pytest.approx(vars(theirs.metadata), rel=0, abs=5)
+        times = {"_created_at": 0, "_ttl": 0}
+        assert vars(ours.metadata) | times == vars(theirs.metadata) | times
+        ends = [m.metadata.created_at + m.metadata.ttl for m in (ours, theirs)]
+        assert ends[0] == pytest.approx(ends[1], rel=0, abs=1e-3)
