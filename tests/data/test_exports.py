@@ -108,6 +108,12 @@ def test_partly_repeatedly_and_idly_labelled_numbers(labelled, study):
     assert terms(unsafe, missing=("9",)) == ("x",)
 
 
+def test_a_code_for_no_answer_is_never_a_number(labelled, study):
+    table = labelled([1, 2, 9, 2], {1: "poor", 2: "good", 9: "Refused"})
+    with pytest.raises(InputError, match=r"label marks a gap.*--missing.*'Refused' in row 3"):
+        study(table, formula="x ~ y").stacked("y")
+
+
 def test_labelled_text(tmp_path):
     labels = {"x": {"M": "male", "F": "female", "U": "unknown"}}
     frame = pd.DataFrame({"x": ["M", "U", "F"]})
@@ -224,6 +230,17 @@ def test_merged_and_hidden_cells(read, stray):
     assert table.column("ward").codes.tolist() == [0] * 10 + [1] * 10 + [2] * 10
     for note in ("merged in lines 2, 3", "hides line 7,", "hides column 'x'"):
         assert note in " ".join(table.notes)
+
+
+def test_cells_that_do_not_state_their_place(read):
+    def change(sheet):
+        sheet["B5"].value, sheet["B5"].number_format = None, "0.0"
+
+    source, buffer = zipfile.ZipFile(io.BytesIO(workbook(change))), io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name in source.namelist():
+            archive.writestr(name, source.read(name).replace(b' r="C5"', b""))
+    assert read(buffer.getvalue()).digest() == read(workbook(change)).digest()
 
 
 def bomb(declared):

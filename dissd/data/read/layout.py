@@ -189,7 +189,7 @@ def _looks_like_names(row: list[str], below: list[list[str]]) -> bool:
 
 def _check_one_header(sample: list[Row], missing: Sequence[str]) -> None:
     """A second row of words over the numbers holds either the true names or the units."""
-    if len(sample) < 5:
+    if len(sample) < 5 or sum(map(_is_word, sample[1][1])) < 2:
         return
     line, cells = sample[1]
     over = [cells[k].strip() for k in _numeric_columns(sample[2:]) if k < len(cells)]

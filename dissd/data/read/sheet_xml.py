@@ -15,6 +15,8 @@ from dissd.support.memory import require_memory
 _CELL = re.compile(rb"""(<(?:\w+:)?c\s(?:[^>]*?\s)?r\s*=\s*["'])([A-Za-z]+)(\d+)""")
 _ROW = re.compile(rb"""(<(?:\w+:)?row\s(?:[^>]*?\s)?r\s*=\s*["'])(\d+)""")
 _BLANK = re.compile(rb"<(?:\w+:)?(?:c|row|dimension)\s[^>]*/>")
+_UNPLACED = re.compile(rb"<(?:\w+:)?(?:c|row)(?=[\s/>])(?![^>]*\sr\s*=)")
+_ANY_CELL = re.compile(rb"<(?:\w+:)?c[\s/>]")
 _HIDDEN = re.compile(rb"""<(?:\w+:)?(row|col)\s[^>]*\bhidden\s*=\s*["'](?:1|true)[^>]*>""")
 _BINARY_EXTENT = re.compile(rb"\x94\x01\x10(.{16})", re.DOTALL)
 _SMALL = 1_000_000
@@ -81,13 +83,20 @@ def _closed_up(xml: bytes) -> tuple[bytes, Extent]:
             extent.hidden_rows.add(numbers.get(b"r", 0))
         else:
             extent.hidden_columns.append(range(numbers.get(b"min", 0), numbers.get(b"max", 0) + 1))
-    xml = _BLANK.sub(b"", xml)
+    # A cell may leave its place out, to follow the one before. Then nothing can be moved.
+    is_placed = not _UNPLACED.search(xml)
+    xml = _BLANK.sub(b"", xml) if is_placed else xml
     rows, letters, cells = {int(m[2]) for m in _ROW.finditer(xml)}, set(), 0
     for cell in _CELL.finditer(xml):
         letters.add(cell[2])
         rows.add(int(cell[3]))
         cells += 1
     columns = {name: _column_number(name) for name in letters}
+    if not is_placed:
+        widths = [len(_ANY_CELL.findall(row)) for row in re.split(rb"<(?:\w+:)?row\b", xml)]
+        height, width = max([len(widths), *rows]), max([*widths, *columns.values()])
+        _check_area(height * width, sum(widths))
+        return xml, extent
     if max(rows, default=0) * max(columns.values(), default=0) <= max(_SMALL, 2 * cells):
         _check_area(cells, cells)
         return xml, extent

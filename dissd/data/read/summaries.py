@@ -65,7 +65,7 @@ def find_summaries(table: Table) -> tuple[Flags, Flags]:
         for column, rows, is_lead in _labelled_rows(table):
             if numbers.are_summaries(rows):
                 sure |= rows
-            elif is_lead or column.kind is not Kind.CATEGORY:
+            elif not column.ordered and (is_lead or column.kind is not Kind.CATEGORY):
                 sure |= _labelled_foot(column, rows)
                 if column.kind is Kind.IDENTIFIER or (is_lead and column.kind is Kind.MIXED):
                     doubtful |= _rows_labelled(column, _PLAIN_LABEL.fullmatch)

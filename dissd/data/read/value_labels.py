@@ -1,6 +1,5 @@
 """Codes with value labels, as Stata and SPSS keep them. A column holds on to both."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,14 +7,10 @@ from typing import Any
 import numpy as np
 
 from dissd.data.read.cells import Cells
-from dissd.data.tables.column import GAP_MARKERS, Column, Kind
-from dissd.data.tables.conform import blank
+from dissd.data.tables.column import Column, Kind
+from dissd.data.tables.conform import blank, means_no_answer
 from dissd.data.tables.names import fold, label_of, number_of, tidy
 from dissd.support.types import Floats
-
-_NO_ANSWER = re.compile(
-    r"\b(unknown|missing|refus|declin|don.?t know|not (kn|ap|an|as|do|rec|st)|no answer|dk\b)"
-)
 
 
 def labelled_numbers(
@@ -34,7 +29,7 @@ def labelled_numbers(
     is_named = np.array([code in names for code in codes.tolist()])
     if 2 * is_named.sum() <= len(codes):
         is_scale = is_named[0] and is_named[-1] and (np.diff(codes) == 1).all()
-        if is_scale and not any(map(_means_no_answer, labels)):
+        if is_scale and not any(map(means_no_answer, labels)):
             return replace(column, kind=Kind.NUMBER)
         return replace(column, kind=Kind.PARTLY_LABELLED)
     numbers = np.array([number_of(label) for label in column.labels], np.float64)
@@ -52,7 +47,3 @@ def labelled_text(cells: Cells, names: Mapping[Any, str], gaps: tuple[str, ...])
     keys, named = set(map(fold, gaps)), {tidy(str(k)): tidy(v) for k, v in names.items()}
     labels = ["" if fold(code) in keys else named.get(code) or code for code in codes]
     return Cells(positions, codes).relabel(labels)
-
-
-def _means_no_answer(label: str) -> bool:
-    return fold(label) in GAP_MARKERS or bool(_NO_ANSWER.search(fold(label)))

@@ -1,5 +1,6 @@
 """Reading a column under its codebook entry, as numbers or as levels."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -14,6 +15,9 @@ from dissd.support.wording import counted, shorten
 
 MISSING = -1
 UNKNOWN = -2
+_NO_ANSWER = re.compile(
+    r"\b(unknown|missing|refus|declin|don.?t know|not (kn|ap|an|as|do|rec|st)|no answer|dk\b)"
+)
 
 
 def blank(column: Column, codes: Sequence[str]) -> Column:
@@ -26,6 +30,10 @@ def blank(column: Column, codes: Sequence[str]) -> Column:
         keys = set(map(fold, codes))
         cells |= np.array([*(fold(label) in keys for label in column.labels), False])[column.codes]
     return column.without(cells) if cells.any() else column
+
+
+def means_no_answer(label: str) -> bool:
+    return fold(label) in GAP_MARKERS or bool(_NO_ANSWER.search(fold(label)))
 
 
 def not_numbers(column: Column) -> Flags:
@@ -85,6 +93,11 @@ def read_numbers(table: Table, name: str, entry: Entry) -> Floats:
     if (infinite := np.isinf(column.values)).any():
         raise infinite_error(table, name, infinite)
     outside = out_of_range(column, entry)
+    if column.ordered:
+        unanswered = np.array([*map(means_no_answer, column.labels), False])[column.codes]
+        if (unanswered := unanswered & ~outside).any():
+            cause = "is used as numbers, but one code's label marks a gap; name it with --missing"
+            raise cell_error(table, name, unanswered, cause)
     if not outside.any():
         return column.values
     if entry.outside == "missing":
