@@ -20,6 +20,7 @@ _CONTEXT.set_forkserver_preload(
         "dissd.results.report.page",
         "dissd.results.report.spreadsheet",
         "dissd.launch.scaffold",
+        "formulaic",
     ]
 )
 

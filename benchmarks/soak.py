@@ -1,19 +1,22 @@
-"""Run 20 site processes through 50 studies, with random kills and restarts.
+"""Run standing sites through 200 studies, with random kills, restarts and silent links.
 
-    python -m benchmarks.soak [--studies 50] [--first 0]
+    python -m benchmarks.soak [--studies 200] [--first 0] [--sites 20] [--log soak.jsonl]
 
-Every study must end in the answer of `dissd.fit`, or in a time-out that names the site that was
-kept away. A study's faults follow from its number, so `--first` resumes a soak.
+Every analysis must end in the answer of `dissd.fit`, or in a time-out that names the site that was
+kept away, and no site's folder may ever hold a masking key or a residual. A study's faults follow
+from its number, and the same command goes on from the end of its `--log`.
 """
 
 import argparse
 import json
+import os
 import random
 import sys
 import tempfile
 import time
 import tomllib
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,11 +26,13 @@ import tomli_w
 
 import dissd
 from benchmarks.forking import Command, free_port
+from benchmarks.relay import Relay
+from benchmarks.spying import hurry, note_secrets, noted_secrets, residue
 from dissd.data.synthetic import paper_covariates, paper_outcome
 
-SITES, ROWS, TERMS = 20, 300, 60
+ROWS, TERMS = 300, 12
 LOSSES = ("linear", "huber", "median", "logistic", "poisson")
-USUAL_TIMEOUT, SHORT_TIMEOUT, HANG_SECONDS = 60, 8, 180
+USUAL_TIMEOUT, SHORT_TIMEOUT, HANG_SECONDS = 120, 4, 300
 
 
 def rewrite(path, change):
@@ -36,92 +41,142 @@ def rewrite(path, change):
     path.write_text(tomli_w.dumps(values))
 
 
+def prepare_site(notes):
+    hurry()
+    note_secrets(notes)
+
+
 class Soak:
-    def __init__(self, folder):
-        rng, names = np.random.default_rng(0), [f"x{k}" for k in range(TERMS)]
-        x = paper_covariates(rng, SITES * ROWS, TERMS)
+    def __init__(self, folder, sites):
+        rng, names = np.random.default_rng(10_000), [f"x{k}" for k in range(TERMS)]
+        x = paper_covariates(rng, sites * ROWS, TERMS)
         eta = x[:, :4] @ [0.4, -0.3, 0.2, 0.1]
         outcomes = {loss: paper_outcome(rng, eta, loss) for loss in LOSSES}
         frame = pd.DataFrame(x, columns=names).assign(**outcomes).round(5)
-        self.files = [folder / f"site{number:02}.csv" for number in range(SITES)]
-        for number, path in enumerate(self.files):
-            frame[number::SITES].to_csv(path, index=False)
+        self.tables = {f"site{number:02}": frame[number::sites] for number in range(sites)}
+        files = [folder / f"{name}.csv" for name in self.tables]
+        for path, table in zip(files, self.tables.values(), strict=True):
+            table.to_csv(path, index=False)
         self.folder, self.study = folder, folder / "study" / "study.toml"
         self.started, self.counts, self.largest_gap = [], Counter(), 0.0
-        model = ("--outcome", "linear", "--port", free_port())
-        if self.start("scaffold", self.study.parent, *self.files, *model).wait():
+        self.relay = Relay(port := free_port())
+        model = ("--outcome", "linear", "--port", port)
+        if self.start("scaffold", self.study.parent, *files, *model).wait():
             sys.exit(self.started[-1].stderr)
-        for path in self.study.parent.glob("sites/*/site.toml"):
-            rewrite(path, lambda values: values["policy"].update(budget=100_000))
-        self.sites = {path.stem: self.join(path.stem) for path in self.files}
 
-    def start(self, *arguments):
-        self.started.append(Command(self.folder / f"log{len(self.started)}", *arguments))
+        def stand(values):
+            values["coordinator"] = f"127.0.0.1:{self.relay.port}"
+            values["policy"]["budget"] = 100_000
+
+        for path in self.study.parent.glob("sites/*/site.toml"):
+            rewrite(path, stand)
+        self.secrets = {name: [] for name in self.tables}
+        self.sites = {name: self.join(name) for name in self.tables}
+
+    def start(self, *arguments, prepare=hurry):
+        log = self.folder / f"log{len(self.started)}"
+        self.started.append(Command(log, *arguments, prepare=prepare))
         return self.started[-1]
 
-    def join(self, name):
-        return self.start("join", self.study.parent / "sites" / name / "site.toml", "--stay")
+    def home(self, name):
+        return self.study.parent / "sites" / name
 
-    def serve(self, model, timeout):
-        rewrite(self.study, lambda values: values.update(model=model, timeout=timeout))
+    def join(self, name):
+        prepare = partial(prepare_site, self.folder / f"{name}.secrets")
+        return self.start("join", self.home(name) / "site.toml", "--stay", prepare=prepare)
+
+    def serve(self, models, timeout):
+        def change(values):
+            single = len(models) == 1
+            values["model"], values["analyses"] = (models["a0"], {}) if single else ({}, models)
+            values["timeout"] = timeout
+
+        rewrite(self.study, change)
         return self.start("serve", self.study, "--json")
 
     def run_study(self, number):
-        rng, loss = random.Random(number), LOSSES[number % len(LOSSES)]
-        terms = " + ".join(f"x{k}" for k in range(rng.randint(4, 12)))
-        model = {
-            "formula": f"{loss} ~ {terms}",
-            "loss": loss,
-            "site_intercepts": rng.random() < 0.3,
-        }
-        faults = [rng.choice(["site", "site", "coordinator"]) for _ in range(rng.randint(1, 4))]
-        absentee = rng.choice(sorted(self.sites)) if rng.random() < 0.15 else None
-        coordinator = self.serve(model, SHORT_TIMEOUT if absentee else USUAL_TIMEOUT)
+        rng, models = random.Random(number), {}
+        self.counts, self.largest_gap = Counter(), 0.0
+        for k in range(rng.choice([1, 1, 1, 2, 3])):
+            loss = LOSSES[(number + k) % len(LOSSES)]
+            terms = " + ".join(f"x{k}" for k in range(rng.randint(4, TERMS)))
+            models[f"a{k}"] = {
+                "formula": f"{loss} ~ {terms}",
+                "loss": loss,
+                "site_intercepts": rng.random() < 0.3,
+            }
+        kinds = ["site", "site", "coordinator", "link"]
+        faults = [rng.choice(kinds) for _ in range(rng.randint(1, 3))]
+        absentee = rng.choice(sorted(self.sites)) if rng.random() < 0.1 else None
         if absentee:
-            wait_for_rounds(coordinator, rng.randint(1, 3))
             self.sites[absentee].kill()
+            coordinator = self.serve(models, SHORT_TIMEOUT)
             if coordinator.wait(HANG_SECONDS) != 4 or f"'{absentee}'" not in error_of(coordinator):
                 return f"no clear fault for the absent {absentee}: {error_of(coordinator)}"
-            self.counts["time-outs that named the absent site, then resumed"] += 1
+            self.counts["time-outs that named the absent site"] += 1
             self.sites[absentee] = self.join(absentee)
-            coordinator = self.serve(model, USUAL_TIMEOUT)
+        coordinator = self.serve(models, USUAL_TIMEOUT)
         for fault in faults:
-            wait_for_rounds(coordinator, rng.randint(1, 2))
-            time.sleep(rng.uniform(0, 0.15))
+            wait_for_rounds(coordinator, rng.randint(1, 3 * len(models)))
+            time.sleep(rng.uniform(0, 0.03))
             if coordinator.status is not None:
                 break
             if fault == "coordinator":
                 coordinator.kill()
-                coordinator = self.serve(model, USUAL_TIMEOUT)
+                coordinator = self.serve(models, USUAL_TIMEOUT)
                 self.counts["coordinators killed"] += 1
-            for name in rng.sample(sorted(self.sites), rng.randint(1, 3) * (fault == "site")):
+            if fault == "link":
+                some = partial(random.Random(number).sample, k=1)
+                self.counts["links silenced"] += self.relay.forget(
+                    lambda live, f=some: live and f(live)
+                )
+            for name in rng.sample(sorted(self.sites), rng.randint(1, 2) * (fault == "site")):
                 self.sites[name].kill()
                 self.sites[name] = self.join(name)
                 self.counts["sites killed"] += 1
-        return self.judge(coordinator, model)
+        return self.judge(coordinator, models) or self.search()
 
-    def judge(self, coordinator, model):
+    def judge(self, coordinator, models):
         status = coordinator.wait(HANG_SECONDS)
         if status != 0:
             coordinator.kill()
             return "it hung" if status is None else f"exit {status}: {error_of(coordinator)}"
-        found = dissd.Result(json.loads(coordinator.stdout)).table.dropna(subset="estimate")
-        local = dissd.fit(self.files, **model).table.loc[found.index]
-        gap = max(((found[key] - local[key]) / local.se).abs().max() for key in ("estimate", "se"))
-        self.largest_gap = max(self.largest_gap, gap)
-        if not gap < 1e-8 or len(found) < model["formula"].count("x"):
-            return f"a wrong answer, {gap:.1e} standard errors from the local one"
+        printed = json.loads(coordinator.stdout)
+        for name, model in models.items():
+            record = printed if len(models) == 1 else printed["analyses"][name]
+            found = dissd.Result(record).table.dropna(subset="estimate")
+            local = dissd.fit(self.tables, **model).table.loc[found.index]
+            gap = max(((found[k] - local[k]) / local.se).abs().max() for k in ("estimate", "se"))
+            self.largest_gap = max(self.largest_gap, gap)
+            if not gap < 1e-8 or len(found) < model["formula"].count("x"):
+                return f"a wrong answer, {gap:.1e} standard errors from the local one"
+            self.counts["analyses with the right answer"] += 1
         for name, site in self.sites.items():
             if site.status is not None:
                 return f"{name} stopped by itself: {error_of(site)}"
         return None
 
+    def search(self):
+        """Look for this study's secrets in the ledgers. `close` looks in every file."""
+        for name in self.sites:
+            secrets = noted_secrets(notes := self.folder / f"{name}.secrets")
+            notes.unlink(missing_ok=True)
+            if len(secrets) < 2:
+                return f"{name} noted no secret to search for"
+            self.secrets[name] += secrets[:2]
+            if found := residue(self.home(name).glob("state/ledger*"), secrets):
+                return f"residue in {found[0]}"
+        return None
+
     def close(self):
-        """End the sites. Returns what is wrong with their logs, and any stray process."""
+        """End the sites. Returns what is wrong with their folders, and any stray process."""
         for site in self.sites.values():
             site.kill()
         audits = [self.start("audit", p) for p in self.study.parent.glob("sites/*/site.toml")]
         problems = [error_of(audit) for audit in audits if audit.wait()]
+        self.relay.close()
+        for name, secrets in self.secrets.items():
+            problems += [f"residue in {p}" for p in residue(self.home(name).rglob("*"), secrets)]
         # This process's own children are Python's fork server and resource tracker.
         helpers = psutil.Process().children()
         strays = [process for helper in helpers for process in helper.children(recursive=True)]
@@ -144,24 +199,31 @@ def error_of(command):
 
 def main():
     parser = argparse.ArgumentParser("python -m benchmarks.soak", description=__doc__)
-    parser.add_argument("--studies", type=int, default=50)
+    parser.add_argument("--studies", type=int, default=200)
     parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--sites", type=int, default=20)
+    parser.add_argument("--log", type=Path, default=Path(os.devnull))
     arguments, problems, start = parser.parse_args(), [], time.monotonic()
-    with tempfile.TemporaryDirectory() as folder:
-        soak = Soak(Path(folder))
+    lines = arguments.log.read_text().splitlines() if arguments.log.exists() else []
+    done = [json.loads(line) for line in lines]
+    with tempfile.TemporaryDirectory() as folder, arguments.log.open("a") as log:
+        soak = Soak(Path(folder), arguments.sites)
         try:
-            for number in range(arguments.first, arguments.studies):
+            for number in range(arguments.first + len(done), arguments.studies):
                 problem = soak.run_study(number)
                 print(f"study {number}: {problem or 'right'}", flush=True)
-                soak.counts["studies with the right answer"] += not problem
+                done.append({"problem": problem, "gap": soak.largest_gap, "counts": soak.counts})
+                print(json.dumps(done[-1]), file=log, flush=True)
                 if problem:
-                    problems.append(problem)
                     break
         finally:
             problems += soak.close()
-    for what, count in soak.counts.items():
+    problems += [study["problem"] for study in done if study["problem"]]
+    print(f"{sum(not study['problem'] for study in done):5} studies with the right answer")
+    for what, count in sum((Counter(study["counts"]) for study in done), Counter()).items():
         print(f"{count:5} {what}")
-    print(f"largest difference from `dissd.fit`: {soak.largest_gap:.1e} standard errors")
+    gap = max(study["gap"] for study in done)
+    print(f"largest difference from `dissd.fit`: {gap:.1e} standard errors")
     print(f"{len(problems)} problems in {time.monotonic() - start:.0f} s", *problems, sep="\n")
     sys.exit(bool(problems))
 

@@ -1,5 +1,6 @@
 """Studies among hospitals in real processes, and the faults that tests give them."""
 
+import errno
 import json
 import os
 import signal
@@ -11,6 +12,8 @@ import pandas as pd
 import tomli_w
 
 from benchmarks.forking import Command, free_port
+from benchmarks.spying import hurry
+from dissd.client.governance import audit
 from dissd.client.governance.governed_site import GovernedSite
 from dissd.strategy.driver.checkpoint import Checkpoint
 from dissd.strategy.prepare import describe
@@ -54,6 +57,9 @@ class Rehearsal:
 
     def join(self, name, prepare=None):
         return self.start("join", self.site(name), prepare=prepare)
+
+    def stay(self, name):
+        return self.start("join", self.site(name), "--stay", prepare=hurry)
 
     def join_all(self, but=None):
         return [self.join(name) for name in self.names if name != but]
@@ -190,3 +196,50 @@ def fail_in_describing(error):
         raise error
 
     describe._check_memory = failing
+
+
+def succeed(command):
+    """All that a command printed, once it has exited with 0."""
+    assert command.wait() == 0, command.stderr
+    return command.stdout + command.stderr
+
+
+def fill_disk_at(action):
+    """For a site's process: the audit log cannot take the first line for such a request."""
+    append, failed = audit.append, []
+
+    def append_or_fail(path, head, event):
+        if event["action"] == action and not failed:
+            failed.append(event)
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return append(path, head, event)
+
+    hurry()
+    audit.append = append_or_fail
+
+
+def with_environment(**variables):
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        del os.environ[name]
+    os.environ.update(variables)
+
+
+def pause_at(action, signals):
+    """For a site's process: at the first such request, make `reached` and wait for `go`."""
+    respond = GovernedSite.respond
+
+    def wait_and_respond(self, asked, content):
+        if asked == action:
+            (signals / "reached").touch()
+            until(lambda: (signals / "go").exists())
+        return respond(self, asked, content)
+
+    hurry()
+    GovernedSite.respond = wait_and_respond
+
+
+def until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)

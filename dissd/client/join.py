@@ -208,4 +208,4 @@ def _cause_of(details: str) -> str:
         return "no answer, as when a firewall drops the packets"
     if re.search("ping timeout|keepalive", details, re.IGNORECASE):
         return "the link fell silent"
-    return details.rpartition(": ")[2]
+    return details.rpartition(": ")[2] or "the coordinator closed it"

@@ -31,7 +31,7 @@ def closest_match(hospitals):
     closest = 0.0
     for name, member in hospitals.members.items():
         steps = hospitals.replies(name, "train.step")
-        rows = scaled_rows(member.site, query_of(steps[0][0])).x
+        rows = scaled_rows(member.site, query_of(steps[0][0])).x.values
         rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         series = {"gradient": [reply.sums["gradient"] for _, reply in steps]}
         for request, reply in steps:
@@ -59,6 +59,23 @@ def clear_run(loss, p=50):
 @pytest.mark.parametrize("p", [50, 200])
 def test_differences_of_honest_replies_hold_no_row(loss, p):
     assert closest_match(clear_run(loss, p)) < 0.99
+
+
+@pytest.mark.parametrize(
+    "option", [{"weights": "w"}, {"cluster": "id"}, {"random_intercepts": True}, {}], ids=str
+)
+def test_nor_do_those_under_weights_clusters_random_intercepts_or_a_rare_code(option):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(1500, 20))).add_prefix("x")
+    frame["code"] = 1.0 * (frame.index % 500 < 6)
+    frame["y"] = 1.0 * (rng.random(1500) < 1 / (1 + np.exp(1 - frame.x0)))
+    formula = "y ~ " + " + ".join(frame.columns[:-1])
+    frame = frame.assign(w=rng.uniform(0.5, 2, 1500), id=frame.index // 2, site=frame.index // 500)
+    model = {"site_column": "site", "formula": formula, "loss": "logistic", **option}
+    hospitals = Hospitals(frame, CLEAR, secure_sums=False, **model)
+    assert hospitals.run().valid
+    assert option or hospitals.replies("0", "query.likelihood")
+    assert closest_match(hospitals) < 0.99
 
 
 def test_that_search_finds_rows_behind_weights_that_jump_and_the_site_refuses(monkeypatch):
@@ -102,13 +119,13 @@ def test_errors_hold_no_cell(fault, allow, monkeypatch, tmp_path, caplog):
     if fault in FAULTS:
         column, value = FAULTS[fault]
         west.loc[west.index[3], column] = value
-    elif fault == "a crash":
-        monkeypatch.setattr(Table, "lookup", property(lambda _: {}[MARKER]))
-    else:
+    elif fault != "a crash":
         west.columns = [str(NUMBER), "dosage" + MARKER, MARKER, "1"]
     member = hospitals.members["west"]
     member.ledger = Ledger(tmp_path)
     member.site = Site("west", frame_table(pd.DataFrame(west.astype(str))))
+    if fault == "a crash":
+        monkeypatch.setattr(Table, "lookup", property(lambda _: {}[MARKER]))
     with pytest.raises(dissd.DissdError, match="site '") as error:
         hospitals.run()
     sent = [str(dict(codec.header_of(reply))) for *_, reply in hospitals.heard]

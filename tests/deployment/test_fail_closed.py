@@ -29,6 +29,7 @@ from dissd.transport.identity import signing
 MODEL = {"site_column": "site", "formula": "y ~ center(age) + dose + ward", "master": "west"}
 LENIENT = Policy(allow=tuple(PERMISSIONS), secure_sums=False)
 STUDIES = [
+    {"loss": "logistic", "formula": "y ~ center(age) + dose + ward + code"},
     {"select": "sparse", "by_site": True},
     {"method": "paper", "select": "sparse"},
     {"method": "paper", "start": "proximal"},
@@ -41,7 +42,9 @@ def honest_requests():
     found = {}
     for options in STUDIES:
         frame = clinic(options.get("loss", "linear"))
-        hospitals = Hospitals(frame, LENIENT, secure_sums=False, **MODEL, **options)
+        if "formula" in options:  # A code with so few carriers that it needs its likelihood.
+            frame["code"] = 1 * (frame.groupby("site").cumcount() < 4)
+        hospitals = Hospitals(frame, LENIENT, secure_sums=False, **MODEL | options)
         hospitals.run(codebook=None)
         for site, action, content, _ in hospitals.heard:
             if site == "west":

@@ -37,10 +37,11 @@ def test_the_guide_works_as_written(tmp_path):
         command, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert done.stderr.count("the study has ended with an answer") == 3
+    assert done.stderr.count("  stopped\n") == 3
+    assert len(list(tmp_path.glob("*/state/results/*/result.json"))) == 6
     assert "is intact" in done.stdout
     local = dissd.fit(files, formula="died ~ age + sex", loss="logistic")
-    assert gap(dissd.load(tmp_path / "result" / "result.json").to_dict(), local.to_dict()) < 1e-8
+    assert gap(dissd.load(tmp_path / "results" / "adjusted").to_dict(), local.to_dict()) < 1e-8
 
 
 def test_the_privacy_page_lists_every_message_key_and_permission():

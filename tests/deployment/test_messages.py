@@ -72,6 +72,28 @@ def test_a_run_that_has_ended_cannot_reopen(asker):
             asker.send(*message)
 
 
+@pytest.mark.parametrize("action", [signing.HELLO, signing.GOODBYE])
+def test_a_greeting_under_another_roster_cannot_end_a_run(asker, action):
+    known = asker.handshake.credentials
+    roster = dataclasses.replace(known.roster, sites={"west": known.roster.sites["west"]})
+    other = Handshake(dataclasses.replace(known, roster=roster), "", {}, patient=True)
+    is_hello = action == signing.HELLO
+    words = {"challenge": ""} if is_hello else {"status": 0, "reason": "", "final": True}
+    content, _ = other.seal(
+        Request(action, words), run="new" if is_hello else asker.envelope["run"]
+    )
+    with pytest.raises(DissdError, match="roster differs"):
+        asker.send(action, content)
+    assert asker.ask_step().masked
+
+
+def test_a_site_never_masks_with_another_key_than_its_peers_have(asker):
+    asker.member.ledger.suspend_run()
+    asker.send(*asker.sent[0])
+    with pytest.raises(DissdError, match="no longer has that masking key"):
+        asker.ask_step()
+
+
 @pytest.mark.parametrize("part", ["settings", "round", "keys", "arrays", "action"])
 def test_an_altered_request(asker, part):
     action = "query.scale" if part == "action" else "train.step"

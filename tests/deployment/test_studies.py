@@ -99,7 +99,7 @@ def test_a_refusal_ends_the_study_for_everybody(clinics):
 
 def test_a_site_that_stays_serves_one_study_after_another(clinics):
     study = clinics()
-    sites = [study.start("join", study.site(name), "--stay") for name in study.names]
+    sites = [study.stay(name) for name in study.names]
     first = finish(study.serve(), [])
     edit(study.study, model__formula="y ~ age")
     second = finish(study.serve(), [])

@@ -32,6 +32,7 @@ def model_of(design: Design) -> Json:
         "outcome": design.outcome,
         "terms": [*terms, *(offset.name for offset in formula.offsets)],
         "columns": [*formula.outcome.columns, *design.columns, *plan.sampling_columns],
+        **{role: name for role in ("weights", "cluster") if (name := getattr(plan, role))},
     }
 
 

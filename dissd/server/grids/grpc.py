@@ -49,7 +49,8 @@ class GrpcGrid(HostedGrid):
         for node in nodes:
             self.release(node)
         deadline = time.monotonic() + (1.0 if kind else _PARTING_SECONDS)
-        while self._open and time.monotonic() < deadline:
+        # A line that its site has replaced is dead, and will never take its leave.
+        while time.monotonic() < deadline and any(n in nodes for n, _ in list(self._open.values())):
             time.sleep(0.005)
         for _node, connection in list(self._open.values()):
             connection.cut()

@@ -5,7 +5,7 @@ from dissd.support.notices import Code
 from dissd.support.types import Json
 
 _COMPARISONS = ("by_site", "leave_one_out", "heterogeneity")
-_ABOUT_SITES = (Code.LOST_ROWS, Code.IDLE_SITE, Code.BY_SITE)
+_ABOUT_SITES = (Code.LOST_ROWS, Code.IDLE_SITE, Code.BY_SITE, Code.POOL)
 _OPEN_FACTS = ("name", "bytes_sent", "bytes_received")
 _WITHHELD = dict.fromkeys(TERM_COLUMNS) | {"selected": False, "reason": "it is another site's own"}
 
@@ -19,7 +19,12 @@ def record_for(site: str, record: Json) -> Json:
     ]
     if "terms" in record:
         hidden = set(map(site_term, others))
-        shared["terms"] = [t | _WITHHELD if t["name"] in hidden else t for t in record["terms"]]
+        shared["terms"] = [
+            {"name": t["name"], **_WITHHELD} if t["name"] in hidden else t for t in record["terms"]
+        ]
+    if (pool := record.get("settings", {}).get("pool", {})).get("sites"):
+        unsized = {key: value for key, value in pool.items() if key not in ("rows", "penalty")}
+        shared["settings"] = record["settings"] | {"pool": unsized}
     if "notices" in record:
         shared["notices"] = [n for n in record["notices"] if n["code"] not in _ABOUT_SITES]
         shared["warnings"] = [notice["text"] for notice in shared["notices"]]
