@@ -9,7 +9,7 @@ from dissd.client.answers.handlers import HANDLERS
 from dissd.client.open_site import as_failure
 from dissd.protocol.messages import ROLL_CALL
 from dissd.transport import codec
-from dissd.transport.envelope import addressed
+from dissd.transport.envelope import addressed, reply_to
 from dissd.transport.identity import signing
 
 ACTIONS = (*HANDLERS, signing.HELLO, signing.GOODBYE, ROLL_CALL)
@@ -42,7 +42,7 @@ class SiteApp(ClientApp):
 
     def _respond(self, message: Message, context: Context) -> Message:
         content = self.reply(message.metadata.message_type, message.content, context)
-        return Message(content, reply_to=message)
+        return reply_to(message, content)
 
 
 class SiteContext(Context):
