@@ -7,6 +7,7 @@ interpreter and the data. glmnet (Debian's r-cran-glmnet) gets all rows in one s
 its default settings, and gives no intervals. Without it, dissd is timed alone.
 """
 
+import itertools
 import multiprocessing
 import resource
 import shutil
@@ -14,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 from measuring import machine, one_thread
@@ -63,10 +65,19 @@ def _fit(shape, repeats):
 
     dissd.fit(coded_study(4_000, 100, 5, 2)[0], loss="logistic")  # Imports, and compiles.
     (sites, truth), seconds = coded_study(*shape), np.inf
+    marks = []
+
+    def mark(_, purpose):
+        marks.append((purpose.partition(":")[0], time.process_time()))
+
     for _ in range(repeats):
-        start = time.process_time()
-        result = dissd.fit(sites, loss="logistic")
-        seconds = min(seconds, time.process_time() - start)
+        marks[:] = [("taking the tables in", time.process_time())]
+        result = dissd.fit(sites, loss="logistic", progress=mark)
+        mark(None, "")
+        seconds = min(seconds, marks[-1][1] - marks[0][1])
+    shares = Counter()
+    for (purpose, start), (_, end) in itertools.pairwise(marks):
+        shares[purpose] += (end - start) / (marks[-1][1] - marks[0][1])
     slopes = result.table[1:]
     covered = (slopes.ci_low <= truth) & (truth <= slopes.ci_high)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
@@ -75,6 +86,7 @@ def _fit(shape, repeats):
         f"  dissd {seconds:.2f} s, {peak:.2f} GB, {result.rounds} exchanges, "
         f"l2 error {np.linalg.norm(slopes.coefficient - truth):.2f}; "
         f"{slopes.ci_low.notna().sum():,} intervals, of which {covered.mean():.1%} hold the truth",
+        "  " + "; ".join(f"{purpose} {share:.0%}" for purpose, share in shares.items()),
         sep="\n",
         flush=True,
     )
