@@ -24,8 +24,8 @@ class Logistic(LinkedLoss):
         return np.asarray(np.log1p(np.exp(-np.abs(eta))) + (np.maximum(eta, 0.0) - y * eta))
 
     def exact_curvature(self, eta: Floats, y: Floats) -> Floats:
-        lesser = self.mean(-np.abs(eta))  # The larger probability rounds to 1 too early.
-        return lesser * (1 - lesser)
+        odds = np.exp(-np.abs(eta))  # Of the rarer outcome: the other rounds to 1 too early.
+        return np.asarray(odds / (1 + odds) ** 2)
 
     def with_pseudo_data(
         self, y: Floats, weights: Floats, leverage: Floats

@@ -5,6 +5,7 @@ with Skovgaard's continuity correction), half an event to either side of what wa
 carry Firth's penalty.
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,6 +36,11 @@ class Cumulants:
         second = self._second = np.exp(self._logs) + remainder[:, None]
         first = self._first = _integral((second[:, :-1] + second[:, 1:]) / 2)
         self._values = _integral(first[:, :-1] + _STEP * (second[:, :-1] / 3 + second[:, 1:] / 6))
+
+    def take(self, lines: Ints) -> "Cumulants":
+        part = copy.copy(self)
+        vars(part).update({name: values[lines] for name, values in vars(self).items()})
+        return part
 
     def at(self, t: Floats) -> tuple[Floats, Floats, Floats]:
         """K, K' and K'', which is straight between the points of a fine grid."""
@@ -82,6 +88,10 @@ class Lines:
     """What one event adds to the score, at a dispersion of 1."""
     dispersion: Floats
 
+    def take(self, lines: Ints) -> "Lines":
+        parts = (values[lines] for values in (self.score, self.span, self.dispersion))
+        return Lines(self.cumulants.take(lines), *parts)
+
     @cached_property
     def estimate(self) -> Floats:
         """The maximum of Firth's penalised likelihood."""
@@ -99,7 +109,10 @@ class Lines:
 
     def pivot(self, t: Floats) -> Floats:
         """How many standard errors the data lie above each t: the normal score of the mid-p."""
-        roots = [self._signed_root(t, side) for side in self._sides]
+        t = np.clip(t, -_REACH, _REACH)
+        there = self.cumulants.at(t)[0]
+        sides = zip(self._sides, self._at_saddlepoints, strict=True)
+        roots = [self._signed_root(t, there, *side) for side in sides]
         above, below = (sum(ndtr(sign * root) for root in roots) / 2 for sign in (-1, 1))
         return np.asarray(
             np.where(
@@ -138,11 +151,17 @@ class Lines:
     def _saddlepoint(self, score: Floats) -> Floats:
         return bisect(lambda t: self.cumulants.at(t)[1] - score, *self._bracket)
 
-    def _signed_root(self, t: Floats, side: tuple[Floats, Floats, Flags]) -> Floats:
-        score, saddle, is_impossible = side
-        t = np.clip(t, -_REACH, _REACH)
-        (value, _, information), gap = self.cumulants.at(saddle), saddle - t
-        deviance = 2 * (gap * score - value + self.cumulants.at(t)[0]) / self.dispersion
+    @cached_property
+    def _at_saddlepoints(self) -> list[tuple[Floats, Floats, Floats]]:
+        return [self.cumulants.at(saddle) for _, saddle, _ in self._sides]
+
+    def _signed_root(
+        self, t: Floats, there: Floats, side: tuple[Floats, Floats, Flags], at: tuple[Floats, ...]
+    ) -> Floats:
+        """`there` is K(t), and `at` holds K, K' and K'' at the side's saddlepoint."""
+        (score, saddle, is_impossible), (value, _, information) = side, at
+        gap = saddle - t
+        deviance = 2 * (gap * score - value + there) / self.dispersion
         root = np.sqrt(np.maximum(deviance, 1e-300))
         wald = 2 / self.span * np.sinh(self.span * np.abs(gap) / 2)
         wald = np.maximum(wald * np.sqrt(information / self.dispersion), 1e-300)

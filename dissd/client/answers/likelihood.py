@@ -23,10 +23,12 @@ def likelihood(site: Site, query: Likelihood) -> Reply:
     own, pattern = _carriers(rows.x, query)
     pattern = _with_moved_rows(x, pattern, query)
     u = x.projected_at(pattern, query.omega, query.terms, query.correction)
-    line, row = np.repeat(np.arange(count), np.diff(pattern.indptr)), pattern.indices
+    held, row = np.flatnonzero(np.diff(pattern.indptr)), pattern.indices.astype(np.intp)
 
     def by_line(values: Floats) -> Floats:
-        return np.bincount(line, values, count).astype(np.float64)
+        totals = np.zeros(count)
+        totals[held] = np.add.reduceat(values, pattern.indptr[held])
+        return totals
 
     eta, y = local.eta[row], rows.y[row]
     squares = u**2 if rows.weights is None else u**2 * rows.weights[row]
@@ -44,7 +46,7 @@ def likelihood(site: Site, query: Likelihood) -> Reply:
         psi_totals, sd_totals = by_cluster(local.psi, clusters).sum(axis=1), summing.sum(axis=1)
     return LikelihoodTotals(
         information=np.column_stack(information),
-        cubes=by_line(local.curvature[row] * np.abs(u) ** 3),
+        cubes=by_line(local.curvature[row] * np.abs(u) * u**2),
         variance=variance,
         cluster_variance=cluster_variance,
         carriers=own.sum(axis=1),

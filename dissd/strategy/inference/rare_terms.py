@@ -36,6 +36,10 @@ class Likelihoods:
     start: Floats
     gap: Floats
 
+    def among(self, terms: Ints) -> "Likelihoods":
+        at = np.flatnonzero(np.isin(self.terms, terms))
+        return Likelihoods(self.terms[at], self.lines.take(at), self.start[at], self.gap[at])
+
     def bound(self, pivot: Floats) -> Floats:
         """The coefficients that the data lie so many standard errors above."""
         return self.start + self.lines.bound(pivot) / self.gap

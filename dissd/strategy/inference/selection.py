@@ -36,7 +36,7 @@ def with_selective_intervals(
     bounds = np.zeros((2, problem.term_count))
     bounds[:, terms] = inference.estimate[terms] - pivots * stretch * inference.se[terms]
     if rare is not None and np.isin(terms, rare.terms).any():
-        every = np.zeros_like(bounds)
+        rare, every = rare.among(terms), np.zeros_like(bounds)
         every[:, terms] = pivots
         bounds[:, rare.terms] = [rare.bound(side[rare.terms]) for side in every]
     extras = dict(inference.extras)
