@@ -13,10 +13,12 @@ T = TypeVar("T")
 
 @dataclass
 class Site:
-    """One hospital. Its answers depend on the request and the table alone."""
+    """One hospital. Its answers depend on the request and on these fields alone."""
 
     name: str
     table: Table
+    secret: bytes = field(default=b"", repr=False)
+    """At a hospital, what keeps its imputations from being worked out by anyone else."""
     _cache: dict[str, tuple[Hashable, Any]] = field(default_factory=dict, repr=False)
 
     def remember(self, slot: str, key: Hashable, compute: Callable[[], T]) -> T:

@@ -9,6 +9,8 @@ FEATURES: dict[str, Callable[[Any], object]] = {
     "--weights": lambda options: options.weights is not None,
     "--cluster": lambda options: options.cluster is not None,
     "--firth": lambda options: options.firth,
+    "--impute": lambda options: options.impute is not None,
+    "--by-site": lambda options: options.by_site,
     "--random-intercepts": lambda options: options.random_intercepts,
     "--site-intercepts": lambda options: options.site_intercepts,
     "--no-intercept": lambda options: not options.intercept,
@@ -31,6 +33,11 @@ REFUSED = {
     ("--firth", "a loss without a link"): "it is for the logistic and Poisson losses",
     ("--firth", "--random-intercepts"): "it is not defined for a marginal likelihood",
     ("--firth", "--method paper"): _PUBLISHED,
+    ("--impute", "--method paper"): _PUBLISHED,
+    (
+        "--impute",
+        "--by-site",
+    ): "imputed values borrow from all sites, and so hide their differences",
     ("--random-intercepts", "a robust loss"): "that has no likelihood; use --site-intercepts",
     (
         "--random-intercepts",

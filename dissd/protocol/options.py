@@ -10,6 +10,7 @@ from typing import Any
 
 from dissd.data.read.options import Reading
 from dissd.families import FAMILIES, Family
+from dissd.imputation.equations import MOST_IMPUTATIONS
 from dissd.protocol.combinations import check_combinations
 from dissd.support.errors import InputError
 from dissd.support.types import Json
@@ -37,6 +38,11 @@ _RANGES: dict[str, tuple[type, Callable[[float], bool], str]] = {
     "timeout": (float, lambda v: v > 0, "a positive number of seconds"),
     "steps": (int, lambda v: v >= 1, "a whole number of 1 or more"),
     "max_rounds": (int, lambda v: v >= 1, "a whole number of 1 or more"),
+    "impute": (
+        int,
+        lambda v: 2 <= v <= MOST_IMPUTATIONS,
+        f"a number of imputations from 2 to {MOST_IMPUTATIONS}, such as 20",
+    ),
     "seed": (int, lambda v: v >= 0, "a whole number of 0 or more"),
 }
 
@@ -45,7 +51,6 @@ _NEEDS: dict[str, tuple[str, tuple[str, ...]]] = {
     "steps": ("method", ("paper",)),
     "start": ("method", ("paper",)),
     "start_penalty": ("method", ("paper",)),
-    "seed": ("start", ("random",)),
     "threshold": ("method", ("paper",)),
     "standardise": ("method", ("paper",)),
     "site_intercepts": ("method", ("default",)),
@@ -67,6 +72,7 @@ class Options:
     random_intercepts: bool = False
     weights: str | None = None
     firth: bool = False
+    impute: int | None = None
     quantile: float | None = None
     delta: float | None = None
     bandwidth: float | None = None
@@ -107,6 +113,8 @@ class Options:
                 and getattr(self, other) not in allowed
             ):
                 raise InputError(f"{flag(name)} applies only with --{other} {' or '.join(allowed)}")
+        if self.seed and self.start != "random" and not self.impute:
+            raise InputError("--seed applies only with --start random, or with --impute")
         if self.start == "random" and self.start_penalty is not None:
             raise InputError("--start-penalty applies only with --start local or proximal")
         if self.outcome is not None and self.formula is not None:

@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from dissd.data.design.cases import Cases
 from dissd.data.read.arrays import check_alignment
 from dissd.data.read.options import Reading
 from dissd.data.read.sources import as_table
 from dissd.data.tables.names import Lookup, fold, label_of, number_of, numbered
 from dissd.data.tables.table import Table
+from dissd.imputation.equations import Equations
+from dissd.imputation.gapped import GappedRows, columns_of
+from dissd.imputation.pool import expected_terms
 from dissd.results.model import Model
 from dissd.results.record import cause_of_failure
 from dissd.support.errors import InputError, NoAnswerError
@@ -47,7 +51,9 @@ def predict(
     check_alignment(source, sites, "sites")
     _check_width(model, source, table)
     linear = _slopes_and_offset(model, table)
-    notes = []
+    notes: list[str] = []
+    if "imputation" in record:
+        linear += _for_gaps(model, record["imputation"], table, notes)
     if gaps := int(np.isnan(linear).sum()):
         notes.append(f"No prediction for {counted(gaps, 'row')} with a gap in a needed column.")
     if scale == "slopes":
@@ -84,6 +90,40 @@ def _slopes_and_offset(model: Model, table: Table) -> Floats:
     linear = np.full(len(table), np.nan)
     linear[complete] = total
     return linear
+
+
+def _for_gaps(model: Model, imputation: Json, table: Table, notes: list[str]) -> Floats:
+    """What the gaps' expected values, given the rest of each row, add to the design's fills."""
+    design, change = model.design, np.zeros(len(table))
+    slopes = np.array([term["coefficient"] for term in model.slopes], np.float64)
+    needed = {
+        name for block, span in design.spans if slopes[span].any() for name in columns_of(block)
+    }
+    for name in sorted(needed):
+        table.find(name)  # A misnamed column must not pass for an empty one.
+    cases = Cases(design.plan, design.columns, table, ())
+    modelled: set[str] = set()
+    rows = np.zeros(len(table), bool)
+    for name in needed:
+        rows |= cases.lacks(name) & cases.complete
+    if rows.any():
+        notes.append(f"Gaps were imputed in {counted(int(rows.sum()), 'row')}.")
+    if stored := imputation.get("equations"):
+        equations = Equations.unpacked(stored["structure"], np.array(stored["numbers"], np.float64))
+        modelled = {target.name for target in equations.targets}
+        if rows.any():
+            unscaled = np.outer([0.0, 1.0], np.ones(len(slopes)))
+            gapped = GappedRows.of(
+                design, cases, rows, equations.targets, unscaled, intercept=False
+            )
+            moved = expected_terms(equations, gapped) - gapped.x.columns(gapped.varying)
+            change[rows] = moved @ slopes[gapped.varying]
+    if crude := sorted(needed & cases.filled.keys() - modelled):
+        notes.append(
+            f"The fit has no imputation model for {listed('column', crude)}, so gaps there take "
+            "the study's mean or commonest level."
+        )
+    return change
 
 
 def _site_names(

@@ -49,6 +49,8 @@ class Inference:
     """The sums behind these."""
     intercept_se: float
     """Of a shared intercept where all covariates are zero, in the user's units."""
+    missing_share: Floats | None = None
+    """With imputation, the share of each term's variance that lies between the imputations."""
     extras: Mapping[int, Json] = field(default_factory=dict)
     """For some terms, keys of the record that replace Wald's or add to them."""
     site_intercepts: Mapping[str, tuple[float, float]] = field(default_factory=dict)
@@ -63,7 +65,7 @@ class Fit:
     beta: Floats
     support: Ints
     nuisance: Json = field(default_factory=dict)
-    """More fields of a `FitQuery`: the random intercepts' spread, and Firth's penalty."""
+    """More fields of a `FitQuery`: the random intercepts' spread, Firth's penalty, imputation."""
     prior: Prior = field(default_factory=Prior)
     """On the terms of the model that separate the outcome."""
     status: str = "converged"
@@ -77,6 +79,8 @@ class Fit:
     """Choices resolved along the way, in the user's units."""
     history: tuple[Json, ...] = ()
     """The progress of each round."""
+    imputation: Json | None = None
+    """For the record, with --impute."""
     path: tuple[Floats, ...] = ()
     """The paper's start, and its estimate after each step."""
 

@@ -10,6 +10,7 @@ from dissd.data.design.design import Design
 from dissd.families import Family
 from dissd.protocol.messages import Snapshot
 from dissd.protocol.options import Options
+from dissd.strategy.gaps import GapSurvey
 from dissd.strategy.study import Study
 from dissd.support.notices import Notice
 from dissd.support.types import Flags, Floats, Json
@@ -44,6 +45,10 @@ class Problem:
     """The sites' limit on the working set, if they have policies."""
     least_cell: int = 0
     """The smallest count that the sites' policies let a result show."""
+    least_gaps: int = 0
+    """The fewest rows by which they let the sums of an imputation differ."""
+    gaps: GapSurvey | None = None
+    """With --impute."""
     mean_weight: float = 1.0
     patients: int | None = None
     """The number of clusters, with --cluster."""

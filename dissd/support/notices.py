@@ -30,6 +30,8 @@ class Code(StrEnum):
     TIED_OUTCOME = auto()
     FEW_CLUSTERS = auto()
     UNFINISHED_STEPS = auto()
+    IMPUTATION = auto()
+    UNSETTLED = auto()
 
     BY_SITE = auto()
 

@@ -5,9 +5,10 @@ import numpy as np
 from dissd.client.site import Site
 from dissd.data.design.bases import Scale, State
 from dissd.data.design.design import Design
+from dissd.data.design.factors import Factor
 from dissd.data.survey.survey import describe_columns, describe_levels
 from dissd.data.tables import limits
-from dissd.data.tables.column import LEFT_OUT, UNUSABLE, Kind
+from dissd.data.tables.column import LEFT_OUT, UNUSABLE, Column, Kind
 from dissd.data.tables.conform import blank, problem
 from dissd.data.tables.names import closest, fold
 from dissd.data.tables.table import Table
@@ -52,6 +53,9 @@ def levels(site: Site, query: Levels) -> Reply:
     found: Json = {}
     for name in query.columns:
         codes = query.missing.get(name, [])
+        if query.may_be_absent and not table.lookup.matches(name):
+            found[name] = describe_levels(Column(Kind.EMPTY, np.zeros(0)))
+            continue
         column = blank(table.column(name), codes)
         if column.kind in UNUSABLE or (column.kind is Kind.UNCLEAR_GAP and not codes):
             _refuse_problem(table, name)
@@ -71,10 +75,12 @@ def learn(site: Site, query: Learn) -> Reply:
         transform = design.plan.transforms.get(code)
         if transform is None:
             raise InputError("the request names a transform that its design lacks")
-        x = cases.evaluate(code, transform.argument, rows)
+        names = Factor(code, transform.argument).columns
+        observed = rows & ~np.any([cases.lacks(name) for name in names], axis=0)
+        x = cases.evaluate(code, transform.argument, observed)
         state, basis = design.plan.learned.get(code, {}), transform.basis
         if part == "moments":
-            sums["rows"] = np.array(float(len(x)))
+            sums[query.rows_key(k)] = np.array(float(len(x)))
             wides[f"total{k}"], wides[f"squares{k}"] = _power_sums(x)
         elif part == "counts" and query.cuts and k < len(query.cuts):
             below = np.searchsorted(np.sort(x), query.cuts[k], side="right")

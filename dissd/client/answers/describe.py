@@ -38,6 +38,7 @@ def describe(site: Site, query: Describe) -> Reply:
         weight=len(rows.y) if rows.weights is None else rows.weights.sum(),
         clusters=len(rows.y) if rows.clusters is None else rows.clusters.max(initial=-1) + 1,
         sites_with_repeats=rows.clusters is None and _has_repeats(site.table, query.design),
+        shared_gaps=_shared_gaps(site, query) if query.incomplete else None,
     )
     return totals.to_reply(
         "total",
@@ -50,6 +51,12 @@ def describe(site: Site, query: Describe) -> Reply:
             "informs_slopes": informs,
         },
     )
+
+
+def _shared_gaps(site: Site, query: Describe) -> Floats:
+    cases = Design.from_text(query.design).cases(site.table)
+    gaps = np.array([cases.lacks(name) for name in query.incomplete or ()])[:, cases.labelled()]
+    return np.asarray(gaps.astype(np.float64) @ gaps.T)
 
 
 def _has_repeats(table: Table, design: str) -> bool:

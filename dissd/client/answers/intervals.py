@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dissd.client.answers.objective.building import firth_leverage, objective_of
+from dissd.client.answers.imputations import Mean
+from dissd.client.answers.objective.building import firth_leverage, objectives_of
 from dissd.client.answers.objective.objective import Local, Objective
 from dissd.client.answers.sandwich import Residuals, unbiased_residuals
 from dissd.client.answers.step import hessian_diagonal
@@ -16,7 +17,26 @@ from dissd.support.types import AnyArray, Floats, Json
 
 def intervals(site: Site, query: Intervals) -> Reply:
     """For each direction v, with u = x·v: Σψu, Σw u x and the variance of the first."""
-    objective = objective_of(site, query)
+    replies = [_of_one_table(objective, query) for objective in objectives_of(site, query)]
+    return _pooled(replies) if query.equations else replies[0]
+
+
+def _pooled(replies: list[Reply]) -> Reply:
+    """The means over the imputations, and each one's score for Rubin's rules."""
+    sums, own, weights = Mean(), Mean(), Mean()
+    for reply in replies:
+        sums.add(reply.sums)
+        own.add(reply.own)
+        weights.add(reply.row_weights)
+    key = "penalised_score" if "penalised_score" in replies[0].sums else "score"
+    scores, intercept = np.array([reply.sums[key] for reply in replies]), own.value
+    if intercept:
+        shifts, weight, _ = np.array([reply.own["intercept"] for reply in replies]).T
+        intercept["intercept"][2] += (1 + 1 / len(shifts)) * np.var(shifts, ddof=1) * weight[0] ** 2
+    return Reply(sums.value | {"scores": scores}, own=intercept, row_weights=weights.value)
+
+
+def _of_one_table(objective: Objective, query: Intervals) -> Reply:
     local, x = objective.at(query.beta, query.curvature), objective.rows.x
     leverage = firth_leverage(objective, query)
     residuals = _residuals(objective, local, query, leverage)

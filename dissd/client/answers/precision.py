@@ -1,5 +1,6 @@
 """Rows of Ω̂ from a site's own covariates, when the coordinator has no pool."""
 
+from dissd.client.answers.imputations import Imputations
 from dissd.client.site import Site
 from dissd.numerics.precision.rows import LEAST_POOL_ROWS, precision_rows, share_of
 from dissd.numerics.shifted import standardised_pool
@@ -11,7 +12,8 @@ from dissd.support.errors import RefusalError
 def precision(site: Site, query: Precision) -> Reply:
     usable = query.usable
     rows = site.rows(query.design)
-    pool = standardised_pool([rows.x, rows.unlabelled], *query.scaling[:, :-1])
+    parts = Imputations(site, query).pool() if query.equations else [rows.x, rows.unlabelled]
+    pool = standardised_pool(parts, *query.scaling[:, :-1])
     if len(pool) < LEAST_POOL_ROWS:
         raise RefusalError(f"it has fewer than {LEAST_POOL_ROWS} complete covariate rows")
     share = share_of(site.name, query.sharers, len(usable))

@@ -1,14 +1,16 @@
 """A site's sums in one round of the default method."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
-from dissd.client.answers.objective.building import firth_leverage, objective_of
+from dissd.client.answers.imputations import Imputations, Mean
+from dissd.client.answers.objective.building import firth_leverage, objective_of, objectives_of
 from dissd.client.answers.objective.objective import Local, Objective
 from dissd.client.answers.objective.random_intercept import RandomIntercept
 from dissd.client.site import Site
+from dissd.numerics.matrix.dense import Dense
 from dissd.numerics.matrix.matrix import Matrix
 from dissd.numerics.residual_scale import ladder_sums
 from dissd.protocol.messages import Reply
@@ -16,14 +18,67 @@ from dissd.protocol.queries.step import Step, StepTotals
 from dissd.support.types import Floats, Json
 
 
+@dataclass(frozen=True)
+class RowSums:
+    """The sums that involve no column, and each row's factors in those that do."""
+
+    scalars: Json
+    local: Local
+    factors: Floats
+    """For the gradient, then for each wanted column of the Hessian."""
+    sd_cross: Floats | None
+
+
 def step(site: Site, query: Step) -> Reply:
     """The loss, the gradient, Ĥ, Σψ² and the Hessian columns of the working set."""
+    if query.equations:
+        return _imputed_step(site, query)
     objective = objective_of(site, query)
-    x, y, beta = objective.rows.x, objective.rows.y, query.beta[0]
+    rows = _row_sums(objective, query)
+    return _reply(rows, _column_sums(objective.rows.x, objective, rows, query))
+
+
+def _imputed_step(site: Site, query: Step) -> Reply:
+    """Means over the imputations. A complete column meets only their mean factors, and so once."""
+    imputations, more = Imputations(site, query), {}
+    if query.refit != "no":
+        summing = imputations.sums(screen=query.refit == "screen")
+        more = {
+            "regressions": summing.flat,
+            "screening": summing.scores if summing.screen else None,
+        }
+    of_rows, of_imputed, gradients, low_ranks = Mean(), Mean(), [], []
+    for objective in objectives_of(site, query):
+        rows, x = _row_sums(objective, query), objective.rows.x
+        of_imputed.add(_column_sums(Dense(x.columns(query.imputed_terms)), objective, rows, query))
+        gradients.append(rows.factors[0] @ x.columns(query.reached))
+        per_row = {"psi": rows.local.psi, "weights": rows.local.curvature}
+        of_rows.add(rows.scalars | per_row | {"factors": rows.factors, "crossing": rows.sd_cross})
+        if rows.local.low_rank is not None:
+            low_ranks.append(rows.local.low_rank)
+    mean = of_rows.value
+    low_rank = np.vstack(low_ranks) / np.sqrt(len(low_ranks)) if low_ranks else None
+    local = replace(
+        rows.local, psi=mean.pop("psi"), curvature=mean.pop("weights"), low_rank=low_rank
+    )
+    factors, crossing = mean.pop("factors"), mean.pop("crossing", None)
+    rows = RowSums(mean, local, factors, crossing)
+    sums = _column_sums(objective.rows.x, objective, rows, query)
+    for name, value in of_imputed.value.items():
+        sums[name][..., query.imputed_terms] = value
+    return _reply(rows, sums | more | {"gradients": np.array(gradients)})
+
+
+def _reply(rows: RowSums, sums: Json) -> Reply:
+    return StepTotals(**rows.scalars, **sums).to_reply(row_weights=rows.local.row_weights)
+
+
+def _row_sums(objective: Objective, query: Step) -> RowSums:
+    beta = query.beta[0]
     local = objective.at(beta, "majoriser" if query.use_majoriser else "smooth")
     weights = curvature = local.curvature
     if query.use_majoriser:
-        curvature = objective.weighted(objective.loss.curvature(local.eta, y))
+        curvature = objective.weighted(objective.loss.curvature(local.eta, objective.rows.y))
 
     # The Hessian never holds the penalty: the difference would be a rare term's carriers alone.
     minimised, descent = objective, local
@@ -31,27 +86,34 @@ def step(site: Site, query: Step) -> Reply:
         minimised = objective.penalised(leverage)
         descent = minimised.at(beta)
     values = minimised.values(beta, descent)
-
-    # One product, and so one pass over the rows, gives the gradient and all the columns.
+    scalars = {
+        "loss": values.sum(),
+        "rise": (values - _previous_values(minimised, query)).sum(),
+        "psi_squares": _psi_squares(objective, local),
+        "curvature": curvature.sum(),
+        "weight": weights.sum(),
+        "weight_squares": float(weights @ weights),
+        "ladder": None if query.scale is None else _ladder(objective, local, query.scale),
+    }
+    if "sd_cross" in descent.extras:
+        scalars |= {name: descent.extras[name] for name in StepTotals.packed["random"]}
     factors = [descent.psi[None], local.hessian_times(objective.block[:, query.known :])]
-    products = x.left_product(np.concatenate(factors))
-    totals = StepTotals(
-        loss=values.sum(),
-        rise=(values - _previous_values(minimised, query)).sum(),
-        psi_squares=_psi_squares(objective, local),
-        curvature=curvature.sum(),
-        weight=weights.sum(),
-        weight_squares=float(weights @ weights),
-        gradient=products[0],
-        columns=products[1:],
-        diagonal=None if query.known else hessian_diagonal(x, local),
-        ladder=None if query.scale is None else _ladder(objective, local, query.scale),
-        fingerprint=_fingerprint(x) if query.first else None,
-        powers=_powers(x) if query.first and query.loss.has_link else None,
-        design_effect=_design_effect(objective, local) if query.design_effect else None,
-        **_random_intercept(x, descent),
-    )
-    return totals.to_reply(row_weights={"slope": descent.psi, "curvature": weights})
+    return RowSums(scalars, local, np.concatenate(factors), descent.extras.get("sd_cross"))
+
+
+def _column_sums(x: Matrix, objective: Objective, rows: RowSums, query: Step) -> Json:
+    """The last axis of each runs over the columns of `x`."""
+    # One product, and so one pass over the rows, gives the gradient and all the columns.
+    products, local = x.left_product(rows.factors), rows.local
+    return {
+        "gradient": products[0],
+        "columns": products[1:],
+        "diagonal": None if query.known else hessian_diagonal(x, local),
+        "fingerprint": _fingerprint(x) if query.first and x is objective.rows.x else None,
+        "powers": _powers(x) if query.first and query.loss.has_link else None,
+        "design_effect": _design_effect(x, objective, local) if query.design_effect else None,
+        "sd_cross": None if rows.sd_cross is None else x.left_product(rows.sd_cross),
+    }
 
 
 def hessian_diagonal(x: Matrix, local: Local) -> Floats:
@@ -76,19 +138,12 @@ def _ladder(objective: Objective, local: Local, scale: float) -> Floats:
     return ladder_sums(local.eta - objective.rows.y, scale, objective.rows.weights)
 
 
-def _design_effect(objective: Objective, local: Local) -> Floats:
-    x, clusters, psi = objective.rows.x, objective.rows.clusters, local.psi
+def _design_effect(x: Matrix, objective: Objective, local: Local) -> Floats:
+    clusters, psi = objective.rows.clusters, local.psi
     if local.low_rank is not None:
         x = x.centred(x.left_product(local.shares))
     variance = x.squares(psi**2) if clusters is None else x.cluster_squares(psi, clusters)
     return np.array([variance, x.squares(objective.unweighted(psi**2))])
-
-
-def _random_intercept(x: Matrix, local: Local) -> Json:
-    if "sd_cross" not in local.extras:
-        return {}
-    scalars = {name: local.extras[name] for name in StepTotals.packed["random"]}
-    return scalars | {"sd_cross": x.left_product(local.extras["sd_cross"])}
 
 
 def _powers(x: Matrix) -> Floats:

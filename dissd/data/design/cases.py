@@ -1,6 +1,7 @@
 """A table's rows under a plan: which are complete, and what each factor is worth in them."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -23,7 +24,7 @@ from dissd.data.tables.conform import (
     read_levels,
     read_numbers,
 )
-from dissd.data.tables.names import fold
+from dissd.data.tables.names import fold, label_of
 from dissd.data.tables.storage import (
     Nonzeros,
     Numbers,
@@ -55,6 +56,10 @@ class Cases:
         self.stored = self._read(columns, refuse)
         """One column for each name: numbers, or positions among its levels. NaN is a gap."""
         self._gap_places = gap_places(self.stored)
+        self.filled: dict[str, Flags] = {}
+        """With imputation, the rows in which a column has the plan's fill in place of a gap."""
+        if plan.imputable:
+            self._fill()
         self.complete: Flags = np.ones(len(table), bool)
         self.complete[self._gap_places[0]] = False
 
@@ -70,6 +75,27 @@ class Cases:
     @cached_property
     def _by_column(self) -> csc_array:
         return csc_array(self.stored)
+
+    def lacks(self, name: str) -> Flags:
+        """The rows in which a column is to be imputed."""
+        return self.filled[name] if name in self.filled else np.zeros(len(self.table), bool)
+
+    def holding(self, names: Sequence[str], values: Floats) -> "Cases":
+        """Other rows under the same plan, given as the `values` of some columns."""
+        other = copy(self)
+        other.position = {name: k for k, name in enumerate(names)}
+        other.stored = other.values = values
+        return other
+
+    def _fill(self) -> None:
+        (rows, columns), names = self._gap_places, list(self.position)
+        is_kept = np.array([name in self.plan.imputable for name in names])[columns]
+        self._gap_places = rows[~is_kept], columns[~is_kept]
+        if is_kept.any():
+            self.stored = values = np.asarray(self.stored)
+        for k in np.unique(columns[is_kept]).tolist():
+            self.filled[names[k]] = gaps = np.isnan(values[:, k])
+            values[gaps, k] = (self.plan.fills or {}).get(names[k], np.nan)
 
     def dropped(self) -> Floats:
         """The incomplete rows, each charged to the emptiest of the columns that it lacks."""
@@ -174,6 +200,10 @@ class Cases:
         entry = self._entry(name)
         if entry.type == "category":
             return self._column(name)[rows].astype(np.intp)
+        if name in self.plan.imputable:
+            numbers, at = np.unique(self._column(name)[rows], return_inverse=True)
+            levels = Levels(entry.levels, entry.aliases)
+            return np.array([levels.find(label_of(number)) for number in numbers], np.intp)[at]
         return read_levels(self.table, name, entry)[rows]
 
     def evaluate(self, name: str, node: Node, rows: Flags) -> Floats:
@@ -214,7 +244,7 @@ class Cases:
 
     def _read(self, columns: Sequence[str], refuse: tuple[str, ...]) -> Numbers:
         table, entries = self.table, self.plan.entries
-        own = _own_names(table, columns)
+        own = _own_names(table, columns, self.plan.imputable)
         sources = [
             -1 if name in entries else table.positions.get(found, -1)
             for name, found in zip(columns, own, strict=True)
@@ -246,6 +276,8 @@ class Cases:
         return values
 
     def _read_column(self, name: str, refuse: tuple[str, ...]) -> Floats:
+        if name in self.plan.imputable and not self.table.lookup.matches(name):
+            return np.full(len(self.table), np.nan)
         entry = self._entry(name)
         numbers = read_numbers(self.table, name, entry) if entry.type == "number" else None
         if numbers is not None and not entry.levels:
@@ -294,9 +326,14 @@ class Cases:
             )
 
 
-def _own_names(table: Table, columns: Sequence[str]) -> list[str]:
+def _own_names(table: Table, columns: Sequence[str], optional: frozenset[str]) -> list[str]:
     """The table's spelling of each name."""
-    own = [name if name in table.positions else table.find(name) for name in columns]
+    own = [
+        name
+        if name in table.positions or (name in optional and not table.lookup.matches(name))
+        else table.find(name)
+        for name in columns
+    ]
     if len(set(own)) < len(own):
         shared = next(name for name in own if own.count(name) > 1)
         twins = [name for name, found in zip(columns, own, strict=True) if found == shared]

@@ -36,6 +36,12 @@ class Block:
     parts: tuple[Part, ...]
 
     @property
+    def is_column(self) -> bool:
+        """Whether it is one column of numbers, as it stands."""
+        first = self.parts[0]
+        return len(self.parts) == 1 and first.levels is None and first.factor.column is not None
+
+    @property
     def names(self) -> Sequence[str]:
         if len(self.parts) == 1:
             return self.parts[0].names

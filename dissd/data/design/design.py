@@ -51,20 +51,19 @@ class Design:
         self.groups: dict[str, tuple[int, ...]] = {}
         """Each term of the formula, such as `cp` or `sex:age`, with its positions in `terms`."""
         self._computed: list[tuple[Block, slice]] = []
-        self._spans: list[tuple[Block, slice]] = []
+        self.spans: list[tuple[Block, slice]] = []
         position = {name: k for k, name in enumerate(self.columns)}
         sources: list[int] = []
         for block in blocks:
             span = slice(len(terms), len(terms) + len(block.names))
             terms += block.names
-            self._spans.append((block, span))
+            self.spans.append((block, span))
             self.groups[block.term] = (
                 *self.groups.get(block.term, ()),
                 *range(span.start, span.stop),
             )
-            first = block.parts[0]
-            if len(block.parts) == 1 and first.levels is None and first.factor.column is not None:
-                sources.append(position[first.factor.column])
+            if block.is_column:
+                sources.append(position[block.parts[0].factor.columns[0]])
             else:
                 sources += [0] * len(block.names)
                 self._computed.append((block, span))
@@ -104,10 +103,10 @@ class Design:
             for name, levels in self._levels.items()
         ]
         return Rows(
-            self._matrix(cases, labelled),
+            self.matrix(cases, labelled),
             cases.outcome(labelled),
             cases.offset(labelled),
-            self._matrix(cases, cases.complete & ~labelled),
+            self.matrix(cases, cases.complete & ~labelled),
             len(table),
             cases.dropped(),
             np.concatenate([np.zeros(0), *counts]),
@@ -127,7 +126,7 @@ class Design:
             return table.numbers, None, np.ones(len(table), bool)
         refuse = ("unknown", "unused") if unknown_levels == "error" else ()
         cases = Cases(self.plan, self.columns, table, refuse)
-        return self._matrix(cases, cases.complete), cases.offset(cases.complete), cases.complete
+        return self.matrix(cases, cases.complete), cases.offset(cases.complete), cases.complete
 
     def culprits(self, table: Table) -> list[str]:
         """The columns whose gaps or unknown levels cost a table rows, the costliest first."""
@@ -139,7 +138,7 @@ class Design:
 
         A column that only terms without weight use may have gaps, or be absent.
         """
-        spans = [(block, weights[span]) for block, span in self._spans if weights[span].any()]
+        spans = [(block, weights[span]) for block, span in self.spans if weights[span].any()]
         factors = [part.factor for block, _ in spans for part in block.parts]
         names = (name for f in [*factors, *self.plan.formula.offsets] for name in f.columns)
         cases = Cases(self.plan, tuple(dict.fromkeys(names)), table, ("unknown", "unused"))
@@ -238,7 +237,7 @@ class Design:
             return y if plan.event == "1" and ((y == 0) | (y == 1)).all() else None
         return None if plan.outcome_kind == "count" and (y < 0).any() else y
 
-    def _matrix(self, cases: Cases, rows: Flags) -> Numbers:
+    def matrix(self, cases: Cases, rows: Flags) -> Numbers:
         count = int(rows.sum())
         if count == 0:
             return np.zeros((0, len(self.terms)))

@@ -1,8 +1,9 @@
 """What the sites agree on before a fit, and its stored form."""
 
 import json
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +19,7 @@ from dissd.support.types import Json
 FORMAT = 1
 _KEYS = (
     *("format", "outcome", "kind", "intercept", "terms"),
-    *("event", "offsets", "columns", "unused", "learned", "weights", "cluster"),
+    *("event", "offsets", "columns", "unused", "learned", "weights", "cluster", "fills"),
 )
 _OUTCOME_KINDS = ("number", "binary", "count")
 
@@ -37,6 +38,17 @@ class Plan:
     """The column of sampling weights."""
     cluster: str | None = None
     """The column whose value, within a site, marks one patient's rows."""
+    fills: Mapping[str, float] | None = None
+    """With imputation, the value at which each column's gaps start: its mean or commonest level."""
+
+    @cached_property
+    def imputable(self) -> frozenset[str]:
+        """The columns in which a gap does not cost the row. No outcome or offset is imputed."""
+        if self.fills is None:
+            return frozenset()
+        fixed = [self.formula.outcome, *self.formula.offsets]
+        names = frozenset(name for factor in self.factors for name in factor.columns)
+        return names.difference(name for factor in fixed for name in factor.columns)
 
     @property
     def sampling_columns(self) -> tuple[str, ...]:
@@ -112,6 +124,7 @@ class Plan:
             "intercept": formula.intercept,
             "terms": terms,
             **{key: value for key, value in optional.items() if value},
+            **({} if self.fills is None else {"fills": self.fills}),
         }
         return json.dumps(values, separators=(",", ":"))
 
@@ -162,7 +175,12 @@ class Plan:
         formula = Formula(outcome, terms, values["intercept"], offsets)
         sampling = [values.get(key) for key in ("weights", "cluster")]
         _require(all(name is None or isinstance(name, str) for name in sampling))
-        return cls(formula, values["kind"], event, entries, unused, learned, *sampling)
+        plan = cls(formula, values["kind"], event, entries, unused, learned, *sampling)
+        if "fills" not in values:
+            return plan
+        fills = {name: float(value) for name, value in values["fills"].items()}
+        _require(all(map(math.isfinite, fills.values())))
+        return replace(plan, fills=fills)
 
 
 def _factor_json(factor: Factor) -> Any:

@@ -14,6 +14,8 @@ from dissd.support.wording import listed
 @dataclass
 class Selection:
     codebook: Codebook
+    imputes: bool = False
+    """Whether a column may be empty or absent at some sites."""
     survey: Survey = field(default_factory=lambda: Survey({}))
     """Empty until the sites are asked."""
     notices: list[str] = field(default_factory=list)
@@ -65,9 +67,10 @@ class Selection:
             raise InputError(f"column '{name}' is empty at every site; use another column")
         if empty := self._empty_at(kinds):
             fate = "have no outcome" if is_outcome else "are all dropped"
-            self.notices.append(
-                f"column '{name}' is empty at {listed('site', empty)}, whose rows {fate}"
-            )
+            if is_outcome or not self.imputes:
+                self.notices.append(
+                    f"column '{name}' is empty at {listed('site', empty)}, whose rows {fate}"
+                )
         text, numbers = sites_with(kinds, [Kind.CATEGORY]), sites_with(kinds, [Kind.NUMBER])
         zero_one = use == "event" and all(r.get("zero_one") for r in self.survey.info.values())
         if use == "numbers" or (zero_one and (numbers or not text)):
@@ -98,7 +101,7 @@ class Selection:
         if kinds.keys() <= {Kind.EMPTY, None}:
             return "are empty"
         empty = self._empty_at(kinds)
-        return f"are empty at {listed('site', empty)}" if empty else ""
+        return f"are empty at {listed('site', empty)}" if empty and not self.imputes else ""
 
     def _empty_at(self, kinds: Kinds) -> list[str]:
         sites = sites_with(kinds, [Kind.EMPTY])
@@ -113,6 +116,8 @@ class Selection:
         lacking = sites_with(kinds, [None])
         own = self.survey.info[lacking[0]]["columns"]
         close = closest(name, [other for other in own if None in self.survey.kinds(other)])
+        if self.imputes and not close:
+            return
         remedy = f"rename '{close}' there if it is the same" if close else "add it there"
         raise InputError(
             f"column '{name}' is absent at {listed('site', lacking)}; {remedy}, "

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+from dissd.data.design.design import Design
 from dissd.protocol.disclosure import Disclosure, Need
 from dissd.protocol.messages import Answer, Shape
 from dissd.protocol.payload import coordinator_only
@@ -54,6 +55,8 @@ class Levels(Query[Answer]):
     """For some columns, the codes that are gaps."""
     binary: str | None
     """The outcome, if it may have only two levels."""
+    may_be_absent: bool = False
+    """Whether a column that the site lacks counts as empty."""
 
     def read(self, answer: Answer) -> Answer:
         return answer
@@ -79,9 +82,13 @@ class Learn(DesignQuery[Mapping[str, Floats]]):
     """For `counts`: the values below which each transform's rows are counted."""
     basis_sizes: list[int] | None = coordinator_only(None)
 
+    def rows_key(self, k: int) -> str:
+        """With imputation each transform has its own rows: those in which it is observed."""
+        return f"rows{k}" if Design.from_text(self.design).plan.imputable else "rows"
+
     def sums(self) -> Mapping[str, Shape]:
         if self.part == "moments":
-            return {"rows": ()}
+            return {self.rows_key(k): () for k in range(len(self.transforms))}
         sizes = map(len, self.cuts) if self.cuts else self.basis_sizes or ()
         return {f"{self.part}{k}": (size,) for k, size in enumerate(sizes)}
 

@@ -41,6 +41,9 @@ class DescribeTotals(Totals):
     sites_with_repeats: float | None = None
     """Sites at which an identifier marks several rows, though the design has no clusters."""
 
+    shared_gaps: Floats | None = None
+    """For each pair of the `incomplete` columns, the rows that lack both."""
+
     # A site's policy adds these.
     limits: Floats | None = None
     apart: Floats | None = None
@@ -58,11 +61,13 @@ class Describe(DesignQuery[tuple[DescribeTotals, Mapping[str, Json]]]):
         contents="counts of rows, clusters and levels; the sum of any weights; whether an "
         "identifier repeats; for each column its sum, its sum of squares, and the "
         "number and summed squares of the values that differ from its median; and marks for its "
-        "policy's limits",
+        "policy's limits; with --impute, the rows that lack each pair of incomplete columns",
         extras="counts",
     )
 
     outcome_kind: Literal["number", "binary", "count"]
+    incomplete: list[str] | None = None
+    """The columns that are to be imputed."""
     governed: bool = coordinator_only(False)
     """Whether the sites have policies."""
 
@@ -74,6 +79,8 @@ class Describe(DesignQuery[tuple[DescribeTotals, Mapping[str, Json]]]):
             "dropped": (len(design.columns),),
             "levels": (design.level_slots,),
         }
+        if self.incomplete:
+            shapes["shared_gaps"] = (len(self.incomplete),) * 2
         if self.governed:
             shapes |= {"limits": limits.SHAPE, "apart": (len(design.terms) + 1,)}
         return shapes

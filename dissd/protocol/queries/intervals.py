@@ -53,6 +53,8 @@ class IntervalTotals(Totals):
     """With random intercepts, the part of `meat` that comes from them."""
     sd_cross: Floats | None = None
     """With random intercepts, the derivative of the score in their `site_sd`."""
+    scores: Floats | None = None
+    """Each imputation's score. The other sums are then means over the imputations."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +62,8 @@ class Intervals(FitQuery[tuple[IntervalTotals, OwnIntercepts]]):
     action = "query.intervals"
     disclosure = Disclosure(
         title="Scores and their variances",
-        contents="for each term a score, a curvature and a variance",
+        contents="for each term a score, a curvature and a variance; with --impute, each "
+        "imputation's score",
         sometimes_needs=(
             Need(
                 "non_smooth",
@@ -115,6 +118,8 @@ class Intervals(FitQuery[tuple[IntervalTotals, OwnIntercepts]]):
             shapes["own_information"] = (self.term_count,)
         if self.site_sd is not None:
             shapes |= dict.fromkeys(("between", "sd_cross"), (self.term_count,))
+        if self.equations:
+            shapes["scores"] = (self.equations.count, self.term_count)
         return shapes
 
     def read(self, answer: Answer) -> tuple[IntervalTotals, OwnIntercepts]:

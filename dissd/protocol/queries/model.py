@@ -4,8 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, TypeVar
 
+import numpy as np
+
+from dissd.data.design.design import Design
 from dissd.families import Loss
+from dissd.imputation.equations import Equations
+from dissd.imputation.gapped import terms_of
 from dissd.protocol.disclosure import Need
+from dissd.protocol.messages import MalformedError
 from dissd.protocol.query import Query
 from dissd.support.types import Floats, Ints
 
@@ -33,6 +39,29 @@ class ScaledQuery(DesignQuery[T]):
     """Centres and spreads, of the design's terms and then of the outcome."""
     mean_weight: float = 1.0
     """The study's mean sampling weight, by which each weight is divided."""
+    imputation: str | None = None
+    """With --impute, the chained equations' structure, as JSON text."""
+    imputation_draws: Floats | None = None
+    """Their coefficients, drawn once for each imputation."""
+
+    @cached_property
+    def equations(self) -> Equations | None:
+        if self.imputation is None or self.imputation_draws is None:
+            return None
+        equations = Equations.unpacked(self.imputation, self.imputation_draws)
+        names = {target.name for target in equations.targets}
+        imputable = Design.from_text(self.design).plan.imputable
+        if equations.term_count != self.term_count or not names <= imputable:
+            raise MalformedError("its imputation models are not those of its design")
+        return equations
+
+    @cached_property
+    def imputed_terms(self) -> Ints:
+        """The terms that differ between imputations."""
+        if self.equations is None:
+            return np.zeros(0, np.int64)
+        names = {target.name for target in self.equations.targets}
+        return terms_of(Design.from_text(self.design), names) + (self.intercept == "shared")
 
     @property
     def term_count(self) -> int:

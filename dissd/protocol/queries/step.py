@@ -2,15 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import cached_property
+from typing import ClassVar, Literal
 
+import numpy as np
+
+from dissd.imputation.sums import sums_size
 from dissd.numerics.residual_scale import RUNGS
 from dissd.protocol.disclosure import Disclosure
 from dissd.protocol.messages import Answer, Shape
 from dissd.protocol.payload import sent_as
 from dissd.protocol.queries.model import FitQuery
 from dissd.protocol.query import Totals
-from dissd.support.types import Floats
+from dissd.support.types import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,14 @@ class StepTotals(Totals):
     design_effect: Floats | None = None
     """The variance of each term's gradient under the weights and clusters, and without them."""
 
+    # With imputation, the sums above are means over the imputations
+    gradients: Floats | None = None
+    """Each imputation's gradient in the `reached` terms."""
+    regressions: Floats | None = None
+    """The chained equations' sums; see `imputation.sums`."""
+    screening: Floats | None = None
+    """Each equation's residual times each term and each feature."""
+
     # With random intercepts
     sd_gradient: float | None = None
     sd_curvature: float | None = None
@@ -67,8 +79,10 @@ class Step(FitQuery[StepTotals]):
         "set, smooth counts of residuals, and two checksums that find copied columns; under a "
         "link, the sums of each term's first four powers; with "
         "weights or clusters, the gradient's variance; with random intercepts, the same "
-        "derivatives for their spread, and the square of its own intercept",
-        hessian_terms=("terms",),
+        "derivatives for their spread, and the square of its own intercept; with --impute, each "
+        "imputation's gradient, and for each incomplete column the gradients, Hessian and "
+        "residual products of its regression, over the rows that have it",
+        hessian_terms=("reached",),
     )
 
     use_majoriser: bool = sent_as("far")
@@ -81,6 +95,15 @@ class Step(FitQuery[StepTotals]):
     """The coefficients, and in a second row those of the previous round."""
     previous_site_sd: float | None = None
     design_effect: bool = False
+    refit: Literal["no", "yes", "screen"] = "no"
+    """Whether the chained equations want their sums, and with them a search for predictors."""
+
+    @cached_property
+    def reached(self) -> Ints:
+        """The terms whose products with all others the reply may hold."""
+        if self.equations is None:
+            return self.terms
+        return np.concatenate([self.terms, np.setdiff1d(self.imputed_terms, self.terms)])
 
     def sums(self) -> Mapping[str, Shape]:
         shapes: dict[str, Shape] = {
@@ -100,6 +123,13 @@ class Step(FitQuery[StepTotals]):
             shapes["design_effect"] = (2, self.term_count)
         if self.site_sd is not None:
             shapes |= {"random": (5,), "sd_cross": (self.term_count,)}
+        if equations := self.equations:
+            shapes["gradients"] = (equations.count, len(self.reached))
+            if self.refit != "no":
+                shapes["regressions"] = (sums_size(equations),)
+            if self.refit == "screen":
+                features = len(equations.regressions)
+                shapes["screening"] = (features, self.term_count + features)
         return shapes
 
     def read(self, answer: Answer) -> StepTotals:

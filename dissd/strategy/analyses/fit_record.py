@@ -9,6 +9,7 @@ from dissd import __version__
 from dissd.numerics.wald import COLUMNS, adjusted, numbers, wald, wald_row
 from dissd.results.record import FORMAT, site_term
 from dissd.strategy.fit import Fit, Inference
+from dissd.strategy.inference.rubin import fraction_missing
 from dissd.strategy.methods.bandwidths import resolved_widths
 from dissd.strategy.prepare.describe import site_dropped
 from dissd.strategy.problem import Problem
@@ -47,6 +48,7 @@ def result_record(problem: Problem, fit: Fit, notices: list[Notice]) -> Json:
         "n": problem.rows,
         **{key: count for key, count in counts.items() if count is not None},
         **quality,
+        **({"imputation": fit.imputation} if fit.imputation else {}),
         "warnings": [notice.text for notice in notices],
         "notices": [{"code": code.value, "text": text} for code, text in notices],
         "settings": options.to_json() | resolved | study.settings,
@@ -99,6 +101,10 @@ def _terms(problem: Problem, fit: Fit, inference: Inference) -> list[Json]:
         "selected": selected.tolist(),
         "coefficient": coefficient.tolist(),
     }
+    if options.impute:
+        share = inference.missing_share
+        fraction = 0 * se if share is None else fraction_missing(share, inference.df) + 0 * se
+        columns["fraction_missing"] = numbers(fraction)
     terms = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     for position, keys in extras.items():
         terms[position] |= keys

@@ -10,6 +10,7 @@ from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
 from dissd.protocol.queries.intervals import Intervals, IntervalTotals
 from dissd.strategy.fit import Directions, Fit, Inference
+from dissd.strategy.inference import rubin
 from dissd.strategy.inference.cautions import few_clusters, overdispersion
 from dissd.strategy.problem import Problem
 from dissd.support.errors import FederationError, InputError
@@ -40,6 +41,10 @@ def infer(problem: Problem, fit: Fit, directions: Directions, wanted: Ints) -> P
     if totals.sd_cross is not None:
         drift = totals.sd_cross * np.sqrt(directions.site_sd_variance / factor)
         meat, joint_meat = meat + drift**2, joint_meat + np.outer(drift[joint], drift[joint])
+    between = None if totals.scores is None else rubin.deviations(totals.scores)
+    if between is not None:
+        meat = meat + (between**2).sum(axis=0) / factor
+        joint_meat = joint_meat + between[:, joint].T @ between[:, joint] / factor
     estimate, variance = fit.beta - score / information, factor * meat / information**2
     if problem.select == "all":
         bread = _inverse(problem, ratio * totals.cross)
@@ -48,10 +53,17 @@ def infer(problem: Problem, fit: Fit, directions: Directions, wanted: Ints) -> P
         bread = np.diag(1 / information[joint])
     covariance = factor * bread @ joint_meat @ bread.T
     variance[joint] = np.diag(covariance)
+    dfs, share = _degrees_of_freedom(problem, fit, totals, joint, min(df, density_df)), None
+    if between is not None:
+        moves = between / information
+        moves[:, joint] = between[:, joint] @ bread.T
+        share = _missing_share(problem, fit, moves, variance, joint, covariance)
+        dfs = rubin.degrees_of_freedom(np.minimum(dfs, 1e9), share, len(between))
     inference = Inference(
         estimate=estimate,
         se=np.sqrt(np.maximum(variance, 0.0)),
-        df=_degrees_of_freedom(problem, fit, totals, joint, min(df, density_df)),
+        df=dfs,
+        missing_share=share,
         joint=joint,
         covariance=covariance,
         totals=sent,
@@ -66,6 +78,17 @@ def infer(problem: Problem, fit: Fit, directions: Directions, wanted: Ints) -> P
     )
     fit = replace(fit, inference=inference, reasons={**fit.reasons, **reasons})
     return fit.noting(*few_clusters(problem), *overdispersion(problem, fit, totals))
+
+
+def _missing_share(
+    problem: Problem, fit: Fit, moves: Floats, variance: Floats, joint: Ints, covariance: Floats
+) -> Floats:
+    """`moves` are the imputations' deviations. The intercept is where all covariates are zero."""
+    between, variance = (moves**2).sum(axis=0), variance.copy()
+    if problem.first_slope:
+        between[0] = ((moves[:, fit.support] @ problem.origin[fit.support]) ** 2).sum()
+        variance[0] = (_intercept_se(problem, fit, joint, covariance) / problem.outcome_spread) ** 2
+    return np.asarray(np.clip(between / np.maximum(variance, 1e-300), 0.0, 1.0))
 
 
 def _with_prior(

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
+from dissd.imputation.gapped import terms_of
 from dissd.numerics.saddlepoint import Cumulants, Lines
 from dissd.numerics.shapes import Shapes
 from dissd.protocol.messages import Procedure
@@ -68,9 +69,20 @@ def with_likelihoods(
     query, scale = _query(problem, fit, directions, shapes, terms)
     totals = yield from query.ask(f"the likelihoods of rare terms: {len(terms)}")
     lines = _lines(problem, inference, totals, terms, scale)
+    if inference.missing_share is not None:
+        lines = replace(lines, dispersion=lines.dispersion * _cost_of_gaps(inference, terms))
     found = Likelihoods(terms, lines, fit.beta[terms], shapes.gap[terms])
     counts = _counts(problem, totals, shapes, terms)
     return replace(fit, inference=_replaced(problem, inference, found, query.fitted, counts)), found
+
+
+def _cost_of_gaps(inference: Inference, terms: Ints) -> Floats:
+    """What multiplies the variance of the first imputation's lines, with Student's t for few."""
+    assert inference.missing_share is not None
+    assert inference.totals.scores is not None
+    share = np.minimum(inference.missing_share[terms], 0.99)
+    df = (len(inference.totals.scores) - 1) / np.maximum(share, 1e-4) ** 2
+    return np.asarray((stdtrit(df, 0.975) / ndtri(0.975)) ** 2 / (1 - share))
 
 
 def _are_rare(problem: Problem, inference: Inference, shapes: Shapes, in_model: Flags) -> Flags:
@@ -104,10 +116,10 @@ def _query(
     outside = (abs(omega) @ diags_array(reach) > 1).nonzero()
     inside = np.nonzero(np.abs(correction.T) * reach[directions.block] > 1)
     partners = np.hstack([outside, (inside[0], directions.block[inside[1]])]).astype(np.int64)
-    random = {key: fit.nuisance[key] for key in ("site_sd", "dispersion") if key in fit.nuisance}
+    unpenalised = {key: value for key, value in fit.nuisance.items() if not key.startswith("firth")}
     query = Likelihood(
         **problem.frame,
-        **random,
+        **unpenalised,
         loss=fit.loss,
         terms=directions.block,
         site_is_cluster=problem.options.se == "cluster",
@@ -202,6 +214,8 @@ def _replaced(
 def _counts(problem: Problem, totals: LikelihoodTotals, shapes: Shapes, terms: Ints) -> list[Json]:
     """A two-valued term's carriers and their events, unless a policy rules out so small a cell."""
     found: list[Json] = []
+    imputed = terms_of(problem.design, problem.gaps.columns if problem.gaps else ())
+    is_known = ~np.isin(np.arange(problem.term_count) - problem.first_slope, imputed)
     for term, carriers, events in zip(
         terms, totals.carriers.round(), totals.events.round(), strict=True
     ):
@@ -211,7 +225,7 @@ def _counts(problem: Problem, totals: LikelihoodTotals, shapes: Shapes, terms: I
             else [carriers, events]
         )
         is_shown = shapes.is_binary[term] and not any(0 < n < problem.least_cell for n in cells)
-        if is_shown and shapes.skewness[term] >= 0:
+        if is_shown and is_known[term] and shapes.skewness[term] >= 0:
             found.append({"carriers": int(carriers), "events": int(events)})
         else:
             found.append({})

@@ -62,7 +62,10 @@ def array_design(options: Options, tables: Mapping[str, Table]) -> Design | None
             return None
         if options.outcome_kind == "binary" and not ((y == 0) | (y == 1) | np.isnan(y)).all():
             return None
-    return _array_design(len(names), options.intercept, options.outcome_kind) if names else None
+    if not names:
+        return None
+    design = _array_design(len(names), options.intercept, options.outcome_kind)
+    return Design(replace(design.plan, fills={})) if options.impute else design
 
 
 @lru_cache(maxsize=16)
@@ -87,7 +90,7 @@ class _Agreement:
         self.sampling = [name and tidy(name) for name in (options.weights, options.cluster)]
         """The columns of weights and of clusters, which are no candidates."""
         self.removed += filter(None, self.sampling)
-        self.selection = Selection(codebook)
+        self.selection = Selection(codebook, imputes=bool(options.impute))
         self.notices = self.selection.notices
         self.entries: dict[str, Entry] = {}
 
@@ -120,6 +123,7 @@ class _Agreement:
             {},
             weights,
             cluster,
+            {} if self.options.impute else None,
         )
 
     def _ask_for_columns(self, unlisted: list[str], everything: bool) -> Procedure[None]:
@@ -186,6 +190,7 @@ class _Agreement:
             columns=names,
             missing={n: list(self.entries[n].missing) for n in names if self.entries[n].missing},
             binary=outcome.column if self.is_binary else None,
+            may_be_absent=bool(self.options.impute),
         )
         info = yield from _ask(query, "levels", f"the levels of {quoted(names)}")
         identifiers = []

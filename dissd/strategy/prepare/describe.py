@@ -11,6 +11,7 @@ from dissd.protocol.limits import StudyLimits
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import RUNTIMES, Options
 from dissd.protocol.queries.describe import Describe, DescribeTotals
+from dissd.strategy.gaps import survey_gaps
 from dissd.strategy.prepare.small_cells import within_limits
 from dissd.strategy.problem import INTERCEPT, Problem
 from dissd.strategy.study import Study
@@ -29,9 +30,16 @@ _LEAST_UNSCALED = 1e-10
 
 def describe(study: Study, design: Design) -> Procedure[Problem]:
     notices: list[Notice] = []
+    gaps = None
+    if study.options.impute:
+        design, gaps, notices = yield from survey_gaps(design)
     while True:
-        kind = study.options.family.outcome_kind
-        query = Describe(design=design.text, outcome_kind=kind, governed=study.governed)
+        query = Describe(
+            design=design.text,
+            outcome_kind=study.options.family.outcome_kind,
+            incomplete=list(gaps.columns) if gaps and gaps.columns else None,
+            governed=study.governed,
+        )
         totals, infos = yield from query.ask("counting rows and standardising")
         _check_own_counts(design, infos)
         accounting = _accounting(design, totals)
@@ -41,8 +49,12 @@ def describe(study: Study, design: Design) -> Procedure[Problem]:
         design = pruned
         notices += coded(Code.EMPTY_LEVEL, said)
     problem = _problem(study, design, totals, infos, accounting)
+    if gaps:
+        problem = dataclasses.replace(
+            problem, gaps=dataclasses.replace(gaps, shared=totals.shared_gaps)
+        )
     _check_memory(problem)
-    notices += _lost_rows(design, accounting, infos)
+    notices += _lost_rows(problem, infos)
     if totals.sites_with_repeats:
         notices.append(Notice(Code.REPEATED_PATIENTS, _repeats(round(totals.sites_with_repeats))))
     if study.options.random_intercepts and (problem.clusters < 2 or not design.intercept):
@@ -73,7 +85,7 @@ def _accounting(design: Design, totals: DescribeTotals) -> Json:
         cause = f"empty cells in {_worst(dropped)}" if dropped else "no value for the outcome"
         raise InputError(
             f"no site has a complete row with the outcome '{design.outcome}', because of {cause}; "
-            "fill the gaps or leave those columns out"
+            "use --impute 20, fill the gaps or leave those columns out"
         )
     return {"rows": rows, "rows_used": used, "rows_unlabelled": unlabelled, "dropped": dropped}
 
@@ -155,9 +167,12 @@ def _forced_terms(problem: Problem) -> Flags:
         forced[problem.positions(name)] = True
     needed = int((forced & problem.usable).sum()) + problem.absorbed
     if problem.rows <= max(needed, 1):
+        remedy = "use --select sparse, or keep fewer terms"
+        if problem.accounting["dropped"] and not problem.options.impute:
+            remedy = f"keep the rows with gaps by --impute 20, {remedy}"
         raise InputError(
             f"{counted(problem.rows, 'complete row')} cannot estimate "
-            f"{counted(needed, 'coefficient')}; use --select sparse, or keep fewer terms"
+            f"{counted(needed, 'coefficient')}; {remedy}"
         )
     return forced
 
@@ -200,23 +215,25 @@ def site_dropped(design: Design, info: Json) -> dict[str, int] | None:
     return {design.columns[position]: count for position, count in info["dropped"]}
 
 
-def _lost_rows(design: Design, accounting: Json, infos: Mapping[str, Json]) -> list[Notice]:
-    told = {
-        f"site '{site}'": (info["rows"], dropped)
+def _lost_rows(problem: Problem, infos: Mapping[str, Json]) -> list[Notice]:
+    design, notices = problem.design, []
+    rows, dropped = problem.accounting["rows"], problem.accounting["dropped"]
+    hit = [
+        site
         for site, info in infos.items()
-        if (dropped := site_dropped(design, info)) is not None
-    }
-    if len(told) < len(infos):
-        told["the study"] = (accounting["rows"], accounting["dropped"])
-    warnings = [
-        f"Complete cases lose {lost:,} of the {counted(rows, 'row')} of {who}, "
-        f"to empty cells in {_worst(dropped)}."
-        for who, (rows, dropped) in told.items()
-        if (lost := sum(dropped.values())) > _LARGE_LOSS_OF_ROWS * rows
+        if sum((site_dropped(design, info) or {}).values())
+        > _LARGE_LOSS_OF_ROWS * info.get("rows", 0)
     ]
-    if len(warnings) > 8:
-        warnings[8:] = [f"{len(warnings) - 8} more sites lose over a fifth of their rows."]
-    notices = coded(Code.LOST_ROWS, warnings)
+    if hit or sum(dropped.values()) > _LARGE_LOSS_OF_ROWS * rows:
+        where = (
+            f", and over a fifth at {listed('site', hit, 3)}" if 0 < len(hit) < len(infos) else ""
+        )
+        remedy = "An offset is never imputed." if problem.gaps else "--impute 20 uses them."
+        text = (
+            f"Complete cases lose {sum(dropped.values()):,} of the {counted(rows, 'row')}{where}, "
+            f"to empty cells in {_worst(dropped)}. {remedy}"
+        )
+        notices.append(Notice(Code.LOST_ROWS, text))
     if idle := [site for site, info in infos.items() if info.get("rows_used") == 0]:
         text = (
             f"No complete row with the outcome '{design.outcome}' comes from "

@@ -20,6 +20,7 @@ _PASSES = 3
 """Each pass narrows the search for a quantile by the number of cuts."""
 
 _States = dict[str, dict[str, list[float]]]
+_Rows = dict[str, int]
 _Moments = dict[str, tuple[float, float]]
 
 
@@ -32,7 +33,9 @@ def learn(plan: Plan) -> Procedure[Plan]:
     for code, transform in plan.transforms.items():
         basis, (mean, spread) = transform.basis, moments[code]
         if isinstance(basis, Scale):
-            scale = spread * math.sqrt(rows / (rows - basis.ddof)) if basis.rescale else 1.0
+            scale = (
+                spread * math.sqrt(rows[code] / (rows[code] - basis.ddof)) if basis.rescale else 1.0
+            )
             states[code] = {"centre": [mean * basis.centre], "scale": [scale]}
         elif isinstance(basis, Polynomial):
             states[code] = {"centre": [mean], "scale": [spread]}
@@ -44,24 +47,25 @@ def learn(plan: Plan) -> Procedure[Plan]:
     return plan
 
 
-def _moments(plan: Plan) -> Procedure[tuple[int, _Moments]]:
-    codes = list(plan.transforms)
-    sums = yield from Learn(design=plan.to_text(), part="moments", transforms=codes).ask(_LABEL)
-    rows, moments = round(float(sums["rows"])), {}
-    if rows < 2:
-        raise InputError(
-            f"too few rows are complete to compute {codes[0]}; see what is missing with dissd check"
-        )
-    for k, code in enumerate(codes):
+def _moments(plan: Plan) -> Procedure[tuple[_Rows, _Moments]]:
+    query = Learn(design=plan.to_text(), part="moments", transforms=list(plan.transforms))
+    sums = yield from query.ask(_LABEL)
+    rows, moments = {}, {}
+    for k, code in enumerate(query.transforms):
+        rows[code] = count = round(float(sums[query.rows_key(k)]))
+        if count < 2:
+            raise InputError(
+                f"too few rows are complete to compute {code}; see what is missing with dissd check"
+            )
         totals = sums[f"total{k}"], sums[f"squares{k}"]
-        mean, variance = (float(v[0]) for v in double_double.mean_and_variance(rows, *totals))
+        mean, variance = (float(v[0]) for v in double_double.mean_and_variance(count, *totals))
         moments[code] = mean, math.sqrt(variance) if variance > (1e-14 * mean) ** 2 else 0.0
     return rows, moments
 
 
-def _knots(plan: Plan, rows: int, moments: _Moments) -> Procedure[dict[str, list[float]]]:
+def _knots(plan: Plan, rows: _Rows, moments: _Moments) -> Procedure[dict[str, list[float]]]:
     searches = {
-        code: _Search(transform.basis, rows, *moments[code])
+        code: _Search(transform.basis, rows[code], *moments[code])
         for code, transform in plan.transforms.items()
         if isinstance(transform.basis, Spline) and None in transform.basis.knots
     }
@@ -75,7 +79,7 @@ def _knots(plan: Plan, rows: int, moments: _Moments) -> Procedure[dict[str, list
 
 
 def _finish_bases(
-    plan: Plan, rows: int, states: Mapping[str, dict[str, list[float]]]
+    plan: Plan, rows: _Rows, states: Mapping[str, dict[str, list[float]]]
 ) -> Procedure[None]:
     bases = {
         code: basis
@@ -93,7 +97,7 @@ def _finish_bases(
     for k, (code, basis) in enumerate(bases.items()):
         totals = sums[f"basis{k}"]
         if isinstance(basis, Spline):
-            states[code]["means"] = (totals / rows).tolist()
+            states[code]["means"] = (totals / rows[code]).tolist()
             continue
         try:
             states[code]["weights"] = basis.weights(totals)

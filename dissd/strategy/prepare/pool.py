@@ -6,6 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
+from dissd.data.design.cases import Cases
+from dissd.data.tables.table import Table
+from dissd.imputation.equations import Equations
+from dissd.imputation.gapped import GappedRows
+from dissd.imputation.noise import RandomNoise
+from dissd.imputation.pool import completed_pool
 from dissd.numerics.precision.rows import LEAST_POOL_ROWS, placed, precision_rows, share_of
 from dissd.numerics.shifted import Pool, standardised_pool, varying_columns
 from dissd.protocol.messages import Answer, Procedure
@@ -13,7 +19,7 @@ from dissd.protocol.queries.precision import Precision
 from dissd.strategy.problem import Problem
 from dissd.support.errors import FederationError, InputError
 from dissd.support.notices import Code, Notice, coded
-from dissd.support.types import AnyArray, Ints, Json
+from dissd.support.types import AnyArray, Floats, Ints, Json
 from dissd.support.wording import counted, listed
 
 
@@ -26,15 +32,18 @@ class PoolPrecision:
     notices: list[Notice]
 
 
-def estimate_precision(problem: Problem) -> Procedure[PoolPrecision]:
+def estimate_precision(
+    problem: Problem, equations: Equations | None = None
+) -> Procedure[PoolPrecision]:
+    """`equations` complete the pool's rows, with --impute."""
     said: list[str] = []
     usable = np.flatnonzero(problem.usable[problem.first_slope :])
-    pool = _own_pool(problem, said)
+    pool = _own_pool(problem, equations, said)
     found: tuple[csr_array, Json] | None = None
     if pool is not None and len(usable):
         found = _at_coordinator(problem, pool, usable, said)
     elif len(usable):
-        found = yield from _at_sites(problem, usable)
+        found = yield from _at_sites(problem, usable, equations)
     if found is None:
         found = csr_array(diags_array(np.ones(len(usable)))), {"source": "none"}
         if len(usable) > 1:
@@ -56,7 +65,7 @@ def estimate_precision(problem: Problem) -> Procedure[PoolPrecision]:
     return PoolPrecision(omega, facts, coded(Code.POOL, said))
 
 
-def _own_pool(problem: Problem, said: list[str]) -> Pool | None:
+def _own_pool(problem: Problem, equations: Equations | None, said: list[str]) -> Pool | None:
     parts = []
     for table in problem.study.pool:
         try:
@@ -64,7 +73,7 @@ def _own_pool(problem: Problem, said: list[str]) -> Pool | None:
         except InputError as error:
             where = f"the pool ({table.source})" if table.source else "the pool"
             raise InputError(f"{where}: {error.message}", private=error.private) from None
-        parts.append(x)
+        parts.append(_completed(problem, equations, table) if equations and len(x) else x)
         if table is problem.study.pool[0] and len(x) < 0.8 * len(complete):
             said.append(
                 f"Only {len(x):,} of the {counted(len(complete), 'unlabelled row')} are used; the "
@@ -78,6 +87,16 @@ def _own_pool(problem: Problem, said: list[str]) -> Pool | None:
             )
         return None
     return standardised_pool(parts, *problem.scaling[:, :-1])
+
+
+def _completed(problem: Problem, equations: Equations, table: Table) -> Floats:
+    design, scaling = problem.design, problem.scaling[:, :-1]
+    cases = Cases(design.plan, design.columns, table, ())
+    shared = problem.intercept == "shared"
+    rows = GappedRows.of(
+        design, cases, cases.complete, equations.targets, scaling, intercept=shared
+    )
+    return completed_pool(equations, rows, RandomNoise(equations.seed))
 
 
 def _at_coordinator(
@@ -96,7 +115,9 @@ def _at_coordinator(
     return found.omega, {"source": "coordinator", **facts}
 
 
-def _at_sites(problem: Problem, usable: Ints) -> Procedure[tuple[csr_array, Json] | None]:
+def _at_sites(
+    problem: Problem, usable: Ints, equations: Equations | None
+) -> Procedure[tuple[csr_array, Json] | None]:
     """Ask the likeliest sites, and share the rows out again among those that do not refuse."""
     options, master = problem.options, problem.master
     refused: set[str] = set()
@@ -104,6 +125,7 @@ def _at_sites(problem: Problem, usable: Ints) -> Procedure[tuple[csr_array, Json
     while sharers:
         query = Precision(
             **problem.frame,
+            **(equations.first().fields if equations else {}),
             method="paper" if options.method == "paper" else "default",
             penalty=options.penalty,
             sharers=sharers,

@@ -1,12 +1,14 @@
 """The objective that a request describes."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from dissd.client.answers.imputations import completed_rows
 from dissd.client.answers.objective.objective import Objective, OwnIntercept
 from dissd.client.answers.objective.random_intercept import RandomIntercept
-from dissd.client.answers.rows import Scaled, scaled_rows
+from dissd.client.answers.rows import Scaled
 from dissd.client.site import Site
 from dissd.numerics.matrix.dense import Dense
 from dissd.protocol.queries.model import FitQuery
@@ -14,8 +16,17 @@ from dissd.support.types import Floats
 
 
 def objective_of(site: Site, query: FitQuery[Any]) -> Objective:
-    """Without any penalty."""
-    rows, loss = scaled_rows(site, query), query.loss
+    """Without any penalty. With imputation, that of the first completed table."""
+    return next(objectives_of(site, query))
+
+
+def objectives_of(site: Site, query: FitQuery[Any]) -> Iterator[Objective]:
+    """One for each imputation. Each is valid until the next is made."""
+    return (_objective(rows, query) for rows in completed_rows(site, query))
+
+
+def _objective(rows: Scaled, query: FitQuery[Any]) -> Objective:
+    loss = query.loss
     if query.intercept == "site" and not loss.has_finite_intercept(rows.y):
         # An infinite intercept fits these rows perfectly whatever the slopes are.
         rows = Scaled(Dense(np.zeros((0, rows.x.shape[1]))), rows.y[:0])

@@ -8,9 +8,10 @@ import numpy as np
 from dissd.families import Loss
 from dissd.numerics.bfgs import bfgs_update
 from dissd.numerics.newton import is_flattening
+from dissd.strategy.impute.chains import Chains
 from dissd.strategy.methods import bandwidths
 from dissd.strategy.methods.default import firth, guards, selection, tuning
-from dissd.strategy.methods.default.quadratic import Submodel
+from dissd.strategy.methods.default.quadratic import Submodel, allowing_for_gaps
 from dissd.strategy.methods.default.random_intercepts import Spread
 from dissd.strategy.methods.default.rare_steps import RareSteps
 from dissd.strategy.methods.default.sums import Sums
@@ -46,6 +47,8 @@ class Iterate:
     loss: Loss
     spread: Spread | None
     """Of the random intercepts."""
+    chains: Chains | None = None
+    """Of imputations."""
     rare: RareSteps | None = None
     penalty: Json = field(default_factory=dict)
     """Firth's, as it was at the last step."""
@@ -60,7 +63,7 @@ class Iterate:
     """Steps, each with its change in the gradient."""
 
     @classmethod
-    def start(cls, problem: Problem) -> "Iterate":
+    def start(cls, problem: Problem, chains: Chains | None) -> "Iterate":
         beta = problem.intercept_alone()
         working_set = np.flatnonzero(problem.forced & problem.usable)
         use_majoriser = problem.options.is_robust
@@ -75,13 +78,28 @@ class Iterate:
             use_majoriser=use_majoriser,
             scale=scale,
             loss=loss,
+            chains=chains,
             spread=Spread() if problem.options.random_intercepts else None,
         )
 
     @property
     def nuisance(self) -> Json:
         """The fields of a `FitQuery` that, with the loss, define the objective."""
-        return self.penalty | (self.spread.fields if self.spread else {})
+        parts = (part.fields for part in (self.spread, self.chains) if part)
+        return {key: value for fields in (self.penalty, *parts) for key, value in fields.items()}
+
+    @property
+    def is_imputing(self) -> bool:
+        """Whether the rows themselves still change from round to round."""
+        return self.chains is not None and not self.chains.is_frozen
+
+    def sweep(self, sums: Sums) -> None:
+        """Redraw the imputations, and forget what held for the old ones alone."""
+        assert self.chains is not None
+        self.chains.sweep(sums.totals, self.beta, self.scale)
+        self.last = None
+        self.secants.clear()
+        self.flips[np.setdiff1d(np.arange(len(self.flips)), self.prior.terms)] = 0
 
     def runaway_codes(self, step: NewtonStep) -> Ints:
         """Two-valued terms that are running to infinity, which they show early."""
@@ -117,6 +135,11 @@ class Iterate:
         if self.rare is not None and problem.select == "sparse" and self.rare.growth.any():
             working_model = Submodel(sums, live, target, dispersion)
             sums = replace(sums, overstatement=self.rare.overstatement(self.beta, working_model))
+        if self.chains is not None:
+            model = Submodel(
+                sums, live[np.isin(working_set[live], self.support)], target, dispersion
+            )
+            sums = allowing_for_gaps(model, self.chains.imputed_terms)
         stays = (problem.forced | (self.flips >= tuning.MOST_FLIPS))[working_set[live]]
         levels = np.where(stays, 0.0, selection.threshold(problem.term_count))
         kept = live[
@@ -181,6 +204,12 @@ class Iterate:
         return not (
             was_far or has_rescaled or lacked_penalty or (self.loss.has_link and has_changed)
         )
+
+    @property
+    def round_fields(self) -> Json:
+        """The `nuisance`, with the fields that only a `Step` has."""
+        spread = {"previous_site_sd": self.spread.previous_sd} if self.spread else {}
+        return self.nuisance | spread | ({"refit": self.chains.refit} if self.chains else {})
 
     def is_flattening(self, sums: Sums) -> bool:
         """Whether the Hessian fell along the last step, as it does under separation."""

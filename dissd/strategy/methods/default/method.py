@@ -1,13 +1,17 @@
 """The default method from start to end: the rounds, the sparse model, then the intervals."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
+from dissd.protocol.queries.gaps import Gaps
 from dissd.protocol.queries.likelihood import Likelihood
 from dissd.protocol.queries.precision import Precision
 from dissd.protocol.queries.step import Step
 from dissd.strategy.fit import Fit
+from dissd.strategy.impute.account import cautions, imputation_record
+from dissd.strategy.impute.chains import start_chains
 from dissd.strategy.inference.intervals import infer
 from dissd.strategy.inference.rare_terms import with_likelihoods
 from dissd.strategy.inference.selection import with_selective_intervals
@@ -20,6 +24,8 @@ from dissd.support.types import Ints
 
 class DefaultMethod:
     def planned(self, options: Options, *, has_pool: bool) -> Iterator[Planned]:
+        if options.impute:
+            yield Planned(Gaps.outline())
         yield Planned(Step.outline())
         if options.family.loss_type.has_link:
             yield Planned(Likelihood.outline(site_is_cluster=options.se == "cluster"))
@@ -37,7 +43,11 @@ class DefaultMethod:
             yield "--master had no effect, as --sharded shares the precision matrix out."
 
     def fit(self, problem: Problem, joint: Ints) -> Procedure[Fit]:
-        fit, directions = yield from run_rounds(problem)
+        problem, chains = start_chains(problem)
+        fit, directions = yield from run_rounds(problem, chains)
+        if problem.gaps is not None:
+            fit = replace(fit, imputation=imputation_record(problem, chains))
+            fit = fit.noting(*cautions(problem, chains)) if chains else fit
         if directions is None:
             return fit
         fit = yield from infer(problem, fit, directions, joint)

@@ -1,10 +1,11 @@
 """The quadratic model of the loss that one round's sums give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from dissd.strategy.inference import rubin
 from dissd.strategy.methods.default.sums import Sums
 from dissd.support.types import Floats, Ints
 
@@ -75,3 +76,17 @@ class Submodel:
         shared = self.loadings**2 / np.abs(np.diag(self.inverse))[:, None]
         shared[:, self.terms] = 0.0
         return np.asarray(np.sqrt(shared / (shared + self.unexplained)))
+
+
+def allowing_for_gaps(model: Submodel, imputed: Ints) -> Sums:
+    """The sums, with each score's variance between the imputations, given the model."""
+    sums = model.sums
+    assert sums.totals.gradients is not None
+    reached = np.concatenate([sums.working_set, np.setdiff1d(imputed, sums.working_set)])
+    deviations = rubin.deviations(sums.totals.gradients)
+    own = deviations[:, model.positions]
+    scores = (deviations - own @ model.loadings[:, reached]) / np.sqrt(model.unexplained[reached])
+    scores[:, model.positions] = own @ model.inverse / np.sqrt(np.abs(np.diag(model.inverse)))
+    between = np.zeros(len(sums.gradient))
+    between[reached] = (scores**2).sum(axis=0) / model.dispersion
+    return replace(sums, between=between)

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from dissd.protocol.messages import Procedure
 from dissd.strategy.fit import Directions, Fit
+from dissd.strategy.impute.chains import POOL_SWEEP, Chains
 from dissd.strategy.methods.default import coverage_warnings, guards, tuning
 from dissd.strategy.methods.default.conclusion import conclude
 from dissd.strategy.methods.default.iterate import Iterate
@@ -21,9 +22,9 @@ from dissd.support.notices import Code
 from dissd.support.types import Json
 
 
-def run_rounds(problem: Problem) -> Procedure[tuple[Fit, Directions | None]]:
+def run_rounds(problem: Problem, chains: Chains | None) -> Procedure[tuple[Fit, Directions | None]]:
     """The sparse model and, if it is valid, the directions in which to debias it."""
-    state, options = Iterate.start(problem), problem.options
+    state, options = Iterate.start(problem, chains), problem.options
     pool = PoolPrecision(csr_array((problem.term_count, problem.term_count)), {}, [])
     history: list[Json] = []
 
@@ -31,7 +32,10 @@ def run_rounds(problem: Problem) -> Procedure[tuple[Fit, Directions | None]]:
         fit = Fit(loss=state.loss, beta=state.beta, support=state.support, reasons=problem.reasons)
         return _completed(fit, pool, history)
 
+    pool_round, sums = 1 + POOL_SWEEP * bool(chains), None
     for number in range(1, options.max_rounds + 1):
+        if sums is not None and state.is_imputing:
+            state.sweep(sums)
         sums = yield from ask_sums(
             problem,
             state.loss,
@@ -42,15 +46,14 @@ def run_rounds(problem: Problem) -> Procedure[tuple[Fit, Directions | None]]:
             use_majoriser=state.use_majoriser,
             scale=state.scale,
             known=state.last if state.loss.is_quadratic and not state.spread else None,
-            nuisance=state.nuisance
-            | ({"previous_site_sd": state.spread.previous_sd} if state.spread else {}),
+            nuisance=state.round_fields,
         )
         if number == 1:
             problem = guards.rule_out_terms(problem, sums)
-            if problem.select == "sparse":
-                pool = yield from estimate_precision(problem)
             state.rare = RareSteps.of(problem, state.loss, sums)
             squares = sums.diagonal / sums.weight  # The first round's weights are nearly even.
+        if number == pool_round and problem.select == "sparse":
+            pool = yield from estimate_precision(problem, chains.equations if chains else None)
         if problem.select == "sparse" and options.is_robust and not state.use_majoriser:
             sums = sums.with_least_diagonal(tuning.LEAST_CURVATURE * sums.weight * squares)
         sums = sums.with_prior(state.prior, state.beta, state.previous)
@@ -77,7 +80,7 @@ def run_rounds(problem: Problem) -> Procedure[tuple[Fit, Directions | None]]:
             state.give_prior(codes)
             continue
         is_short = step.moved < _tolerance(problem, state, number, trusted=trusted)
-        if is_steady and is_short and not (admission.urgent or flattening):
+        if is_steady and is_short and not (admission.urgent or flattening or state.is_imputing):
             fit, directions = conclude(
                 problem, loss, step.beta, step.model, step.working_model, pool.omega
             )
@@ -121,7 +124,8 @@ def _tolerance(problem: Problem, state: Iterate, number: int, *, trusted: bool) 
     """The longest step, in standard errors, after which the rounds may stop."""
     if problem.select == "all":
         patient = tuning.FIRTH_STEPS[number > tuning.FIRTH_PATIENCE]
-        return patient if state.penalty else problem.family.tolerance
+        tolerance = patient if state.penalty else problem.family.tolerance
+        return max(tolerance, tuning.IMPUTED_STEP) if state.chains else tolerance
     if not trusted or state.spread:
         return tuning.SHORT_LAST_STEP
     # The step is taken, and the error that it leaves shrinks as its square over √rows.

@@ -39,11 +39,13 @@ class Sums:
     """As they came."""
     overstatement: Floats | float = 1.0
     """By how much the quadratic model overstates each term's evidence."""
+    between: Floats | float = 0.0
+    """Each term's variance between imputations, over that of independent complete rows."""
 
     @cached_property
     def inflation(self) -> Floats:
         """What multiplies the dispersion when a term is judged."""
-        return self.design_effect * self.overstatement
+        return self.design_effect * self.overstatement + self.between
 
     @cached_property
     def design_effect(self) -> Floats:

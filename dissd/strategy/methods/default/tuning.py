@@ -107,3 +107,6 @@ NET_FADES_AT = 3.0
 CLEAR_OF_THRESHOLD = 2.0
 TOLERATED_BIAS = 0.4
 """It takes a 95% interval down to 93%."""
+
+IMPUTED_STEP = 0.02
+"""With imputation a fit of all terms ends at this step, far below the noise of the draws."""

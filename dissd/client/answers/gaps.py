@@ -1,0 +1,48 @@
+"""A site's counts and moments of what it has observed."""
+
+import numpy as np
+
+from dissd.client.site import Site
+from dissd.data.design.design import Design
+from dissd.imputation.scales import scales_of
+from dissd.numerics import double_double
+from dissd.protocol.messages import Reply
+from dissd.protocol.queries.gaps import Gaps, GapTotals
+from dissd.support.errors import InputError
+
+_LARGEST_VALUE = 1e100
+
+
+def gaps(site: Site, query: Gaps) -> Reply:
+    design = Design.from_text(query.design)
+    cases, scales = design.cases(site.table), scales_of(design.plan)
+    rows = cases.labelled()
+    counts, wide = np.zeros((3, len(design.columns))), np.zeros((2, 2, len(design.columns)))
+    levels = []
+    for k, name in enumerate(design.columns):
+        observed = rows & ~cases.lacks(name)
+        values = cases.values[observed, k]
+        counts[:, k] = len(values), ((values != 0) & (values != 1)).any(), rows.any() > len(values)
+        if (entry := design.plan.entries.get(name)) and entry.levels:
+            positions = cases.level_positions(name, observed)
+            levels.append(np.bincount(positions, minlength=len(entry.levels)))
+        values = scales[name].forward(values) if name in scales else values
+        if not (np.abs(values) < _LARGEST_VALUE).all():
+            raise InputError(
+                f"column '{name}' has a huge value, or one that its transform leaves undefined, "
+                "as the log of zero is; correct the cell or change the transform"
+            )
+        pivot = values[:1] if len(values) else np.zeros(1)
+        apart = values - pivot
+        moments = np.array([[apart.sum()], [apart @ apart]])
+        wide[:, :, k : k + 1] = double_double.power_sums(len(values), pivot, *moments)
+    return GapTotals(
+        rows=rows.sum(),
+        rows_unlabelled=(cases.complete & ~rows).sum(),
+        observed=counts[0],
+        not_binary=counts[1],
+        sites_without=counts[2],
+        levels=np.concatenate([np.zeros(0), *levels]),
+        total=wide[0],
+        squares=wide[1],
+    ).to_reply("total", "squares")

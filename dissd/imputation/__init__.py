@@ -1,0 +1,1 @@
+"""Chained equations: how rows with gaps are completed, and the sums that fit the equations."""

@@ -1,0 +1,76 @@
+"""What a row's outcome says of one of its columns, as a single predictor of that column.
+
+A linear or binary outcome enters as it is. A count enters as its log ratio to the count expected
+without the column, and under a robust loss the residual without the column is clipped.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dissd.imputation.equations import Equations
+from dissd.imputation.gapped import GappedRows
+from dissd.support.types import Floats, Ints
+
+_PRIOR_COUNT = 10.0
+_CLIP = 3.0
+_LARGEST_PREDICTOR = 30.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of labelled rows, on the study's scale."""
+
+    y: Floats
+    offset: Floats | float = 0.0
+    weights: Floats | None = None
+    clusters: Ints | None = None
+
+
+class Evidence:
+    def __init__(
+        self, equations: Equations, rows: GappedRows, outcome: Outcome | None, model: Floats
+    ) -> None:
+        """`model` is a row of `Equations.outcome_model`."""
+        self.y = np.zeros(len(rows)) if outcome is None else outcome.y
+        self.kind = "outcome" if outcome is None else equations.evidence
+        if outcome is None or self.kind == "outcome":
+            return
+        beta, (baseline, scale) = model[:-2].copy(), model[-2:]
+        self.slopes = rows.effects @ beta[rows.varying]
+        beta[rows.varying] = 0.0
+        self.base = rows.x.right_product(beta[:, None])[:, 0] + outcome.offset + baseline
+        self.base += self._site_shift(self.base + rows.features @ self.slopes)
+        self.others = np.tile(self.slopes, (len(self.slopes), 1))
+        """For each feature, the slopes without those of its own column."""
+        for own in equations.features:
+            self.others[own, own] = 0.0
+        self.widths = np.sqrt(scale**2 + ((self.slopes - self.others) ** 2).sum(axis=1))
+
+    def at(self, rows: Ints, features: Floats, feature: int) -> Floats:
+        """For one feature at some rows, given all rows by features by imputations."""
+        if self.kind == "outcome":
+            return self.y[rows, None]
+        active = np.flatnonzero(self.others[feature])
+        eta = self.others[feature, active] @ features[rows[:, None], active] + self.base[rows, None]
+        return self._form(self.y[rows, None], eta, self.widths[feature])
+
+    def everywhere(self, features: Floats) -> Floats:
+        """Imputations by rows by features, given the same, or an array that broadcasts to it."""
+        if self.kind == "outcome":
+            return self.y[None, :, None]
+        eta = features @ self.others.T + self.base[:, None]
+        return self._form(self.y[:, None], eta, self.widths)
+
+    def _form(self, y: Floats, eta: Floats, width: Floats) -> Floats:
+        if self.kind == "count":
+            expected = np.exp(np.minimum(eta, _LARGEST_PREDICTOR))
+            return np.asarray(np.log((y + _PRIOR_COUNT) / (expected + _PRIOR_COUNT)))
+        return np.asarray(np.clip((y - eta) / width, -_CLIP, _CLIP))
+
+    def _site_shift(self, eta: Floats) -> float:
+        """A site's own baseline, shrunk where it has little to go on."""
+        if self.kind == "count":
+            expected = np.exp(np.minimum(eta, _LARGEST_PREDICTOR)).sum()
+            return float(np.log((self.y.sum() + _PRIOR_COUNT) / (expected + _PRIOR_COUNT)))
+        return float(np.median(self.y - eta)) * len(eta) / (len(eta) + 10) if len(eta) else 0.0

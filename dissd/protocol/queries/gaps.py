@@ -1,0 +1,59 @@
+"""The first request of a study with imputation: what is observed of each column."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from dissd.data.design.design import Design
+from dissd.protocol.disclosure import Disclosure
+from dissd.protocol.messages import Answer, Shape
+from dissd.protocol.queries.model import DesignQuery
+from dissd.protocol.query import Totals
+from dissd.support.types import Floats
+
+
+@dataclass(frozen=True)
+class GapTotals(Totals):
+    """Over the labelled rows, for each of the design's columns."""
+
+    packed: ClassVar = {
+        "counts": ("rows", "rows_unlabelled"),
+        "columns": ("observed", "not_binary", "sites_without"),
+    }
+
+    rows: float
+    rows_unlabelled: float
+    observed: Floats
+    not_binary: Floats
+    """The sites at which it holds a value other than 0 and 1."""
+    sites_without: Floats
+    """The sites that have rows, but no value of it."""
+    levels: Floats
+    total: Floats
+    """Wide sums of the observed values, on the scale on which they are imputed."""
+    squares: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gaps(DesignQuery[GapTotals]):
+    action = "query.gaps"
+    disclosure = Disclosure(
+        title="Gaps and observed values",
+        contents="with --impute, for each column the count, sum and squares of its observed "
+        "values, the counts of its levels, and whether it is binary or wholly missing",
+        rows="cases",
+    )
+
+    def sums(self) -> Mapping[str, Shape]:
+        design = Design.from_text(self.design)
+        return {
+            "counts": (2,),
+            "columns": (len(design.columns), 3),
+            "levels": (design.level_slots,),
+        }
+
+    def wide_sums(self) -> Mapping[str, Shape]:
+        return dict.fromkeys(("total", "squares"), (len(Design.from_text(self.design).columns),))
+
+    def read(self, answer: Answer) -> GapTotals:
+        return GapTotals.from_sums(answer.totals)
