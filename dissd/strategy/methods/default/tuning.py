@@ -79,8 +79,6 @@ FEW_NEAR_MISSES, MANY_NEAR_MISSES, MOST_NEAR_MISSES = 3, 10, 20
 for a family that hides weak effects."""
 NEAR_MISS_TAIL = 0.16
 """With few terms, at most this share on each side counts."""
-ENOUGH_OUTSIDERS = 50
-"""So many terms outside the working set show by how much the dispersion is too large."""
 SEARCHING_ROUNDS = 3
 """After each of these first rounds, any newcomer is worth another round."""
 

@@ -85,8 +85,8 @@ class Search:
 
     def other_neighbours(self) -> Ints:
         """The weaker neighbours of the model's terms, then those of the near misses."""
-        is_near = self.model.z[self.working_model.terms] >= self.near_miss_level
-        priorities = self.group_scores() * is_near
+        z = self.model.z[self.working_model.terms]
+        priorities = z * (z >= self.near_miss_level)
         priorities[self.in_model] = 2 * threshold(self.problem.term_count)
         return self._neighbours(priorities, self.model.sums.least_correlation)
 
@@ -109,20 +109,7 @@ class Search:
         z = model.z[model.terms[~problem.forced[model.terms]]]
         is_clear = len(z) > 0 and z.min() > 2 * threshold(problem.term_count)
         expected = tuning.FEW_NEAR_MISSES if is_clear else self.many_near_misses
-        level = -float(ndtri(min(expected / (2 * problem.term_count), tuning.NEAR_MISS_TAIL)))
-        if self.outside.sum() < tuning.ENOUGH_OUTSIDERS:
-            return level
-        # The dispersion was measured before the step, so it is too large. The outsiders show by
-        # how much.
-        return level * float(np.clip(_MEDIAN_TO_SD * np.median(model.z[self.outside]), 0.5, 1.0))
-
-    def group_scores(self) -> Floats:
-        """A score for each term of the working set together with its neighbours."""
-        linked = self.correlations >= self.model.sums.least_correlation
-        crowd = np.maximum(linked.sum(axis=1) / tuning.NEIGHBOURS_AT_ONCE, 1)
-        own = self.model.z[self.working_model.terms] ** 2
-        squares = own + linked @ (self.working_model.z**2 - 1) / np.sqrt(crowd)
-        return np.asarray(np.sqrt(np.maximum(squares, 1.0)))
+        return -float(ndtri(min(expected / (2 * problem.term_count), tuning.NEAR_MISS_TAIL)))
 
     def _neighbours(self, priorities: Floats, least: float) -> Ints:
         """Each term's closest outsider and those as close within chance, best first."""
