@@ -73,6 +73,8 @@ class Selection:
                 )
         text, numbers = sites_with(kinds, [Kind.CATEGORY]), sites_with(kinds, [Kind.NUMBER])
         zero_one = use == "event" and all(r.get("zero_one") for r in self.survey.info.values())
+        if use == "numbers" and text:
+            self.notices.append(f"column '{name}' is a category, but its codes serve as numbers")
         if use == "numbers" or (zero_one and (numbers or not text)):
             return Entry()
         if text and numbers and use != "labels":
