@@ -88,6 +88,7 @@ class Session:
         The checkpoints last until the end, so that a resumed study asks nothing twice.
         """
         analyses, finished = self.file.analyses, []
+        runner = _in_sequence(runner)
         if len(analyses) > 1:
             finished.append(self.checkpoint("_rows"))
             details = {"checkpoint": finished[-1], "more": True, "is_essential": True}
@@ -124,6 +125,25 @@ class Session:
         with suppress(OSError):  # It is only for show.
             draft.write_text(json.dumps({"study": name, **progress}))
             draft.replace(self.file.state / PROGRESS)
+
+
+def _in_sequence(runner: Runner) -> Runner:
+    """A new run ends any unfinished one at the sites, so those after it start afresh too."""
+    has_begun_anew = False
+
+    def run(study: Study, progress: Progress | None, analysis: strategy.Analysis) -> Json:
+        nonlocal has_begun_anew
+        assert isinstance(study, SignedStudy)
+        assert study.checkpoint is not None
+        if has_begun_anew:
+            study.checkpoint.clear()
+        saved = study.checkpoint.run if study.checkpoint.keys else None
+        try:
+            return runner(study, progress, analysis)
+        finally:
+            has_begun_anew = study.checkpoint.run != saved
+
+    return run
 
 
 def _deliver(analysis: Analysis, record: Json, folder: Path | None, as_json: bool) -> None:

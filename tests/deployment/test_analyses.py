@@ -69,10 +69,11 @@ def test_each_analysis_has_its_own_result_here_and_at_each_site(clinics, tmp_pat
 
 def test_a_refused_analysis_does_not_cost_the_others(clinics, tmp_path):
     study = clinics()
-    edit(study.study, analyses={"first": {"se": "cluster"}, "second": {}})
+    edit(study.study, analyses={"first": {"se": "cluster"}, "adjusted": {}})
     sites = study.join_all()
+    assert study.serve(prepare=die_in_the_second_analysis).wait() == -9
     assert "analysis 'first': site 'north'" in failure(study.serve("--out", tmp_path / "out"), 2)
-    assert [path.name for path in (tmp_path / "out").iterdir()] == ["second"]
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["adjusted"]
     assert [site.wait() for site in sites] == [2] * 3
 
 

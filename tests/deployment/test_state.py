@@ -20,9 +20,15 @@ from rehearsing import (
     wait_for,
 )
 
+import dissd
 from benchmarks.spying import note_secrets, noted_secrets, residue
 from dissd.client.governance.ledger import Ledger
-from dissd.client.site_file import load_site_file
+from dissd.client.site_app import SiteContext, hosted_app
+from dissd.client.site_file import hospital, load_site_file
+from dissd.server.grids.local import LocalGrid
+from dissd.server.session import Session
+from dissd.server.study_file import load_study_file
+from dissd.strategy.strategy import run_analysis
 
 STOPPED = Path(__file__).parents[1] / "fixtures" / "deployment-1-stopped" / "sites" / "west"
 
@@ -48,6 +54,17 @@ def test_no_key_and_no_residual_stays_on_disk(ending, clinics, tmp_path):
     assert len(secrets) >= 3
     assert residue(study.folder.rglob("*"), secrets) == []
     assert residue([notes], secrets) == [notes]
+
+
+def test_sites_that_open_anew_for_each_message_as_on_a_supernode(clinics, tmp_path, local_answer):
+    study = clinics()
+    edit(study.study, analyses={"one": {}, "two": {"formula": "y ~ age"}})
+    nodes = [SiteContext(hospital(study.site(name)), k) for k, name in enumerate(study.names, 2)]
+    with Session(load_study_file(study.study), "flower").open() as session:
+        session.run(partial(run_analysis, LocalGrid(hosted_app, nodes)), tmp_path / "out", False)
+    assert gap(dissd.load(tmp_path / "out" / "one").to_dict(), local_answer) < 1e-8
+    with closing(load_site_file(study.site("west")).ledger()) as ledger:
+        assert (ledger.run, ledger.masking_key, ledger.last_reply()) == (None, None, None)
 
 
 def test_a_supernodes_key_goes_with_its_run(tmp_path):
