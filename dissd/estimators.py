@@ -22,7 +22,6 @@ from dissd.support.errors import FitWarning, InputError, NoAnswerError
 from dissd.support.types import AnyArray, Floats
 from dissd.support.wording import counted
 
-_CHECKS = {"dtype": np.float64, "accept_sparse": "csr"}
 _TRACE = 1e-9
 _EXACT = "y is an exact function of X, so there is no noise to give intervals, and result_ is None."
 _SEPARATED = (
@@ -35,13 +34,18 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     coef_: Floats
     intercept_: float | Floats
 
+    @property
+    def _checks(self) -> dict[str, Any]:
+        finite = "allow-nan" if self.impute else True
+        return {"dtype": np.float64, "accept_sparse": "csr", "ensure_all_finite": finite}
+
     def _fit(
         self, X: Floats, y: Floats, sites: Any, X_unlabelled: Any, weights: Any, **fixed: Any
     ) -> Result:
         options = self.get_params() | fixed
         options["intercept"] = options.pop("fit_intercept")
         if X_unlabelled is not None:
-            pool = validate_data(self, X_unlabelled, reset=False, **_CHECKS)
+            pool = validate_data(self, X_unlabelled, reset=False, **self._checks)
             options["unlabelled"] = self._named(pool)
         if weights is not None:
             weights = _check_sample_weight(weights, X, ensure_non_negative=True)
@@ -86,12 +90,17 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = bool(self.impute)
         return tags
 
     def _linear(self, X: Any) -> Floats:
         check_is_fitted(self, "coef_")
-        X = validate_data(self, X, reset=False, **_CHECKS)
-        return np.asarray(X @ self.coef_.ravel() + self.intercept_)
+        X = validate_data(self, X, reset=False, **self._checks)
+        slopes = X @ self.coef_.ravel()
+        if self.impute and self.result_ is not None and np.isnan(slopes).any():
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                slopes = self.result_.predict(self._named(X), scale="slopes")
+        return np.asarray(slopes + self.intercept_)
 
 
 class DISSDRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
@@ -116,6 +125,7 @@ class DISSDRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         fit_intercept: bool = True,
         select: str = "auto",
         keep: Sequence[str] = (),
+        impute: int | None = None,
         method: str = "default",
         penalty: float | None = None,
         max_rounds: int = 50,
@@ -132,6 +142,7 @@ class DISSDRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         self.fit_intercept = fit_intercept
         self.select = select
         self.keep = keep
+        self.impute = impute
         self.method = method
         self.penalty = penalty
         self.max_rounds = max_rounds
@@ -148,7 +159,7 @@ class DISSDRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         if self._outcome_kind() == "binary":
             raise InputError(f"for the {self.loss} loss, use DISSDClassifier")
         _check_alignment(X, sites=sites, sample_weight=sample_weight)
-        X, y = validate_data(self, X, y, **_CHECKS, y_numeric=True, ensure_min_samples=2)
+        X, y = validate_data(self, X, y, **self._checks, y_numeric=True, ensure_min_samples=2)
         y = y.astype(np.float64)
         self.result_: Result | None
         try:
@@ -214,6 +225,7 @@ class DISSDClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         fit_intercept: bool = True,
         select: str = "auto",
         keep: Sequence[str] = (),
+        impute: int | None = None,
         method: str = "default",
         penalty: float | None = None,
         max_rounds: int = 50,
@@ -226,6 +238,7 @@ class DISSDClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         self.fit_intercept = fit_intercept
         self.select = select
         self.keep = keep
+        self.impute = impute
         self.method = method
         self.penalty = penalty
         self.max_rounds = max_rounds
@@ -240,7 +253,7 @@ class DISSDClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     ) -> Self:
         """Fit to rows whose `sites` label says who holds them. Without it they are one site's."""
         _check_alignment(X, sites=sites, sample_weight=sample_weight)
-        X, y = validate_data(self, X, y, **_CHECKS, ensure_min_samples=2)
+        X, y = validate_data(self, X, y, **self._checks, ensure_min_samples=2)
         check_classification_targets(y)
         if type_of_target(y) != "binary":
             raise InputError("Only binary classification is supported; y has more classes")

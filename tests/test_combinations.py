@@ -20,6 +20,7 @@ OPTIONS = {
     "random_intercepts": True,
     "site_intercepts": True,
     "select": "sparse",
+    "impute": 5,
 }
 
 
@@ -27,6 +28,8 @@ OPTIONS = {
 @pytest.mark.parametrize("loss", LOSSES)
 def test_two_options_under_secure_sums_and_the_default_policy(loss, pair):
     frame = clinic(loss, rows=900).assign(w=np.arange(900) % 3 + 1.0, patient=np.arange(900) // 4)
+    if "impute" in pair:
+        frame.loc[np.random.default_rng(0).random(900) < 0.2, "dose"] = np.nan
     options = (
         MODEL
         | {"loss": loss, "test": "ward", "keep": "dose"}
@@ -46,7 +49,8 @@ def test_two_options_under_secure_sums_and_the_default_policy(loss, pair):
         {"terms": [t for t in r["terms"] if "site[" not in t["name"]]}
         for r in (governed, free.to_dict())
     ]
-    assert gap(*slopes) < (0.1 if "select" in pair else 1e-6)  # Their pools differ a little.
+    # Their pools differ a little, and hospitals draw imputations from secrets of their own.
+    assert gap(*slopes) < (1.5 if "impute" in pair else 0.1 if "select" in pair else 1e-6)
 
 
 def test_the_docs_list_what_is_refused():

@@ -39,6 +39,7 @@ _WALD = dict.fromkeys(("estimate", "se", "ci_low", "ci_high", "p_value"), _NUMBE
 _OWN_FIT = {"term": str, "site": str, **_WALD, "rows?": _COUNT, "weight?": _NUMBER}
 _EXTRAS = {
     "interval?": str,
+    "fraction_missing?": _NUMBER,
     **dict.fromkeys(("carriers?", "events?"), int),
     **dict.fromkeys(("selective_low?", "selective_high?"), float),
 }
@@ -51,6 +52,13 @@ _RECORD = {
     "events?": int,
     "clusters?": int,
     "site_sd?": float,
+    "imputation?": {
+        "imputations": int,
+        "sweeps": int,
+        "settled": bool,
+        "columns": [{"name": str, "gaps": int, "share": float, "model": str, "predictors": [str]}],
+        "equations?": {"structure": str, "numbers": [float]},
+    },
     "version": str,
     "warnings": [str],
     "notices?": [{"code": str, "text": str}],

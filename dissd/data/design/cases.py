@@ -24,7 +24,7 @@ from dissd.data.tables.conform import (
     read_levels,
     read_numbers,
 )
-from dissd.data.tables.names import fold, label_of
+from dissd.data.tables.names import fold, label_of, number_of
 from dissd.data.tables.storage import (
     Nonzeros,
     Numbers,
@@ -95,7 +95,12 @@ class Cases:
             self.stored = values = np.asarray(self.stored)
         for k in np.unique(columns[is_kept]).tolist():
             self.filled[names[k]] = gaps = np.isnan(values[:, k])
-            values[gaps, k] = (self.plan.fills or {}).get(names[k], np.nan)
+            values[gaps, k] = (self.plan.fills or {}).get(names[k], self._placeholder(names[k]))
+
+    def _placeholder(self, name: str) -> float:
+        """A valid value, until the study has agreed on the fills."""
+        entry = self._entry(name)
+        return 0.0 if entry.type == "category" else number_of((*entry.levels, "1")[0]) or 0.0
 
     def dropped(self) -> Floats:
         """The incomplete rows, each charged to the emptiest of the columns that it lacks."""

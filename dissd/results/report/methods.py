@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from dissd.results.report import digits
+from dissd.results.report import digits, gaps
 from dissd.results.report.findings import Findings
 from dissd.support.wording import counted, listed, quoted, shorten
 
@@ -71,12 +71,15 @@ def _sites(found: Findings) -> str:
 def _rows(found: Findings) -> Iterator[str]:
     totals = found.record["accounting"]
     if dropped := sum(totals["dropped"].values()):
+        kind = "" if "imputation" in found.record else "The analysis used complete cases: "
         yield (
-            f"The analysis used complete cases: {dropped:,} of {counted(totals['rows'], 'row')} "
+            f"{kind}{dropped:,} of {counted(totals['rows'], 'row')} "
             f"({dropped / max(totals['rows'], 1):.1%}) lacked a covariate and were left out."
         )
+    yield from gaps.sentences(found)
     if unlabelled := totals["rows_unlabelled"]:
-        yield f"The outcome was missing in {counted(unlabelled, 'otherwise complete row')}."
+        noun = "row" if "imputation" in found.record else "otherwise complete row"
+        yield f"The outcome was missing in {counted(unlabelled, noun)}."
 
 
 def _selection(found: Findings) -> Iterator[str]:
@@ -94,7 +97,11 @@ def _selection(found: Findings) -> Iterator[str]:
     if is_penalised := any(n["code"] == "penalised" for n in found.record.get("notices", [])):
         yield "Terms that separated the outcome had a log-F(1, 1) penalty."
     if not found.is_sparse:
-        same = "" if is_paper else ", so the estimates are those of a fit to the pooled rows"
+        same = (
+            ""
+            if is_paper or settings.get("impute")
+            else ", so the estimates are those of a fit to the pooled rows"
+        )
         if not (is_penalised or settings.get("firth")):
             yield f"There was no selection or penalty{same}."
     yield from _pool(found)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from rich.cells import cell_len, chop_cells
 
-from dissd.results.report import digits, tables
+from dissd.results.report import digits, gaps, tables
 from dissd.results.report.findings import FEW_SITES, Findings
 from dissd.results.report.tables import Row, Table
 from dissd.support.literal import plain
@@ -40,6 +40,7 @@ def _tables(found: Findings) -> Iterator[Table]:
         yield replace(counts, rows=[replace(row, remark="") for row in counts.rows])
     yield _terms(found)
     yield tables.selective(found, {})
+    yield gaps.columns(found)
     yield tables.joint_tests(found)
     yield tables.contrasts(found)
     if found.record.get("heterogeneity"):
