@@ -3,8 +3,8 @@
     python benchmarks/speed.py [linear] [logistic] [huber]
 
 The study is the paper's largest: 100 sites, N = 10,000, p = 500 and a pool of 550 rows. dissd runs
-through its Strategy on the local Grid. The peers get all rows in one array. Each time is the best
-of several, after a call that compiles whatever needs it.
+through its Strategy on the local Grid. The peers get all rows in one array. Each time is CPU time,
+after a call that compiles whatever needs it, and the best of several where a fit is short.
 """
 
 import sys
@@ -112,7 +112,7 @@ def compare(loss):
     print(f"  {'dissd':36}{ours:9.3f}{1:9.1f}{error:10.3f}")
     for name, peer in PEERS[loss].items():
         peer(x[:300, :20], y[:300])
-        seconds, beta = cpu_timed(peer, x, y, repeats=1 if peer is hidimstat else 3)
+        seconds, beta = cpu_timed(peer, x, y, repeats=3 if peer is lasso_cv else 1)
         error = np.linalg.norm(beta - study.truth)
         print(f"  {name:36}{seconds:9.3f}{seconds / ours:9.1f}{error:10.3f}", flush=True)
 
