@@ -52,7 +52,7 @@ def test_a_design_gives_the_same_rows(frame, study, formula, weights):
     design = type(design)(dataclasses.replace(design.plan, weights=weights))
     rows, cases = design.build(table), design.cases(dense(table))
     labelled = cases.labelled()
-    x = np.hstack([cases.block(block, labelled) for block, _ in design._spans])
+    x = np.hstack([cases.block(block, labelled) for block, _ in design.spans])
     assert isinstance(rows.x, SparseRows) == ("." in formula)
     np.testing.assert_array_equal(np.asarray(rows.x), x)
     np.testing.assert_array_equal(rows.dropped, cases.dropped())
