@@ -98,7 +98,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         X = validate_data(self, X, reset=False, **self._checks)
         slopes = X @ self.coef_.ravel()
         if self.impute and self.result_ is not None and np.isnan(slopes).any():
-            with warnings.catch_warnings(action="ignore", category=FitWarning):
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
                 slopes = self.result_.predict(self._named(X), scale="slopes")
         return np.asarray(slopes + self.intercept_)
 

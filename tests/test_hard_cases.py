@@ -147,7 +147,11 @@ def test_complete_separation(select):
         assert result.status == "separated"
         assert result.table.estimate.isna().all()
     result = fit(frame, loss="logistic", select=select, firth=select == "all")
-    assert result.table.ci_low["age"] > 0
+    if select == "all":  # Wald's interval for age would hold zero, though age decides all.
+        assert result.table.p_value.isna().all()
+        assert "can predict but has no intervals" in reason(result, "age")
+    else:
+        assert result.table.ci_low["age"] > 0
     assert ((result.predict(frame) > 0.5) == frame.y).mean() > 0.99
 
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import expit
 
 from dissd.imputation.equations import Equations, Regression
 from dissd.imputation.evidence import Evidence, Outcome
 from dissd.imputation.gapped import GappedRows
 from dissd.imputation.noise import Noise
-from dissd.support.types import Floats, Ints
+from dissd.support.types import Flags, Floats, Ints
 
 _CELLS_AT_ONCE = 1_000_000
 _NEWTON_STEPS = 12
@@ -31,6 +32,19 @@ class Fitted:
     """The group's own intercepts."""
     information: Floats
     """The sum of the curvatures."""
+
+
+@dataclass(frozen=True)
+class Links:
+    """The other gaps on which one feature's draws depend: those of its predictors, in its rows."""
+
+    gaps: Ints
+    """The rows that lack the feature."""
+    cells: Ints
+    """In the flattened rows by features."""
+    features: Ints
+    summing: csr_array
+    """Adds the cells up by row."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +113,31 @@ class Completion:
         return weights if self.outcome.weights is None else weights * self.outcome.weights[:, None]
 
     @cached_property
+    def observed(self) -> Floats:
+        """The features, with zero in the gaps."""
+        return np.where(self._lacking, 0.0, self.rows.features)
+
+    @cached_property
+    def links(self) -> list[Links]:
+        found, terms = [], self.equations.term_count
+        for k, regression in enumerate(self.regressions):
+            gaps, used = np.flatnonzero(self._lacking[:, k]), regression.predictors
+            used = used[used >= terms] - terms
+            rows, at = np.nonzero(self._lacking[gaps][:, used])
+            starts = np.searchsorted(rows, np.arange(len(gaps) + 1))
+            parts = np.ones(len(rows)), np.arange(len(rows)), starts
+            summing = csr_array(parts, shape=(len(gaps), len(rows)))
+            found.append(
+                Links(gaps, gaps[rows] * len(self.regressions) + used[at], used[at], summing)
+            )
+        return found
+
+    @cached_property
+    def _lacking(self) -> Flags:
+        widths = [len(target.centres) for target in self.equations.targets]
+        return np.repeat(self.rows.missing, widths, axis=1)
+
+    @cached_property
     def pulls(self) -> Floats:
         return np.array([regression.pull for regression in self.regressions])
 
@@ -121,6 +160,13 @@ class Batch:
         self.spreads = np.array([r.noise[imputations] for r in group.regressions]).T
         self.fixed = group.complete @ self.coefficients[:, : self.width]
         """The part of each prediction that no draw changes."""
+        self.slopes = np.ascontiguousarray(self.coefficients[:, self.width : -1].transpose(2, 1, 0))
+        """For each regression, features by imputations."""
+        self.known = [
+            self.fixed[:, links.gaps, k].T + group.observed[links.gaps] @ self.slopes[k]
+            for k, links in enumerate(group.links)
+        ]
+        """At each regression's gaps, the part of the prediction that rests on observed cells."""
         self.shift = np.zeros((self.size, count))
 
     def drawn(self) -> "Batch":
@@ -189,11 +235,10 @@ class Batch:
         target, own = group.equations.targets[at], group.equations.features[at]
         is_open = np.ones((len(gaps), self.size), bool)
         for rung, k in enumerate(range(own.start, own.stop)):
-            others = group.places[k][:-1]
-            others = others[others >= self.width]
-            predictors = self.features[gaps[:, None], others - self.width]
-            eta = np.einsum("gfm,mf->gm", predictors, self.coefficients[:, others, k])
-            eta += self.fixed[:, gaps, k].T + intercepts[:, k]
+            links = group.links[k]
+            drawn = self.features.reshape(-1, self.size).take(links.cells, axis=0)
+            drawn *= self.slopes[k].take(links.features, axis=0)
+            eta = links.summing @ drawn + self.known[k] + intercepts[:, k]
             eta += group.evidence.at(gaps, self.features, k) * self.coefficients[:, -1, k]
             wanted = len(gaps), self.imputations, turn * len(group.regressions) + k
             if not target.values:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -23,8 +23,17 @@ def columns_of(block: Block) -> list[str]:
 
 def terms_of(design: Design, names: Collection[str]) -> Ints:
     """The design's terms that depend on any of these columns."""
-    spans = (span for block, span in design.spans if any(n in names for n in columns_of(block)))
-    return np.array([k for span in spans for k in range(span.start, span.stop)], np.int64)
+    found = _terms_by_column(design)
+    return np.array(sorted({term for name in names for term in found.get(name, ())}), np.int64)
+
+
+@lru_cache(maxsize=4)
+def _terms_by_column(design: Design) -> dict[str, list[int]]:
+    found: dict[str, list[int]] = {}
+    for block, span in design.spans:
+        for name in columns_of(block):
+            found.setdefault(name, []).extend(range(span.start, span.stop))
+    return found
 
 
 @dataclass(frozen=True)

@@ -39,9 +39,11 @@ def times(a: Floats, factor: Floats | float) -> Floats:
     return product
 
 
-def power_sums(rows: int, pivot: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+def power_sums(
+    rows: int | Floats, pivot: Floats, first: Floats, second: Floats
+) -> tuple[Floats, Floats]:
     """Σx and Σx², from the sums of x - pivot and of its square."""
-    total = _add_plain(exact_product(float(rows), pivot), first)
+    total = _add_plain(exact_product(1.0 * rows, pivot), first)
     # Σx² = pivot (Σx + first) + second
     return total, _add_plain(times(_add_plain(total, first), pivot), second)
 

@@ -12,10 +12,10 @@ from dissd.support.types import Floats
 
 _RUNGS = np.unique(np.r_[np.arange(65), np.geomspace(64, 50_000, 140).round()])
 
-_LEAST = {"cell": 1, "sites": 1, "rows": 1, "difference": 1, "spread": 4}
+_LEAST = {"cell": 1, "sites": 1, "rows": 1, "difference": 1, "spread": 4, "gaps": 1}
 _MOST = {"working_set": 1, "working_share": 100}
 """Each limit, with the rungs that make one unit of it."""
-_ORDER = ("working_set", "cell", "sites", "rows", "difference", "spread", "working_share")
+_ORDER = ("working_set", "cell", "sites", "rows", "difference", "spread", "working_share", "gaps")
 """A checkpoint of the first release holds the first three."""
 
 SHAPE = (len(_ORDER) + 1, len(_RUNGS))
@@ -33,6 +33,7 @@ class StudyLimits:
     rows: float = 0
     difference: float = 0
     spread: float = 0
+    gaps: float = 0
     size: float = 0
     """The rows that the limits count: one site's, and in a total the study's."""
 

@@ -29,6 +29,7 @@ from dissd.transport.identity import signing
 MODEL = {"site_column": "site", "formula": "y ~ center(age) + dose + ward", "master": "west"}
 LENIENT = Policy(allow=tuple(PERMISSIONS), secure_sums=False)
 STUDIES = [
+    {"impute": 2},
     {"loss": "logistic", "formula": "y ~ center(age) + dose + ward + code"},
     {"select": "sparse", "by_site": True},
     {"method": "paper", "select": "sparse"},

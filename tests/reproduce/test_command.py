@@ -82,5 +82,5 @@ def test_a_file_that_is_not_ames_is_refused(tmp_path):
 
 def test_a_missing_library_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "skglm", None)
-    with pytest.raises(InputError, match=r"needs skglm, .* 'dissd\[reproduce\]'"):
+    with pytest.raises(InputError, match=r"needs skglm, .* '\.\[reproduce\]'"):
         reproduce.command(tmp_path)

@@ -17,11 +17,11 @@ def gaps(site: Site, query: Gaps) -> Reply:
     design = Design.from_text(query.design)
     cases, scales = design.cases(site.table), scales_of(design.plan)
     rows = cases.labelled()
-    counts, wide = np.zeros((3, len(design.columns))), np.zeros((2, 2, len(design.columns)))
-    levels = []
+    counts, moments = np.zeros((2, 3, len(design.columns)))
+    levels, by_column = [], np.asfortranarray(cases.values)
     for k, name in enumerate(design.columns):
         observed = rows & ~cases.lacks(name)
-        values = cases.values[observed, k]
+        values = by_column[observed, k]
         counts[:, k] = len(values), ((values != 0) & (values != 1)).any(), rows.any() > len(values)
         if (entry := design.plan.entries.get(name)) and entry.levels:
             positions = cases.level_positions(name, observed)
@@ -32,10 +32,10 @@ def gaps(site: Site, query: Gaps) -> Reply:
                 f"column '{name}' has a huge value, or one that its transform leaves undefined, "
                 "as the log of zero is; correct the cell or change the transform"
             )
-        pivot = values[:1] if len(values) else np.zeros(1)
-        apart = values - pivot
-        moments = np.array([[apart.sum()], [apart @ apart]])
-        wide[:, :, k : k + 1] = double_double.power_sums(len(values), pivot, *moments)
+        if len(values):
+            apart = values - values[0]
+            moments[:, k] = values[0], apart.sum(), apart @ apart
+    total, squares = double_double.power_sums(counts[0], *moments)
     return GapTotals(
         rows=rows.sum(),
         rows_unlabelled=(cases.complete & ~rows).sum(),
@@ -43,6 +43,6 @@ def gaps(site: Site, query: Gaps) -> Reply:
         not_binary=counts[1],
         sites_without=counts[2],
         levels=np.concatenate([np.zeros(0), *levels]),
-        total=wide[0],
-        squares=wide[1],
+        total=total,
+        squares=squares,
     ).to_reply("total", "squares")

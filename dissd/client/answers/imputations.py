@@ -62,7 +62,8 @@ class Imputations:
     @property
     def _draws_key(self) -> object:
         assert self.query.imputation_draws is not None
-        return self._key, self.query.imputation, self.query.imputation_draws.tobytes()
+        drawn = self.query.imputation_draws.tobytes()
+        return self._key, self.query.imputation, drawn, self.site.secret
 
     def _completion(self) -> Completion:
         rows = self._scaled

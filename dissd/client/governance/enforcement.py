@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dissd.client.governance import gap_limits
 from dissd.client.governance.approval import designs_of
 from dissd.client.governance.policy import Limits, Policy
 from dissd.client.site import Site
@@ -22,7 +23,7 @@ from dissd.protocol.messages import MalformedError, Reply
 from dissd.protocol.queries.columns import Levels
 from dissd.protocol.queries.consortium import Check, Overlap
 from dissd.protocol.queries.describe import Describe
-from dissd.protocol.queries.model import DesignQuery, ScaledQuery
+from dissd.protocol.queries.model import DesignQuery, FitQuery, ScaledQuery
 from dissd.protocol.query import Query
 from dissd.support.errors import InputError, RefusalError
 from dissd.support.types import Floats
@@ -118,6 +119,7 @@ class Enforcement:
             cell=policy.limits.least_cell,
             sites=policy.least_sites if policy.secure_sums else 0,
             difference=policy.least_difference,
+            gaps=policy.least_gaps,
             **{new: getattr(own, k) for k, new in names.items() if self.is_study_wide(k, query)},
         )
         if isinstance(query, Overlap) and not self.masked_among:
@@ -160,6 +162,8 @@ class Enforcement:
             self.site.remember(
                 "allowed", text, partial(self._check_columns, Design.from_text(text))
             )
+        if design.plan.imputable:
+            self._check_gaps(query, design)
         if query.disclosure.rows == "cases":
             for text in texts:
                 cases = Design.from_text(text).cases(self.site.table)
@@ -176,12 +180,20 @@ class Enforcement:
             self.check_working_set(query, len(grown))
         return grown
 
+    def _check_gaps(self, query: DesignQuery[Any], design: Design) -> None:
+        cases = self.site.remember("cases", query.design, lambda: design.cases(self.site.table))
+        if (least := self.limits(query).least_cell) > 1 and not isinstance(query, Overlap):
+            key = (query.design, least)
+            self.site.remember("gaps", key, lambda: gap_limits.check_cells(cases, least))
+        if isinstance(query, FitQuery) and query.equations and not self.masked_among:
+            gap_limits.check_regressions(cases, query.equations, self.policy.least_gaps)
+
     def _check_columns(self, design: Design) -> None:
         outcome, policy = design.plan.formula.outcome.columns, self.policy
         used = [*design.columns, *design.plan.sampling_columns]
         _check_listed(used, policy.columns, "columns")
         _check_listed(outcome, policy.outcomes, "outcomes")
-        self._check_present([*used, *outcome])
+        self._check_present(name for name in [*used, *outcome] if name not in design.plan.imputable)
         for name, entry in design.plan.entries.items():
             self._check_level_count(name, len(entry.levels))
 
@@ -199,6 +211,8 @@ class Enforcement:
 
     def _check_level_names(self, query: Levels) -> None:
         names, least = query.columns, self.policy.limits.least_cell
+        if query.may_be_absent:
+            names = [name for name in names if self.site.table.lookup.matches(name)]
         self._check_present(names)
         for name in names:
             gaps = query.missing.get(name, [])

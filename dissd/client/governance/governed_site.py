@@ -262,6 +262,8 @@ class GovernedSite:
             if enforcement.policy.approval:
                 approvals, table = self.ledger.approvals, run.table
                 approval.check_approved(self.site, table, query, approvals, masked=is_secure)
+        if enforcement and "imputation" in request.settings:
+            self.site.secret = self.ledger.imputation_secret()
         reply = answer(self.site, plain)
         # Nobody can check a masked reply for sense, so the site checks its own.
         for name, value in {**reply.sums, **reply.wide, **reply.own}.items():

@@ -1,6 +1,7 @@
 """All that a site must remember: its roster, its approvals, its budget and the run in hand."""
 
 import json
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -118,6 +119,12 @@ class Ledger:
 
     def has_ended(self, run: str) -> bool:
         return self._get(f"ended/{run}") is not None
+
+    def imputation_secret(self) -> bytes:
+        """Made on first use. It lasts, so that a study that resumes draws the same values."""
+        if (secret := self._database.get("imputation")) is None:
+            self._database.put("imputation", secret := secrets.token_bytes(32))
+        return secret
 
     @property
     def masking_key(self) -> bytes | None:

@@ -46,6 +46,8 @@ class Policy:
     """Exchanges over all runs, until the site resets the count."""
     least_difference: int = 5
     """Rows that only one of two analyses of a study uses, unless there are none."""
+    least_gaps: int = 30
+    """Rows that an imputation's sums set apart: a column's gaps, or two regressions' difference."""
     approval: bool = False
     """Whether the owner must approve each study."""
     study_wide: tuple[str, ...] = ()
@@ -68,6 +70,7 @@ _KINDS: dict[str, type] = {
     "most_exchanges": int,
     "budget": int,
     "least_difference": int,
+    "least_gaps": int,
     "approval": bool,
 }
 _LIMIT_KINDS = {name: type(value) for name, value in vars(Limits()).items()}

@@ -42,7 +42,9 @@ def within_limits(problem: Problem, totals: DescribeTotals, variance: Floats) ->
         raise _refusal(f"one side of the outcome '{problem.design.outcome}'", least_cell)
     is_rare[_with_rare_levels(problem, totals.levels, least_cell)] = True
     problem = _withhold(problem, np.flatnonzero(is_rare[:-1]).tolist(), least_cell)
-    return replace(problem, most_columns=_most_columns(problem, limits))
+    return replace(
+        problem, most_columns=_most_columns(problem, limits), least_gaps=int(limits.gaps)
+    )
 
 
 def _most_columns(problem: Problem, limits: StudyLimits) -> int:

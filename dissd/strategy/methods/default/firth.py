@@ -6,8 +6,12 @@ round's inverse Hessian, so the rounds converge only linearly.
 
 import numpy as np
 
+from dissd.strategy.fit import Fit
 from dissd.strategy.methods.default.quadratic import Submodel
+from dissd.strategy.problem import Problem
 from dissd.support.types import Floats, Json
+
+NO_INTERVAL = "the outcome is completely separated, so Firth's fit can predict but has no intervals"
 
 
 def penalty_at(model: Submodel, beta: Floats) -> Json:
@@ -22,3 +26,10 @@ def damping(step: Floats, last_step: Floats, hessian: Floats) -> float:
     """The Hessian lacks the penalty's curvature, so a step that turns back is cut."""
     turn = float(step @ hessian @ last_step) / max(float(last_step @ hessian @ last_step), 1e-300)
     return 1 / (1 - min(max(turn, -1.0), 0.0))
+
+
+def is_completely_separated(problem: Problem, fit: Fit) -> bool:
+    """Whether the rows' whole loss is no more than the penalty alone would leave."""
+    assert fit.inference is not None
+    is_penalised = problem.options.firth and problem.options.outcome_kind == "binary"
+    return is_penalised and fit.inference.totals.loss < len(fit.support)

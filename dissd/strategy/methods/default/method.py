@@ -15,6 +15,7 @@ from dissd.strategy.impute.chains import start_chains
 from dissd.strategy.inference.intervals import infer
 from dissd.strategy.inference.rare_terms import with_likelihoods
 from dissd.strategy.inference.selection import with_selective_intervals
+from dissd.strategy.methods.default import firth
 from dissd.strategy.methods.default.rounds import run_rounds
 from dissd.strategy.methods.default.selection import threshold
 from dissd.strategy.methods.method import Planned
@@ -51,6 +52,8 @@ class DefaultMethod:
         if directions is None:
             return fit
         fit = yield from infer(problem, fit, directions, joint)
+        if firth.is_completely_separated(problem, fit):
+            return replace(fit, reasons=dict.fromkeys(range(problem.term_count), firth.NO_INTERVAL))
         fit, rare = yield from with_likelihoods(problem, fit, directions)
         level = threshold(problem.term_count)
         return with_selective_intervals(problem, fit, directions, rare, level)
