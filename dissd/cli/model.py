@@ -67,7 +67,9 @@ _OPTIONS = {
     "start_penalty": _option(float, _PAPER, "λ₀ of the start. Default: from the data."),
     "threshold": _option(float, _PAPER, "τ on the standardised scale. Default: from the data."),
     "standardise": _switch(" /--no-standardise", _PAPER, "Use the columns as they are."),
-    "seed": _option(int, _PAPER, "The seed of the random start (0)."),
+    "seed": _option(
+        int, _MODEL, "The seed of the imputations, or of the paper's random start (0)."
+    ),
     "secure_sums": _switch("--secure-sums", _RUN, "Mask sites' sums, so that only totals show."),
     "timeout": _option(float, _RUN, "The longest wait for a site (600).", "SECONDS"),
 }
