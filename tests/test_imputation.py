@@ -1,6 +1,7 @@
 """Multiple imputation: against Rubin's rules by statsmodels, a known truth, and R's mice."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -174,6 +175,18 @@ def test_chains_that_drift_go_on_and_warn_at_the_limit(monkeypatch):
 def test_what_cannot_be_imputed_is_named(change, words):
     with pytest.raises(dissd.InputError, match=words):
         dissd.fit(change(patients(450)), **MODEL)
+
+
+def test_too_few_rounds_for_the_chains_are_refused():
+    with pytest.raises(dissd.InputError, match="--max-rounds of 12"):
+        dissd.fit(patients(450), max_rounds=5, **MODEL)
+
+
+def test_a_result_stored_by_an_earlier_release_predicts_the_same():
+    folder = Path(__file__).parent / "fixtures" / "imputed-1"
+    new = pd.read_csv(folder / "predicted.csv")
+    with pytest.warns(UserWarning, match="imputed"):
+        assert dissd.load(folder).predict(new) == pytest.approx(new.prediction, abs=1e-9)
 
 
 def test_a_stored_result_predicts_rows_with_gaps(tmp_path):

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import dissd
+from benchmarks.calibration import gap_regimes
 from benchmarks.calibration.regimes import draw
 from benchmarks.hospitals import Hospitals
 from dissd.client.governance.policy import Policy
@@ -48,6 +49,11 @@ def governed(loss, seed, policy, **options):
     return Hospitals(study.sites, policy, pool=study.unlabelled, loss=loss, **options).run()
 
 
+def imputed(loss, seed, terms):
+    study = gap_regimes.simulated(np.random.default_rng(seed), loss, terms=terms, rows=800)
+    return dissd.fit(study.sites(full=False), loss=loss, impute=5)
+
+
 FITS = {
     **{f"sparse-{loss}": partial(simulated, loss, 1) for loss in LOSSES},
     **{f"all-{loss}": partial(clinics, loss, 2) for loss in LOSSES},
@@ -67,6 +73,8 @@ FITS = {
     "by-site": partial(clinics, "poisson", 16, by_site=True, test="ward", contrast="2*age - dose"),
     "spline": partial(clinics, "logistic", 17, formula="y ~ bs(age, df=4) + ward", se="model"),
     "clustered-by-site": partial(clinics, "linear", 18, se="cluster"),
+    "imputed-all": partial(imputed, "poisson", 23, 12),
+    "imputed-sparse": partial(imputed, "linear", 24, 60),
     "secure-sums": partial(simulated, "huber", 19, secure_sums=True),
     "policy-linear": partial(governed, "linear", 20, Policy()),
     "policy-logistic": partial(governed, "logistic", 21, Policy()),

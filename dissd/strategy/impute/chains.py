@@ -12,7 +12,7 @@ from dissd.protocol.queries.step import StepTotals
 from dissd.strategy.impute.posterior import Turn, take_turn
 from dissd.strategy.impute.targets import LEAST_OBSERVED, targets_of
 from dissd.strategy.problem import Problem
-from dissd.support.errors import RefusalError
+from dissd.support.errors import InputError, RefusalError
 from dissd.support.types import Floats, Ints, Json
 from dissd.support.wording import counted
 
@@ -204,6 +204,8 @@ def start_chains(problem: Problem) -> tuple[Problem, Chains | None]:
     """The chains, if any column needs them. Their sums count against the sites' working sets."""
     if not (problem.gaps and problem.gaps.columns and (targets := targets_of(problem))):
         return problem, None
+    if problem.options.max_rounds < 2 * LEAST_SWEEPS:
+        raise InputError(f"--impute needs --max-rounds of {2 * LEAST_SWEEPS} or more")
     chains = Chains(problem, targets)
     if problem.most_columns is None or problem.most_columns >= problem.term_count:
         return problem, chains
