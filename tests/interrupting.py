@@ -3,13 +3,12 @@
 import signal
 import subprocess
 import sys
-from functools import partial
 
-AS_IN_A_TERMINAL = {
-    "stderr": subprocess.PIPE,
-    "text": True,
-    "preexec_fn": partial(signal.signal, signal.SIGINT, signal.SIG_DFL),
-}
+# A child inherits an ignored Ctrl-C, but not a handler. Resetting it with `preexec_fn` would need a
+# real fork, which can abort once gRPC has threads in this process.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+AS_IN_A_TERMINAL = {"stderr": subprocess.PIPE, "text": True}
 
 if __name__ == "__main__":
     with subprocess.Popen(sys.argv[1:], **AS_IN_A_TERMINAL) as command:

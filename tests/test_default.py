@@ -147,7 +147,7 @@ def test_twins_that_the_rows_cannot_tell_apart_share_their_effect():
     assert table.coefficient[["x0", "x1"]].to_numpy() == pytest.approx([0.5, 0.5], abs=0.15)
 
 
-@pytest.mark.parametrize(("limit", "binds"), [(6, True), (14, False)])
+@pytest.mark.parametrize(("limit", "binds"), [(6, True), (13, False)])
 def test_a_limit_on_the_working_set_warns_only_if_it_binds(limit, binds, monkeypatch):
     study = paper_study("linear", sites=40, pool=0, p=200)
     free = fit(study, "linear")

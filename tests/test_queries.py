@@ -34,4 +34,4 @@ def test_a_declaration_names_only_known_permissions_and_its_own_fields():
         declared = query.disclosure
         named = {declared.needs, declared.extras, *(n.permission for n in declared.sometimes_needs)}
         assert named <= {None, *PERMISSIONS}
-        assert set(declared.hessian_terms) <= query.__dataclass_fields__.keys()
+        assert set(declared.hessian_terms) <= {*query.__dataclass_fields__, *dir(query)}

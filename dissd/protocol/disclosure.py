@@ -43,4 +43,4 @@ class Disclosure:
     extras: str | None = None
     """The permission without which all but the sums is left out of the reply."""
     hessian_terms: tuple[str, ...] = ()
-    """The fields of the payload that name terms whose Hessian columns the reply holds."""
+    """The query's attributes that name terms whose Hessian columns the reply holds."""

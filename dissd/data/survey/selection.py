@@ -103,7 +103,9 @@ class Selection:
         if kinds.keys() <= {Kind.EMPTY, None}:
             return "are empty"
         empty = self._empty_at(kinds)
-        return f"are empty at {listed('site', empty)}" if empty and not self.imputes else ""
+        if not empty or self.imputes:
+            return ""
+        return f"are empty at {listed('site', empty)}; --impute 20 would use such a column"
 
     def _empty_at(self, kinds: Kinds) -> list[str]:
         sites = sites_with(kinds, [Kind.EMPTY])
