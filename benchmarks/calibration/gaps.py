@@ -70,7 +70,7 @@ def summarise(results):
         row["Error ratios"] = " / ".join(f"{ratio:.2f}" for ratio in ratios)
         for way in ("full data", "complete cases"):
             shares = " / ".join(f"{share:.0f}" for share in found[way][:, 0])
-            row[way.capitalize()] = shares if len(runs[way]) else "no answer"
+            row[way.capitalize()] = "no answer" if np.isnan(found[way][:, 0]).all() else shares
         rows.append(row | {"Exchanges": f"{runs['imputed']['exchanges'].median():g}"})
     return markdown(rows)
 
