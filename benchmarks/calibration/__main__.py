@@ -5,12 +5,11 @@ Run it again to resume, or to add repeats or methods to the same file.
 
 import argparse
 import os
-import sys
 from pathlib import Path
 
 from benchmarks.calibration.measure import METHODS
 from benchmarks.calibration.regimes import LOSSES, REGIMES
-from benchmarks.calibration.runner import Run, read_results, run_missing
+from benchmarks.calibration.runner import Run, read_results, run_with_progress
 from benchmarks.calibration.summary import summarise
 
 FIRST_REPORTED_SEED = 10_000
@@ -53,12 +52,7 @@ def main():
     arguments = _arguments()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.repeats)
     runs = [Run(*cell, seed) for seed in seeds for cell in _cells(arguments)]
-    try:
-        for left in run_missing(runs, arguments.out, arguments.data, arguments.jobs):
-            if sys.stderr.isatty():
-                print(f"\r{left:,} runs left ", end="" if left else "\n", file=sys.stderr)
-    except KeyboardInterrupt:
-        sys.exit("\nStopped. The same command resumes.")
+    run_with_progress(runs, arguments.out, arguments.data, arguments.jobs)
     if results := read_results(arguments.out):
         print(summarise(results))
 

@@ -5,7 +5,6 @@ Run it again to resume, or to add repeats to the same file.
 
 import argparse
 import os
-import sys
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +14,7 @@ import pandas as pd
 from benchmarks.calibration import regimes
 from benchmarks.calibration.__main__ import FIRST_REPORTED_SEED
 from benchmarks.calibration.measure import METHODS, fit_dissd
-from benchmarks.calibration.runner import Run, read_results, run_missing
+from benchmarks.calibration.runner import Run, read_results, run_with_progress
 from benchmarks.calibration.summary import markdown, pooled_share
 from dissd.data.synthetic import paper_covariates
 
@@ -110,12 +109,7 @@ def main():
         for regime, steps in CELLS
         for loss in arguments.losses
     ]
-    try:
-        for left in run_missing(runs, arguments.out, None, arguments.jobs):
-            if sys.stderr.isatty():
-                print(f"\r{left:,} runs left ", end="" if left else "\n", file=sys.stderr)
-    except KeyboardInterrupt:
-        sys.exit("\nStopped. The same command resumes.")
+    run_with_progress(runs, arguments.out, None, arguments.jobs)
     if results := read_results(arguments.out):
         print(summarise(results))
 

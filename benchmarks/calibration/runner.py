@@ -2,6 +2,7 @@
 
 import json
 import multiprocessing
+import sys
 from dataclasses import asdict, dataclass
 
 from threadpoolctl import threadpool_limits
@@ -39,6 +40,15 @@ def run_missing(runs, path, folder, jobs):
         for count, figures in enumerate(pool.imap_unordered(_perform, tasks), 1):
             print("\n" + json.dumps(figures), end="", file=file, flush=True)
             yield len(tasks) - count
+
+
+def run_with_progress(runs, path, folder, jobs):
+    try:
+        for left in run_missing(runs, path, folder, jobs):
+            if sys.stderr.isatty():
+                print(f"\r{left:,} runs left ", end="" if left else "\n", file=sys.stderr)
+    except KeyboardInterrupt:
+        sys.exit("\nStopped. The same command resumes.")
 
 
 def _perform(task):
