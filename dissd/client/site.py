@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from dissd.data.design.cases import Cases
 from dissd.data.design.design import Design
 from dissd.data.design.rows import Rows
 from dissd.data.tables.table import Table
@@ -32,3 +33,7 @@ class Site:
     def rows(self, design: str) -> Rows:
         """The table's rows under a design, given as its text."""
         return self.remember("rows", design, lambda: Design.from_text(design).build(self.table))
+
+    def cases(self, design: str) -> Cases:
+        """The same before any transform, with their gaps marked."""
+        return self.remember("cases", design, lambda: Design.from_text(design).cases(self.table))

@@ -54,7 +54,7 @@ def describe(site: Site, query: Describe) -> Reply:
 
 
 def _shared_gaps(site: Site, query: Describe) -> Floats:
-    cases = Design.from_text(query.design).cases(site.table)
+    cases = site.cases(query.design)
     gaps = np.array([cases.lacks(name) for name in query.incomplete or ()])[:, cases.labelled()]
     return np.asarray(gaps.astype(np.float64) @ gaps.T)
 

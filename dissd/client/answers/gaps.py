@@ -15,7 +15,7 @@ _LARGEST_VALUE = 1e100
 
 def gaps(site: Site, query: Gaps) -> Reply:
     design = Design.from_text(query.design)
-    cases, scales = design.cases(site.table), scales_of(design.plan)
+    cases, scales = site.cases(query.design), scales_of(design.plan)
     rows = cases.labelled()
     counts, moments = np.zeros((2, 3, len(design.columns)))
     levels, by_column = [], np.asfortranarray(cases.values)

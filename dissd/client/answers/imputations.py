@@ -9,7 +9,6 @@ import numpy as np
 
 from dissd.client.answers.rows import Scaled, scaled_rows
 from dissd.client.site import Site
-from dissd.data.design.cases import Cases
 from dissd.data.design.design import Design
 from dissd.imputation.completion import Completion
 from dissd.imputation.evidence import Outcome
@@ -29,9 +28,7 @@ class Imputations:
         self._key = (query.scaling_key, self.equations.targets)
         self._scaled = scaled_rows(site, query)
         self._design = Design.from_text(query.design)
-        self._cases: Cases = site.remember(
-            "cases", query.design, lambda: self._design.cases(site.table)
-        )
+        self._cases = site.cases(query.design)
         self.rows, self._table = site.remember("gapped", self._key, self._labelled)
 
     def tables(self) -> Iterator[Scaled]:

@@ -163,7 +163,7 @@ class Enforcement:
                 "allowed", text, partial(self._check_columns, Design.from_text(text))
             )
         if design.plan.imputable:
-            self._check_gaps(query, design)
+            self._check_gaps(query)
         if query.disclosure.rows == "cases":
             for text in texts:
                 cases = Design.from_text(text).cases(self.site.table)
@@ -180,8 +180,8 @@ class Enforcement:
             self.check_working_set(query, len(grown))
         return grown
 
-    def _check_gaps(self, query: DesignQuery[Any], design: Design) -> None:
-        cases = self.site.remember("cases", query.design, lambda: design.cases(self.site.table))
+    def _check_gaps(self, query: DesignQuery[Any]) -> None:
+        cases = self.site.cases(query.design)
         if (least := self.limits(query).least_cell) > 1 and not isinstance(query, Overlap):
             key = (query.design, least)
             self.site.remember("gaps", key, lambda: gap_limits.check_cells(cases, least))

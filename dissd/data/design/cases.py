@@ -69,10 +69,6 @@ class Cases:
         return np.asarray(self.stored)
 
     @cached_property
-    def gaps(self) -> Flags:
-        return np.asarray(np.isnan(self.values))
-
-    @cached_property
     def _by_column(self) -> csc_array:
         return csc_array(self.stored)
 
