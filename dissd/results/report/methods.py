@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from dissd.results.report import digits, gaps
+from dissd.results.report import digits, sections
 from dissd.results.report.findings import Findings
 from dissd.support.wording import counted, listed, quoted, shorten
 
@@ -25,7 +25,7 @@ _STARTS = {
 
 
 def paragraph(found: Findings) -> str:
-    parts = (_model, _rows, _selection, _inference, _comparisons, _federation)
+    parts = (_model, _rows, _selection, _inference, _comparisons, _sections, _federation)
     return " ".join(sentence for part in parts for sentence in part(found))
 
 
@@ -76,7 +76,6 @@ def _rows(found: Findings) -> Iterator[str]:
             f"{kind}{dropped:,} of {counted(totals['rows'], 'row')} "
             f"({dropped / max(totals['rows'], 1):.1%}) lacked a covariate and were left out."
         )
-    yield from gaps.sentences(found)
     if unlabelled := totals["rows_unlabelled"]:
         noun = "row" if "imputation" in found.record else "otherwise complete row"
         yield f"The outcome was missing in {counted(unlabelled, noun)}."
@@ -161,6 +160,11 @@ def _comparisons(found: Findings) -> Iterator[str]:
         )
     if record.get("leave_one_out"):
         yield "The model was refitted with each site left out in turn."
+
+
+def _sections(found: Findings) -> Iterator[str]:
+    for section in sections.built([*sections.BEFORE_ESTIMATES, *sections.AFTER_ESTIMATES], found):
+        yield from section.methods
 
 
 def _federation(found: Findings) -> Iterator[str]:

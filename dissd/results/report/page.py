@@ -12,10 +12,10 @@ from dissd.results.report import (
     convergence,
     digits,
     forest,
-    gaps,
     journal,
     methods,
     overview,
+    sections,
     tables,
     traffic,
 )
@@ -45,8 +45,8 @@ def report_html(found: Findings) -> str:
         context |= {
             "slopes": journal.slopes(found),
             "selective": tables.selective(found, found.labels),
-            "gaps": gaps.columns(found),
-            "missing_information": gaps.missing_information(found),
+            "before": sections.built(sections.BEFORE_ESTIMATES, found),
+            "after": sections.built(sections.AFTER_ESTIMATES, found),
             "baselines": journal.baselines(found),
             "forest": forest.of_terms(found),
             "overview": overview.of_terms(found),
@@ -64,10 +64,11 @@ def notebook_html(found: Findings) -> str:
     shown = []
     if found.valid:
         shown = [
+            *sections.tables(sections.BEFORE_ESTIMATES, found),
             journal.slopes(found),
             tables.selective(found, found.labels),
             journal.baselines(found),
-            gaps.columns(found),
+            *sections.tables(sections.AFTER_ESTIMATES, found),
             tables.joint_tests(found),
             tables.contrasts(found),
             tables.heterogeneity(found, found.labels),

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from rich.cells import cell_len, chop_cells
 
-from dissd.results.report import digits, gaps, tables
+from dissd.results.report import digits, sections, tables
 from dissd.results.report.findings import FEW_SITES, Findings
 from dissd.results.report.tables import Row, Table
 from dissd.support.literal import plain
@@ -38,9 +38,10 @@ def _tables(found: Findings) -> Iterator[Table]:
     if totals["rows_used"] < totals["rows"] and 1 < len(found.record["sites"]) <= FEW_SITES:
         counts = tables.accounting(found)
         yield replace(counts, rows=[replace(row, remark="") for row in counts.rows])
+    yield from sections.tables(sections.BEFORE_ESTIMATES, found)
     yield _terms(found)
     yield tables.selective(found, {})
-    yield gaps.columns(found)
+    yield from sections.tables(sections.AFTER_ESTIMATES, found)
     yield tables.joint_tests(found)
     yield tables.contrasts(found)
     if found.record.get("heterogeneity"):

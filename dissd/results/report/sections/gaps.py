@@ -3,16 +3,24 @@
 from collections.abc import Iterator
 
 from dissd.results.report.findings import Findings
+from dissd.results.report.section import Section
 from dissd.results.report.tables import Row, Table
+from dissd.support.types import Json
 from dissd.support.wording import counted, listed
 
 _MOST_COLUMNS = 40
 
 
-def columns(found: Findings) -> Table:
-    """The incomplete columns, the emptiest first."""
+def section(found: Findings) -> Section | None:
     if not (imputation := found.record.get("imputation")):
-        return Table([], [])
+        return None
+    parts = {"information": _missing_information(found)}
+    methods = list(_sentences(imputation))
+    return Section("gaps", "Gaps", [_columns(imputation)], "gaps.html", parts, methods)
+
+
+def _columns(imputation: Json) -> Table:
+    """The incomplete columns, the emptiest first."""
     ranked = sorted(imputation["columns"], key=lambda column: -column["gaps"])
     rows = [
         Row(
@@ -32,7 +40,7 @@ def columns(found: Findings) -> Table:
     return Table(["Incomplete column", "Gaps", "Share", "Model", "Predictors"], rows, notes)
 
 
-def missing_information(found: Findings) -> Table:
+def _missing_information(found: Findings) -> Table:
     rows = [
         Row(found.labels.get(term["name"]) or term["name"], [f"{term['fraction_missing']:.0%}"])
         for term in found.shown
@@ -42,10 +50,7 @@ def missing_information(found: Findings) -> Table:
     return Table(["Term", "Missing information"], rows, [note] if rows else [])
 
 
-def sentences(found: Findings) -> Iterator[str]:
-    """For the methods paragraph."""
-    if not (imputation := found.record.get("imputation")):
-        return
+def _sentences(imputation: Json) -> Iterator[str]:
     filled = [c["name"] for c in imputation["columns"] if c["model"] in ("mean", "mode")]
     if modelled := len(imputation["columns"]) - len(filled):
         yield (
