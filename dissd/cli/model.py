@@ -7,7 +7,7 @@ import typer
 from dissd.cli.groups import option_group
 
 _MODEL, _SELECTION, _INFERENCE = "Model", "Selection", "Inference"
-_PAPER, _RUN = "The paper's method", "Running"
+_SURVIVAL, _PAPER, _RUN = "Survival (--loss cox)", "The paper's method", "Running"
 
 
 def _option(kind: Any, panel: str, text: str, metavar: str | None = None, *names: str) -> Any:
@@ -24,10 +24,13 @@ _OPTIONS = {
     "outcome": _option(str, _MODEL, "The outcome. All other columns are candidates.", "COLUMN"),
     "formula": _option(str, _MODEL, "A model such as 'died ~ age + sex'.", "FORMULA"),
     "loss": _option(
-        str, _MODEL, "linear (default), huber, median, quantile, logistic or poisson.", "LOSS"
+        str, _MODEL, "linear (default), huber, median, quantile, logistic, poisson or cox.", "LOSS"
     ),
     "exclude": _option(list[str], _MODEL, "Leave a column out. Repeatable.", "COLUMN"),
     "event": _option(str, _MODEL, "The value of a binary outcome that counts as 1.", "LABEL"),
+    "time": _option(str, _SURVIVAL, "The time to the --outcome, or to censoring.", "COLUMN"),
+    "ties": _option(str, _SURVIVAL, "efron (default) or breslow.", "RULE"),
+    "time_grid": _option(str, _SURVIVAL, "The curves' times, such as 30,180,365.", "TIMES"),
     "site_intercepts": _switch("--site-intercepts", _MODEL, "Give each site its own intercept."),
     "random_intercepts": _switch(
         "--random-intercepts", _MODEL, "Give each site a normal intercept. It suits tiny sites."

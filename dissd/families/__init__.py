@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from dissd.families.cox import Cox, CoxFamily
 from dissd.families.family import Family, Widths
 from dissd.families.huber import Huber, HuberFamily
 from dissd.families.linear import Linear, LinearFamily
@@ -14,6 +15,7 @@ from dissd.support.types import Json
 
 __all__ = [
     "FAMILIES",
+    "Cox",
     "Family",
     "Huber",
     "Linear",
@@ -59,4 +61,5 @@ register(
     QuantileFamily(),
     LogisticFamily(),
     PoissonFamily(),
+    CoxFamily(),
 )

@@ -38,11 +38,13 @@ class Family(ABC):
     adjective: ClassVar[str]
     """As in "a logistic regression" or "a Poisson regression"."""
     loss_type: ClassVar[type[Loss]]
-    outcome_kind: ClassVar[Literal["number", "binary", "count"]]
+    outcome_kind: ClassVar[Literal["number", "binary", "count", "survival"]]
     ratio: ClassVar[str | None]
     """What the exponential of a slope is called, where it has a name."""
     baseline: ClassVar[str]
     """What an intercept is called."""
+    has_intercept: ClassVar[bool] = True
+    """False where each site's own baseline, which stays there, takes the intercept's place."""
     has_likelihood: ClassVar[bool] = True
     """Whether the loss is half a deviance, as random intercepts need."""
 

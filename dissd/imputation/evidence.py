@@ -1,7 +1,8 @@
 """What a row's outcome says of one of its columns, as a single predictor of that column.
 
 A linear or binary outcome enters as it is. A count enters as its log ratio to the count expected
-without the column, and under a robust loss the residual without the column is clipped.
+without the column, and under a robust loss the residual without the column is clipped. A Cox
+model's event is such a count, whose expectation holds the site's cumulative hazard.
 """
 
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 
 from dissd.imputation.equations import Equations
 from dissd.imputation.gapped import GappedRows
+from dissd.numerics.risk_sets import PartialLikelihood, RiskSets
 from dissd.support.types import Floats, Ints
 
 _PRIOR_COUNT = 10.0
@@ -25,6 +27,7 @@ class Outcome:
     offset: Floats | float = 0.0
     weights: Floats | None = None
     clusters: Ints | None = None
+    risk_sets: RiskSets | None = None
 
 
 class Evidence:
@@ -40,7 +43,12 @@ class Evidence:
         self.slopes = rows.effects @ beta[rows.varying]
         beta[rows.varying] = 0.0
         self.base = rows.x.right_product(beta[:, None])[:, 0] + outcome.offset + baseline
-        self.base += self._site_shift(self.base + rows.features @ self.slopes)
+        eta = self.base + rows.features @ self.slopes
+        if outcome.risk_sets is None:
+            self.base += self._site_shift(eta)
+        else:
+            expected = PartialLikelihood.at(outcome.risk_sets, eta, None).expected
+            self.base += np.log(np.maximum(expected, 1e-300)) - eta
         self.others = np.tile(self.slopes, (len(self.slopes), 1))
         """For each feature, the slopes without those of its own column."""
         for own in equations.features:

@@ -167,7 +167,7 @@ def _policy(options: Options, planned: list[Planned]) -> tuple[Policy, list[str]
 
 def codebook_for(design: Design, options: Options) -> Codebook:
     """The agreed columns, so that no site has to tell its names."""
-    used = [*design.plan.formula.outcome.columns, *design.columns]
+    used = [*design.plan.formula.outcome_columns, *design.columns]
     removed = ParsedFormula(options.formula).removed() if options.formula else options.exclude
     entries = dict.fromkeys(removed, Entry(type="text", description="left out of the model"))
     return Codebook(entries | {name: design.plan.entries.get(name, Entry()) for name in used})

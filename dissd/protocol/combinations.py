@@ -16,11 +16,13 @@ FEATURES: dict[str, Callable[[Any], object]] = {
     "--no-intercept": lambda options: not options.intercept,
     "--se model": lambda options: options.se == "model",
     "--method paper": lambda options: options.method == "paper",
+    "--loss cox": lambda options: options.outcome_kind == "survival",
     "a loss without a link": lambda options: not options.family.loss_type.has_link,
     "a robust loss": lambda options: not options.family.has_likelihood,
 }
 
 _PUBLISHED = "it is the published algorithm, which has none; use the default method"
+_STRATIFIED = "each site has its own baseline hazard in place of an intercept; leave the option out"
 
 REFUSED = {
     ("--weights", "--se model"): "sampling weights need a sandwich; leave --se out",
@@ -45,6 +47,11 @@ REFUSED = {
     ): "each gives the sites their baselines; choose one",
     ("--random-intercepts", "--no-intercept"): "they vary about a shared intercept",
     ("--random-intercepts", "--method paper"): _PUBLISHED,
+    ("--loss cox", "--site-intercepts"): _STRATIFIED,
+    ("--loss cox", "--random-intercepts"): _STRATIFIED,
+    ("--loss cox", "--no-intercept"): _STRATIFIED,
+    ("--loss cox", "--firth"): "a term that separates the events is penalised without it",
+    ("--loss cox", "--method paper"): _PUBLISHED,
 }
 
 

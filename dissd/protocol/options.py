@@ -5,9 +5,13 @@ import difflib
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
+from dissd.data.design.plan import TIES
 from dissd.data.read.options import Reading
 from dissd.families import FAMILIES, Family
 from dissd.imputation.equations import MOST_IMPUTATIONS
@@ -16,6 +20,7 @@ from dissd.support.errors import InputError
 from dissd.support.types import Json
 from dissd.support.wording import listed
 
+MOST_GRID_TIMES = 40
 RUNTIMES = ("local", "grpc", "simulation")
 
 CHOICES: dict[str, Collection[str]] = {
@@ -24,6 +29,7 @@ CHOICES: dict[str, Collection[str]] = {
     "method": ("default", "paper"),
     "se": ("robust", "hc0", "model", "cluster"),
     "adjust": ("holm", "bh", "none"),
+    "ties": TIES,
     "start": ("local", "random", "proximal"),
 }
 
@@ -67,6 +73,9 @@ class Options:
     formula: str | None = None
     exclude: tuple[str, ...] = ()
     event: str | None = None
+    time: str | None = None
+    ties: str = "efron"
+    time_grid: tuple[float, ...] = ()
     intercept: bool = True
     site_intercepts: bool = False
     random_intercepts: bool = False
@@ -121,7 +130,14 @@ class Options:
             raise InputError("give either --outcome or --formula, not both")
         if self.exclude and self.formula is not None:
             raise InputError("--exclude goes with --outcome; leave the column out of the formula")
+        if self.time is not None and self.formula is not None:
+            raise InputError("--time goes with --outcome; in a formula write Surv(time, event)")
         check_combinations(self)
+        if self.outcome_kind == "survival" and self.time is None and self.formula is None:
+            raise InputError(
+                f"--loss {self.loss} needs --outcome EVENT with --time COLUMN, or a formula such "
+                "as 'Surv(time, event) ~ age'"
+            )
         for name, wanted in self.family.required.items():
             if getattr(self, name) is None:
                 raise InputError(f"--loss {self.loss} needs {wanted}")
@@ -186,7 +202,11 @@ def check_option(name: str, value: Any, called: str = "") -> Any:
     default = getattr(Options, name)
     if value is None and default is None:
         return None
-    if name in CHOICES:
+    if name == "time_grid":
+        if (times := _increasing_times(value)) is not None:
+            return times
+        wanted = f"up to {MOST_GRID_TIMES} increasing times above zero, such as 30,180,365"
+    elif name in CHOICES:
         if isinstance(value, str) and value in CHOICES[name]:
             return value
         wanted = "one of " + ", ".join(CHOICES[name])
@@ -211,3 +231,16 @@ def check_option(name: str, value: Any, called: str = "") -> Any:
     else:
         wanted = "text"
     raise InputError(f"{called or '--' + name.replace('_', '-')} must be {wanted}, not {value!r}")
+
+
+def _increasing_times(value: Any) -> tuple[float, ...] | None:
+    """From numbers, or from text with commas."""
+    try:
+        items = (
+            value.split(",") if isinstance(value, str) else np.ravel(() if value is None else value)
+        )
+        times = tuple(map(float, items))
+    except (TypeError, ValueError):
+        return None
+    is_increasing = all(a < b for a, b in pairwise((0.0, *times, math.inf)))
+    return times if is_increasing and len(times) <= MOST_GRID_TIMES else None

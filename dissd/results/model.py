@@ -20,7 +20,8 @@ class Model:
         self.valid = record["status"] in VALID
         self.has_site_intercepts = bool(record["settings"]["site_intercepts"])
         terms: list[Json] = record["terms"]
-        first = int(self.design.intercept and not self.has_site_intercepts)
+        self.has_own_baselines = self.has_site_intercepts or not self.family.has_intercept
+        first = int(self.design.intercept and not self.has_own_baselines)
         last = first + len(self.design.terms)
         self.intercept = terms[:first]
         """The shared intercept, if there is one."""
@@ -40,7 +41,7 @@ class Model:
 
     def expected_names(self, record: Json) -> list[str]:
         """The names that the record's terms have unless it is damaged."""
-        shared = self.design.intercept and not self.has_site_intercepts
+        shared = self.design.intercept and not self.has_own_baselines
         sites = record["sites"] if self.site_intercepts else []
         own = [site_term(site["name"]) for site in sites if self.has_site_intercepts]
         return [*["Intercept"] * shared, *self.design.terms, *own]

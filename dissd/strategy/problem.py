@@ -18,6 +18,20 @@ from dissd.support.types import Flags, Floats, Json
 INTERCEPT = "Intercept"
 
 
+@dataclass(frozen=True)
+class Times:
+    """Of a Cox model's rows: the mean and spread of their last times, and their time at risk."""
+
+    mean: float
+    sd: float
+    at_risk: float
+
+    @classmethod
+    def of(cls, sums: Floats, rows: int) -> "Times":
+        total, squares, at_risk = sums.tolist()
+        return cls(total / rows, max(squares / rows - (total / rows) ** 2, 0.0) ** 0.5, at_risk)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """Arrays over terms follow `names`: a shared intercept first, then the design's terms."""
@@ -54,6 +68,7 @@ class Problem:
     """The number of clusters, with --cluster."""
     events: int | None = None
     """Where the outcome has them."""
+    follow_up: Times | None = None
     has_binary_outcome: bool = False
     reasons: Mapping[int, str] = field(default_factory=dict)
     """Why a term cannot be estimated."""
@@ -151,7 +166,7 @@ class Problem:
 
     def snapshot(self, beta: Floats, history: Sequence[Json] = ()) -> Snapshot:
         """The sites' own intercepts are not known until the end, and are NaN."""
-        unknown = np.full(len(self.study.sites) * (self.intercept == "site"), np.nan)
+        unknown = np.full(len(self.study.sites) * self.options.site_intercepts, np.nan)
         coefficients = np.concatenate([self.coefficients(beta), unknown])
         return Snapshot(coefficients, history[-1] if history else {})
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from dissd.client.site import Site
 from dissd.data.design.design import Design
+from dissd.data.design.follow_up import FollowUp
 from dissd.data.design.rows import Rows
 from dissd.data.tables.column import Kind
 from dissd.data.tables.storage import Numbers, SparseRows
@@ -39,10 +40,10 @@ def describe(site: Site, query: Describe) -> Reply:
         clusters=len(rows.y) if rows.clusters is None else rows.clusters.max(initial=-1) + 1,
         sites_with_repeats=rows.clusters is None and _has_repeats(site.table, query.design),
         shared_gaps=_shared_gaps(site, query) if query.incomplete else None,
+        follow_up=None if rows.follow_up is None else _follow_up_sums(rows.follow_up),
     )
     return totals.to_reply(
-        "total",
-        "squares",
+        *query.wide_sums(),
         info={
             "rows": rows.total,
             "rows_used": len(rows.y),
@@ -51,6 +52,11 @@ def describe(site: Site, query: Describe) -> Reply:
             "informs_slopes": informs,
         },
     )
+
+
+def _follow_up_sums(follow_up: FollowUp) -> Floats:
+    stop, at_risk = follow_up.stop, follow_up.stop - np.maximum(follow_up.start, 0.0)
+    return np.array([[stop.sum(), stop @ stop, at_risk.sum()], np.zeros(3)])
 
 
 def _shared_gaps(site: Site, query: Describe) -> Floats:
@@ -105,5 +111,7 @@ def _informs_slopes(rows: Rows, kind: str) -> bool:
     """Whether anything is left of these rows once the site has an intercept of its own."""
     if len(rows.y) < 2:
         return False
+    if rows.follow_up is not None:
+        return bool(rows.follow_up.is_ever_at_risk.sum() > 1)
     events = rows.y.sum()
     return bool({"binary": 0 < events < len(rows.y), "count": events > 0}.get(kind, True))

@@ -64,7 +64,7 @@ class Imputations:
 
     def _completion(self) -> Completion:
         rows = self._scaled
-        outcome = Outcome(rows.y, rows.offset, rows.weights, rows.clusters)
+        outcome = Outcome(rows.y, rows.offset, rows.weights, rows.clusters, rows.risk_sets)
         return Completion(self.equations, self.rows, self._noise(0), outcome)
 
     def _noise(self, stream: int) -> RandomNoise:

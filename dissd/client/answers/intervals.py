@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from dissd.client.answers.cox_intervals import cox_intervals
 from dissd.client.answers.imputations import Mean
 from dissd.client.answers.objective.building import firth_leverage, objectives_of
 from dissd.client.answers.objective.objective import Local, Objective
-from dissd.client.answers.sandwich import Residuals, unbiased_residuals
-from dissd.client.answers.step import hessian_diagonal
+from dissd.client.answers.objective.stratified import Stratified
+from dissd.client.answers.sandwich import Residuals, evenness, unbiased_residuals
 from dissd.client.site import Site
-from dissd.numerics.matrix.dense import by_cluster
 from dissd.numerics.matrix.matrix import Matrix
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.intervals import Intervals, IntervalTotals
@@ -37,6 +37,8 @@ def _pooled(replies: list[Reply]) -> Reply:
 
 
 def _of_one_table(objective: Objective, query: Intervals) -> Reply:
+    if isinstance(objective, Stratified):
+        return cox_intervals(objective, query)
     local, x = objective.at(query.beta, query.curvature), objective.rows.x
     leverage = firth_leverage(objective, query)
     residuals = _residuals(objective, local, query, leverage)
@@ -50,9 +52,9 @@ def _of_one_table(objective: Objective, query: Intervals) -> Reply:
     if leverage is not None:
         more["penalised_score"] = u.left_product(objective.penalised(leverage).at(query.beta).psi)
     if query.wants_own_information:
-        more["own_information"] = hessian_diagonal(u, local)
+        more["own_information"] = local.hessian_diagonal(u)
     if query.evenness:
-        more["evenness"] = _evenness(objective, local, chosen)
+        more["evenness"] = evenness(objective, local, chosen)
     if query.density:
         more |= _densities(objective, local)
     if query.site_sd is not None:
@@ -104,7 +106,7 @@ def _variances(
     if query.se == "cluster":
         meat, joint_meat = score**2, np.outer(score[query.joint], score[query.joint])
     elif query.se == "model" and query.site_sd is not None:
-        meat = query.dispersion * hessian_diagonal(u, local)
+        meat = query.dispersion * local.hessian_diagonal(u)
         joint_meat = query.dispersion * local.hessian_times(chosen) @ chosen
     else:
         if query.density and not local.prior:
@@ -119,16 +121,6 @@ def _variances(
             meat += found["between"]
             joint_meat += np.outer(between[query.joint], between[query.joint])
     return found | {"meat": meat, "joint_meat": joint_meat}
-
-
-def _evenness(objective: Objective, local: Local, chosen: Floats) -> Floats:
-    """The sum and the sum of squares of each row's or cluster's part in a term's variance."""
-    weights, clusters = objective.weighted(local.curvature), objective.rows.clusters
-    squares = local.centred(chosen) ** 2
-    parts = (
-        squares * weights[:, None] if clusters is None else by_cluster(weights, clusters) @ squares
-    )
-    return np.array([parts.sum(axis=0), (parts**2).sum(axis=0)])
 
 
 def _own_intercept(

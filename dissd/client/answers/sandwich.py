@@ -44,9 +44,8 @@ def unbiased_residuals(
 ) -> Residuals:
     """A row pulls the fit towards itself, so its residual is too small by its leverage."""
     clusters, psi = objective.rows.clusters, local.psi
-    leverage, own_share = _leverage(objective, local, inverse)
-    # A row that alone fixes a term has no residual to show its noise, so the usual noise stands in.
-    alone = np.clip(10 * leverage - 9, 0.0, 1.0)
+    leverage, own_share = leverages(objective, local, inverse)
+    alone = alone_share(leverage)
     usual = objective.unweighted(local.curvature) if objective.loss.has_link else usual_variance
     if not local.prior:
         leverage = leverage + own_share
@@ -54,7 +53,12 @@ def unbiased_residuals(
     return residuals.adding(objective.weighted(np.sqrt(alone * usual)) if alone.any() else None)
 
 
-def _leverage(objective: Objective, local: Local, inverse: Floats) -> tuple[Floats, Floats]:
+def alone_share(leverage: Floats) -> Floats:
+    """A row that alone fixes a term has no residual to show its noise, so the usual stands in."""
+    return np.clip(10 * leverage - 9, 0.0, 1.0)
+
+
+def leverages(objective: Objective, local: Local, inverse: Floats) -> tuple[Floats, Floats]:
     """Each row's leverage on the terms, and on the site's own intercept.
 
     A cluster's is taken along its own residuals, so that copies of a row have that row's.
@@ -68,3 +72,13 @@ def _leverage(objective: Objective, local: Local, inverse: Floats) -> tuple[Floa
     on_terms = ((scores @ inverse) * scores).sum(axis=1) / size
     on_intercept = summing.sum(axis=1) ** 2 / size / max(local.curvature.sum(), 1e-8)
     return on_terms[clusters], on_intercept[clusters]
+
+
+def evenness(objective: Objective, local: Local, chosen: Floats) -> Floats:
+    """The sum and the sum of squares of each row's or cluster's part in a term's variance."""
+    weights, clusters = objective.weighted(local.curvature), objective.rows.clusters
+    squares = local.centred(chosen) ** 2
+    parts = (
+        squares * weights[:, None] if clusters is None else by_cluster(weights, clusters) @ squares
+    )
+    return np.array([parts.sum(axis=0), (parts**2).sum(axis=0)])

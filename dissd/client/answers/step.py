@@ -10,6 +10,7 @@ from dissd.client.answers.objective.building import firth_leverage, objective_of
 from dissd.client.answers.objective.objective import Local, Objective
 from dissd.client.answers.objective.random_intercept import RandomIntercept
 from dissd.client.site import Site
+from dissd.families import Cox
 from dissd.numerics.matrix.dense import Dense
 from dissd.numerics.matrix.matrix import Matrix
 from dissd.numerics.residual_scale import ladder_sums
@@ -47,10 +48,12 @@ def _imputed_step(site: Site, query: Step) -> Reply:
             "regressions": summing.flat,
             "screening": summing.scores if summing.screen else None,
         }
+    # In a Cox model, even a complete column's means in the risk sets follow the imputed values.
+    varying = np.arange(query.term_count) if isinstance(query.loss, Cox) else query.imputed_terms
     of_rows, of_imputed, gradients, low_ranks = Mean(), Mean(), [], []
     for objective in objectives_of(site, query):
         rows, x = _row_sums(objective, query), objective.rows.x
-        of_imputed.add(_column_sums(Dense(x.columns(query.imputed_terms)), objective, rows, query))
+        of_imputed.add(_column_sums(Dense(x.columns(varying)), objective, rows, query))
         gradients.append(rows.factors[0] @ x.columns(query.reached))
         per_row = {"psi": rows.local.psi, "weights": rows.local.curvature}
         of_rows.add(rows.scalars | per_row | {"factors": rows.factors, "crossing": rows.sd_cross})
@@ -65,7 +68,7 @@ def _imputed_step(site: Site, query: Step) -> Reply:
     rows = RowSums(mean, local, factors, crossing)
     sums = _column_sums(objective.rows.x, objective, rows, query)
     for name, value in of_imputed.value.items():
-        sums[name][..., query.imputed_terms] = value
+        sums[name][..., varying] = value
     return _reply(rows, sums | more | {"gradients": np.array(gradients)})
 
 
@@ -108,19 +111,12 @@ def _column_sums(x: Matrix, objective: Objective, rows: RowSums, query: Step) ->
     return {
         "gradient": products[0],
         "columns": products[1:],
-        "diagonal": None if query.known else hessian_diagonal(x, local),
+        "diagonal": None if query.known else local.hessian_diagonal(x),
         "fingerprint": _fingerprint(x) if query.first and x is objective.rows.x else None,
         "powers": _powers(x) if query.first and query.loss.has_link else None,
-        "design_effect": _design_effect(x, objective, local) if query.design_effect else None,
+        "design_effect": objective.gradient_variances(x, local) if query.design_effect else None,
         "sd_cross": None if rows.sd_cross is None else x.left_product(rows.sd_cross),
     }
-
-
-def hessian_diagonal(x: Matrix, local: Local) -> Floats:
-    diagonal = x.squares(local.curvature)
-    if local.low_rank is None:
-        return diagonal
-    return np.asarray(diagonal - (x.left_product(local.low_rank) ** 2).sum(axis=0))
 
 
 def _previous_values(objective: Objective, query: Step) -> Floats:
@@ -136,14 +132,6 @@ def _psi_squares(objective: Objective, local: Local) -> float:
 
 def _ladder(objective: Objective, local: Local, scale: float) -> Floats:
     return ladder_sums(local.eta - objective.rows.y, scale, objective.rows.weights)
-
-
-def _design_effect(x: Matrix, objective: Objective, local: Local) -> Floats:
-    clusters, psi = objective.rows.clusters, local.psi
-    if local.low_rank is not None:
-        x = x.centred(x.left_product(local.shares))
-    variance = x.squares(psi**2) if clusters is None else x.cluster_squares(psi, clusters)
-    return np.array([variance, x.squares(objective.unweighted(psi**2))])
 
 
 def _powers(x: Matrix) -> Floats:

@@ -30,8 +30,9 @@ def model_of(design: Design) -> Json:
     terms = [":".join(factor.name for factor in term) for term in formula.terms]
     return {
         "outcome": design.outcome,
-        "terms": [*terms, *(offset.name for offset in formula.offsets)],
-        "columns": [*formula.outcome.columns, *design.columns, *plan.sampling_columns],
+        "terms": [*terms, *(factor.name for factor in (*formula.offsets, *formula.strata))],
+        "columns": [*formula.outcome_columns, *design.columns, *plan.sampling_columns],
+        **({"times": [factor.name for factor in formula.times]} if formula.times else {}),
         **{role: name for role in ("weights", "cluster") if (name := getattr(plan, role))},
     }
 

@@ -189,7 +189,7 @@ class Enforcement:
             gap_limits.check_regressions(cases, query.equations, self.policy.least_gaps)
 
     def _check_columns(self, design: Design) -> None:
-        outcome, policy = design.plan.formula.outcome.columns, self.policy
+        outcome, policy = design.plan.formula.outcome_columns, self.policy
         used = [*design.columns, *design.plan.sampling_columns]
         _check_listed(used, policy.columns, "columns")
         _check_listed(outcome, policy.outcomes, "outcomes")

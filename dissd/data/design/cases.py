@@ -11,7 +11,8 @@ from scipy.sparse import csc_array, csr_array, hstack
 
 from dissd.data.design.coding import Block, Part
 from dissd.data.design.factors import IsLevel, Node, Operation, Transform, Variable
-from dissd.data.design.plan import Plan
+from dissd.data.design.follow_up import FollowUp, are_tied
+from dissd.data.design.plan import WITH_EVENT, Plan
 from dissd.data.tables.codebook import Entry
 from dissd.data.tables.column import PROBLEMS, UNUSABLE, Kind
 from dissd.data.tables.conform import (
@@ -42,6 +43,7 @@ from dissd.support.wording import quoted
 
 _PLAIN = Entry()
 _LARGEST_WEIGHT = 1e30
+_LARGEST_TIME = 1e15
 
 
 class Cases:
@@ -116,12 +118,12 @@ class Cases:
         """The complete rows that have an outcome."""
         rows = self.complete.copy()
         outcome = self.plan.formula.outcome
-        if outcome.column is not None and self.plan.outcome_kind != "binary":
+        if outcome.column is not None and self.plan.event is None:
             column = self.table.column(outcome.column)
             if column.kind is Kind.CATEGORY and not_numbers(column).any():
                 cause = "holds text; use --loss logistic for two levels, or a numeric outcome"
                 self._refuse_outcome(np.ones(len(rows), bool), not_numbers(column), cause)
-        for name in outcome.columns:
+        for name in self.plan.formula.outcome_columns:
             rows &= ~np.isnan(self._column(name))
         if self.plan.weights is not None:
             rows[rows] = (
@@ -153,15 +155,31 @@ class Cases:
         factor, kind = self.plan.formula.outcome, self.plan.outcome_kind
         y = self.evaluate(factor.name, factor.node, rows)
         levels = self._entry(factor.column or "").levels
-        if kind == "binary" and levels:
+        if kind in WITH_EVENT and levels:
             return np.asarray(y == levels.index(str(self.plan.event)), np.float64)
-        if kind == "binary":
+        if kind in WITH_EVENT:
             cause = "must hold only 0 and 1; correct it, or give its two levels in a codebook"
             self._refuse_outcome(rows, (y != 0) & (y != 1), cause)
             return y if self.plan.event == "1" else 1 - y
         if kind == "count":
             self._refuse_outcome(rows, y < 0, "has a negative count; correct it or change the loss")
         return y
+
+    def follow_up(self, rows: Flags) -> FollowUp | None:
+        if not (factors := self.plan.formula.times):
+            return None
+        *entry, stop = times = [self.evaluate(f.name, f.node, rows) for f in factors]
+        for factor, values in zip(factors, times, strict=True):
+            cause = "is negative or huge in a row; correct it, or name the code with --missing"
+            wrong = (values < 0) | (values > _LARGEST_TIME)
+            self._refuse(rows, wrong, f"the time '{factor.name}' {cause}")
+        start = entry[0] if entry else np.full(len(stop), -np.inf)
+        cause = f"the stop '{factors[-1].name}' is not after the start '{factors[0].name}' in a row"
+        self._refuse(rows, are_tied(start, stop), f"{cause}; correct it or remove that row")
+        levels = [self.level_positions(f.columns[0], rows) for f in self.plan.formula.strata]
+        combined = np.column_stack([np.zeros(len(stop), np.intp), *levels])
+        stratum = np.unique(combined, axis=0, return_inverse=True)[1] if levels else combined
+        return FollowUp(start, stop, self.outcome(rows) == 1, stratum.ravel(), str(self.plan.ties))
 
     def offset(self, rows: Flags) -> Floats | None:
         parts = [self.evaluate(f.name, f.node, rows) for f in self.plan.formula.offsets]
@@ -320,11 +338,12 @@ class Cases:
             )
 
     def _refuse_outcome(self, rows: Flags, wrong: Flags, cause: str) -> None:
+        self._refuse(rows, wrong, f"the outcome '{self.plan.formula.outcome.name}' {cause}")
+
+    def _refuse(self, rows: Flags, wrong: Flags, message: str) -> None:
         if wrong.any():
             place = self.table.place(int(np.flatnonzero(rows)[wrong.argmax()]))
-            raise InputError(
-                f"the outcome '{self.plan.formula.outcome.name}' {cause}", private=place
-            )
+            raise InputError(message, private=place)
 
 
 def _own_names(table: Table, columns: Sequence[str], optional: frozenset[str]) -> list[str]:

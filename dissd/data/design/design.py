@@ -112,6 +112,7 @@ class Design:
             np.concatenate([np.zeros(0), *counts]),
             weights,
             None if self.plan.cluster is None else cases.clusters(labelled),
+            cases.follow_up(labelled),
         )
 
     def cases(self, table: Table) -> Cases:
@@ -228,7 +229,7 @@ class Design:
     def _plain_outcome(self, table: Table) -> Floats | None:
         """The outcome, if it needs no work and holds no surprise."""
         plan = self.plan
-        is_plain = not (plan.entries or plan.sampling_columns)
+        is_plain = not (plan.entries or plan.sampling_columns or plan.formula.times)
         column = table.others.get(plan.formula.outcome.column or "") if is_plain else None
         if column is None or column.kind is not Kind.NUMBER or not _is_finite(column.values):
             return None

@@ -82,13 +82,22 @@ class Factor:
     name: str
     node: Node
     role: str = "code"
-    """`column` (plain), `code`, `category` (inside C) or `offset`."""
+    """`column` (plain), `code`, `category` (inside C), `offset` or `strata`."""
     reference: str | None = None
     levels: tuple[str, ...] = ()
 
     @classmethod
     def of_column(cls, name: str) -> "Factor":
         return cls(name, Variable(name), "column")
+
+    @classmethod
+    def of_strata(cls, column: str) -> "Factor":
+        return cls(f"strata({column})", Variable(column), "strata")
+
+    @property
+    def is_labels(self) -> bool:
+        """Whether its column has levels, even if they look like numbers."""
+        return self.role in ("category", "strata")
 
     @classmethod
     def of_code(cls, code: str) -> "Factor":

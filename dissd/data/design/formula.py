@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from dissd.data.design.factors import Factor, Term
@@ -19,6 +20,8 @@ _PIECE = re.compile(
 _WORD = re.compile(r"[\w.]+\s*\(|[\w.]+|`[^`]*`")
 _BINARY = {"+", "-", "*", "/", "**", "<", ">", "<=", ">=", "==", "!=", "&", "|"}
 _ONE: Term = ()
+_NO_TERMS = {"offset": "an offset", "strata": "strata(...)"}
+"""The roles of what stands on the right but has no coefficient."""
 _MISPLACED_INTERCEPT = (
     "the formula has - 1 or 0 inside brackets that are multiplied or taken away, which programs "
     "read differently; to leave out the intercept, end the formula with - 1"
@@ -31,6 +34,18 @@ class Formula:
     terms: tuple[Term, ...]
     intercept: bool
     offsets: tuple[Factor, ...] = ()
+    times: tuple[Factor, ...] = ()
+    """In a Cox model, whose outcome is the event: the time, or the start and the stop."""
+    strata: tuple[Factor, ...] = ()
+
+    @property
+    def left_side(self) -> tuple[Factor, ...]:
+        return (self.outcome, *self.times)
+
+    @property
+    def outcome_columns(self) -> list[str]:
+        """A row that lacks one of them is unlabelled."""
+        return list(dict.fromkeys(name for factor in self.left_side for name in factor.columns))
 
 
 class ParsedFormula:
@@ -40,13 +55,17 @@ class ParsedFormula:
         if len(text) > limits.FORMULA_CHARACTERS:
             raise InputError(f"the formula passes {limits.FORMULA_CHARACTERS:,} characters")
         self._factors: dict[str, Factor | None] = {}
+        self._times: dict[str, tuple[Factor, ...]] = {}
         sides = self._skeleton(text).split("~")
         outcome = self._factors.get(sides[0].strip())
         if len(sides) != 2 or outcome is None or not sides[1].strip():
             raise InputError("write the formula as: outcome ~ term + term, with one outcome")
-        if outcome.role in ("offset", "category"):
-            raise InputError(f"{outcome.name} cannot be the outcome; name its column")
-        self.outcome = outcome
+        self.outcome, self.times = outcome, self._times.pop(sides[0].strip(), ())
+        if self._times:
+            raise InputError("Surv(...) belongs on the left of the ~")
+        for factor in (outcome, *self.times):
+            if factor.role not in ("column", "code"):
+                raise InputError(f"{factor.name} cannot be the outcome; name its column")
         self._tree = _parse(sides[1])
 
     @property
@@ -56,19 +75,21 @@ class ParsedFormula:
     @property
     def factors(self) -> list[Factor]:
         """All that the text names, the outcome first."""
-        return [factor for factor in self._factors.values() if factor is not None]
+        return [*filter(None, self._factors.values()), *self.times]
 
     def removed(self) -> list[str]:
         """The columns that the text names only to take them away, as in `. - id`."""
         formula = self.expand(["\0", "\1"])  # Stand-ins for whatever the dot will be.
-        kept = [self.outcome, *formula.offsets, *(f for term in formula.terms for f in term)]
+        kept = [*formula.left_side, *formula.offsets, *formula.strata]
+        kept += [factor for term in formula.terms for factor in term]
         used = {name for factor in kept for name in factor.columns}
         return [f.column for f in self.factors if f.column and f.column not in used]
 
     def expand(self, candidates: Sequence[str] = ()) -> Formula:
         """The terms, with `.` standing for the candidate columns."""
         written = {fold(f.columns[0]): f for f in self.factors if _identity(f)[0] == "column"}
-        taken = {fold(name) for f in self.factors if f.role == "offset" for name in f.columns}
+        taken = {fold(name) for f in self.factors if f.role in _NO_TERMS for name in f.columns}
+        taken |= {fold(name) for factor in self.times for name in factor.columns}
         dot = [
             written[fold(name)] if fold(name) in written else Factor.of_column(name)
             for name in candidates
@@ -78,20 +99,23 @@ class ParsedFormula:
             terms = self._terms(self._tree, [(factor,) for factor in dot])
         except RecursionError:
             raise InputError("the formula's brackets are nested too deeply") from None
-        offsets = [term for term in terms if any(factor.role == "offset" for factor in term)]
-        if any(len(term) > 1 for term in offsets):
-            raise InputError("an offset cannot be part of an interaction")
-        response, *others = set(self.outcome.columns)
-        if not others and any(response in f.columns for term in terms for f in term):
-            raise InputError(
-                f"'{response}' is both the outcome and a covariate; remove it on the right"
-            )
-        kept = tuple(term for term in terms if term and term[0].role != "offset")
-        return Formula(self.outcome, kept, _ONE in terms, tuple(term[0] for term in offsets))
+        for factor in (f for term in terms if len(term) > 1 for f in term if f.role in _NO_TERMS):
+            raise InputError(f"{_NO_TERMS[factor.role]} cannot be part of an interaction")
+        # A start time may be a covariate, as age at entry is.
+        for response, *others in (set(f.columns) for f in (self.outcome, *self.times[-1:])):
+            if not others and any(response in f.columns for term in terms for f in term):
+                raise InputError(
+                    f"'{response}' is both the outcome and a covariate; remove it on the right"
+                )
+        offsets, strata = (
+            tuple(term[0] for term in terms if term and term[0].role == role) for role in _NO_TERMS
+        )
+        kept = tuple(term for term in terms if term and term[0].role not in _NO_TERMS)
+        return Formula(self.outcome, kept, _ONE in terms, offsets, self.times, strata)
 
     def _skeleton(self, text: str) -> str:
         """The operators, with a plain name in place of each factor."""
-        masked = _QUOTED.sub(lambda m: "`" + "_" * (len(m[0]) - 2) + "`", text)
+        masked = _masked(text)
         parts, done = [], 0
         while match := _WORD.search(masked, done):
             start, end = match.span()
@@ -100,6 +124,15 @@ class ParsedFormula:
             word, name = text[start:end], f"f{len(self._factors)}"
             if word.isdecimal():
                 name = word
+            elif inside := _arguments("Surv", word):
+                if len(inside) not in (2, 3) or any(re.match(r"\w+\s*=(?!=)", a) for a in inside):
+                    raise InputError("write Surv(time, event) or Surv(start, stop, event)")
+                *times, self._factors[name] = map(_argument, inside)
+                self._times[name] = tuple(times)
+            elif inside := _arguments("strata", word):
+                names = [f"f{len(self._factors) + k}" for k in range(len(inside))]
+                self._factors.update(zip(names, map(_stratum, inside), strict=True))
+                name = f"({' + '.join(names)})"
             else:
                 self._factors[name] = _factor(word)
             parts += [text[done:start], f" {name} "]
@@ -192,6 +225,35 @@ def _closing_bracket(masked: str, start: int) -> int:
     raise InputError("the formula has a bracket that is never closed")
 
 
+def _masked(text: str) -> str:
+    """With nothing inside quotes that could pass for an operator."""
+    return _QUOTED.sub(lambda m: "`" + "_" * (len(m[0]) - 2) + "`", text)
+
+
+def _arguments(function: str, word: str) -> list[str]:
+    """Those of a call to this function. There are none in any other word."""
+    name, bracket, inside = word[:-1].partition("(")
+    if name.strip() != function or not bracket:
+        return []
+    depth, cuts = 0, [-1]
+    for position, sign in enumerate(_masked(inside)):
+        depth += {"(": 1, ")": -1}.get(sign, 0)
+        cuts += [position] * (sign == "," and not depth)
+    return [inside[a + 1 : b].strip() for a, b in pairwise([*cuts, len(inside)])]
+
+
+def _argument(text: str) -> Factor:
+    """A column, or arithmetic that needs no I(...) around it."""
+    is_name = re.fullmatch(r"(?![\d.]+$)[\w.]+|`[^`]*`", text)
+    return Factor.of_column(tidy(text.strip("`"))) if is_name else _coded(text)
+
+
+def _stratum(text: str) -> Factor:
+    if (column := _argument(text).column) is None:
+        raise InputError("strata takes the names of columns")
+    return Factor.of_strata(column)
+
+
 def _factor(word: str) -> Factor | None:
     if word == ".":
         return None
@@ -199,6 +261,10 @@ def _factor(word: str) -> Factor | None:
         raise InputError(f"quote a column's name as Q({shorten(word)})")
     if not word.endswith(")"):
         return Factor.of_column(tidy(word.strip("`")))
+    return _coded(word)
+
+
+def _coded(word: str) -> Factor:
     code = _QUOTED.sub(lambda m: f"Q({m[0][1:-1]!r})" if m[0][0] == "`" else m[0], word)
     return Factor.of_code(_spaced(code))
 

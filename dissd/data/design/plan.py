@@ -20,8 +20,12 @@ FORMAT = 1
 _KEYS = (
     *("format", "outcome", "kind", "intercept", "terms"),
     *("event", "offsets", "columns", "unused", "learned", "weights", "cluster", "fills"),
+    *("times", "strata", "ties"),
 )
-_OUTCOME_KINDS = ("number", "binary", "count")
+_OUTCOME_KINDS = ("number", "binary", "count", "survival")
+WITH_EVENT = ("binary", "survival")
+"""The kinds of outcome with two values, of which one is the event."""
+TIES = ("efron", "breslow")
 
 
 @dataclass(frozen=True)
@@ -40,13 +44,15 @@ class Plan:
     """The column whose value, within a site, marks one patient's rows."""
     fills: Mapping[str, float] | None = None
     """With imputation, the value at which each column's gaps start: its mean or commonest level."""
+    ties: str | None = None
+    """A Cox model's rule for tied times."""
 
     @cached_property
     def imputable(self) -> frozenset[str]:
-        """The columns in which a gap does not cost the row. No outcome or offset is imputed."""
+        """The columns in which a gap does not cost the row. Only covariates are imputed."""
         if self.fills is None:
             return frozenset()
-        fixed = [self.formula.outcome, *self.formula.offsets]
+        fixed = [*self.formula.left_side, *self.formula.offsets, *self.formula.strata]
         names = frozenset(name for factor in self.factors for name in factor.columns)
         return names.difference(name for factor in fixed for name in factor.columns)
 
@@ -57,9 +63,9 @@ class Plan:
 
     @cached_property
     def factors(self) -> list[Factor]:
-        """The covariates and offsets."""
+        """The covariates, offsets and strata."""
         inside = [factor for term in self.formula.terms for factor in term]
-        return list(dict.fromkeys([*inside, *self.formula.offsets]))
+        return list(dict.fromkeys([*inside, *self.formula.offsets, *self.formula.strata]))
 
     @cached_property
     def transforms(self) -> dict[str, Transform]:
@@ -76,7 +82,8 @@ class Plan:
             raise InputError(
                 f"at most {limits.LEARNED_TRANSFORMS} transforms may learn from the data"
             )
-        for factor in [outcome, *self.factors]:
+        self._check_survival()
+        for factor in [*self.formula.left_side, *self.factors]:
             if factor.role != "column":
                 self._check_types(factor)
         for name, entry in self.entries.items():
@@ -90,12 +97,26 @@ class Plan:
             except InputError as error:
                 raise InputError(f"the formula cannot use {code}: {error.message}") from None
 
+    def _check_survival(self) -> None:
+        formula = self.formula
+        if self.outcome_kind != "survival" and (formula.times or formula.strata):
+            raise InputError(f"{'Surv' if formula.times else 'strata'}(...) needs --loss cox")
+        if self.outcome_kind == "survival" and not formula.times:
+            raise InputError(
+                f"--loss cox needs a time; on the left write Surv(time, {formula.outcome.name})"
+            )
+        for factor in formula.times:
+            if any(isinstance(node, Transform) for node in walk(factor.node)):
+                raise InputError(f"{factor.name} cannot be a time; use a column or arithmetic")
+            if self.entries.get(factor.column or "", Entry()).type == "category":
+                raise InputError(f"the time '{factor.name}' must be a number, not a category")
+
     def _check_types(self, factor: Factor) -> None:
         for node in walk(factor.node):
             if not isinstance(node, Variable | IsLevel):
                 continue
             entry = self.entries.get(node.column, Entry())
-            if isinstance(node, IsLevel) or factor.role == "category":
+            if isinstance(node, IsLevel) or factor.is_labels:
                 if not entry.levels:
                     raise InputError(f"{factor.name} needs the levels of column '{node.column}'")
             elif entry.type == "category" and (node is not factor.node or factor.role == "offset"):
@@ -116,6 +137,9 @@ class Plan:
             "learned": self.learned,
             "weights": self.weights,
             "cluster": self.cluster,
+            "times": [_factor_json(factor) for factor in formula.times],
+            "strata": [factor.column for factor in formula.strata],
+            "ties": self.ties,
         }
         values = {
             "format": FORMAT,
@@ -161,7 +185,7 @@ class Plan:
         _require(isinstance(values["intercept"], bool) and values["kind"] in _OUTCOME_KINDS)
         outcome, event = _factor(values["outcome"]), values.get("event")
         entries = {k: Entry.from_json(k, v) for k, v in values.get("columns", {}).items()}
-        if values["kind"] == "binary":
+        if values["kind"] in WITH_EVENT:
             levels = entries.get(outcome.column or "", Entry()).levels or ("0", "1")
             _require(event in levels and len(levels) == 2)
         else:
@@ -172,10 +196,14 @@ class Plan:
             code: {name: [float(v) for v in _list(numbers)] for name, numbers in state.items()}
             for code, state in values.get("learned", {}).items()
         }
-        formula = Formula(outcome, terms, values["intercept"], offsets)
+        times = tuple(map(_factor, _list(values.get("times", []))))
+        strata = tuple(map(Factor.of_strata, _texts(values.get("strata", []))))
+        _require(len(times) <= 2 and values.get("ties") in (TIES if times else [None]))
+        formula = Formula(outcome, terms, values["intercept"], offsets, times, strata)
         sampling = [values.get(key) for key in ("weights", "cluster")]
         _require(all(name is None or isinstance(name, str) for name in sampling))
         plan = cls(formula, values["kind"], event, entries, unused, learned, *sampling)
+        plan = replace(plan, ties=values.get("ties"))
         if "fills" not in values:
             return plan
         fills = {name: float(value) for name, value in values["fills"].items()}

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dissd.data.design.follow_up import FollowUp
 from dissd.data.tables.storage import Numbers, SparseRows
 from dissd.support.types import AnyArray, Floats, Ints
 
@@ -27,14 +28,21 @@ class Rows:
     """Positive sampling weights, as the table has them."""
     clusters: Ints | None = None
     """Each row's cluster, numbered from 0."""
+    follow_up: FollowUp | None = None
 
     @property
     def effective_size(self) -> float:
-        """The labelled rows, as a policy counts them: less for uneven weights, or the clusters."""
+        """The labelled rows, as a policy counts them: less for uneven weights, or the clusters.
+
+        Where a Cox model has events, only the rows in their risk sets count.
+        """
         groups = np.arange(len(self.y)) if self.clusters is None else self.clusters
+        counted = np.ones(len(groups), bool)
+        if self.follow_up is not None and self.y.any():
+            counted = self.follow_up.is_ever_at_risk
         if self.weights is None or not len(groups):
-            return float(groups.max(initial=-1) + 1)
-        totals = np.bincount(groups, self.weights / self.weights.max())
+            return float(np.count_nonzero(np.bincount(groups[counted])))
+        totals = np.bincount(groups[counted], self.weights[counted] / self.weights[counted].max())
         return float(totals.sum() ** 2 / (totals @ totals))
 
     def apart(self) -> Floats:

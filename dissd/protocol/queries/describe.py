@@ -41,6 +41,9 @@ class DescribeTotals(Totals):
     sites_with_repeats: float | None = None
     """Sites at which an identifier marks several rows, though the design has no clusters."""
 
+    follow_up: Floats | None = None
+    """In a Cox model, wide sums of the rows' last times, of their squares, and of time at risk."""
+
     shared_gaps: Floats | None = None
     """For each pair of the `incomplete` columns, the rows that lack both."""
 
@@ -61,11 +64,12 @@ class Describe(DesignQuery[tuple[DescribeTotals, Mapping[str, Json]]]):
         contents="counts of rows, clusters and levels; the sum of any weights; whether an "
         "identifier repeats; for each column its sum, its sum of squares, and the "
         "number and summed squares of the values that differ from its median; and marks for its "
-        "policy's limits; with --impute, the rows that lack each pair of incomplete columns",
+        "policy's limits; with --impute, the rows that lack each pair of incomplete columns; "
+        "in a Cox model, the sums of the times, of their squares and of the time at risk",
         extras="counts",
     )
 
-    outcome_kind: Literal["number", "binary", "count"]
+    outcome_kind: Literal["number", "binary", "count", "survival"]
     incomplete: list[str] | None = None
     """The columns that are to be imputed."""
     governed: bool = coordinator_only(False)
@@ -88,6 +92,8 @@ class Describe(DesignQuery[tuple[DescribeTotals, Mapping[str, Json]]]):
     def wide_sums(self) -> Mapping[str, Shape]:
         terms = len(Design.from_text(self.design).terms)
         shapes: dict[str, Shape] = {"total": (terms + 2,), "squares": (terms + 2,)}
+        if self.outcome_kind == "survival":
+            shapes["follow_up"] = (3,)
         return shapes | ({"apart_squares": (terms + 1,)} if self.governed else {})
 
     def read(self, answer: Answer) -> tuple[DescribeTotals, Mapping[str, Json]]:

@@ -27,7 +27,7 @@ def check_query(analyses: Iterable[Options], codebook: Codebook | None) -> Check
     for options in analyses:
         parsed = ParsedFormula(options.formula) if options.formula else None
         named = [c for f in parsed.factors for c in f.columns] if parsed else [options.outcome]
-        named = [*named, options.weights]
+        named = [*named, options.time, options.weights]
         removed = parsed.removed() if parsed else ()
         names += [
             n for n in named if n and n not in removed and not (codebook and codebook.entry(n))

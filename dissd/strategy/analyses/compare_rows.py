@@ -50,4 +50,4 @@ def unlearned_design(options: Options, codebook: Codebook | None) -> Procedure[D
 
 
 def _columns(design: Design) -> set[str]:
-    return {*design.columns, *design.plan.formula.outcome.columns, *design.plan.sampling_columns}
+    return {*design.columns, *design.plan.formula.outcome_columns, *design.plan.sampling_columns}

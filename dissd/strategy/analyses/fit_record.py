@@ -127,7 +127,7 @@ def _empty_term(name: str, reason: str) -> Json:
 
 
 def _site_terms(problem: Problem, inference: Inference) -> list[Json]:
-    if problem.intercept != "site":
+    if not problem.options.site_intercepts:
         return []
     terms = []
     for site in sorted(problem.study.sites):

@@ -220,6 +220,6 @@ def start_chains(problem: Problem) -> tuple[Problem, Chains | None]:
 
 
 def _evidence(problem: Problem) -> Evidence:
-    if problem.options.outcome_kind == "count":
+    if problem.options.outcome_kind in ("count", "survival"):
         return "count"
     return "residual" if problem.options.is_robust else "outcome"

@@ -151,7 +151,7 @@ def _lines(
     )
     options = problem.options
     is_plain = not (options.weights or options.cluster or options.se == "cluster")
-    if options.se == "model" or (is_plain and problem.options.outcome_kind == "binary"):
+    if options.se == "model" or (is_plain and options.outcome_kind != "count"):
         return lines
     # A term's own sandwich may raise the variance that all rows suggest for it, but not lower it.
     own = scale**2 * sums.meat[terms] / np.maximum(whole, lines.information)

@@ -9,7 +9,7 @@ import numpy as np
 from dissd.data.design.design import Design
 from dissd.data.design.factors import Factor, IsLevel, walk
 from dissd.data.design.formula import Formula, ParsedFormula
-from dissd.data.design.plan import Plan
+from dissd.data.design.plan import WITH_EVENT, Plan
 from dissd.data.survey.selection import Selection
 from dissd.data.survey.survey import (
     Survey,
@@ -50,7 +50,7 @@ def agree_on_design(
 def array_design(options: Options, tables: Mapping[str, Table]) -> Design | None:
     """The design for plain arrays, which needs no exchange. None for anything else."""
     chosen = options.formula is not None or options.exclude or options.event is not None
-    chosen = chosen or options.weights is not None or options.cluster is not None
+    chosen = chosen or {options.weights, options.cluster, options.time} != {None}
     if chosen or options.outcome not in (None, "y") or not tables:
         return None
     names = numbered(len(next(iter(tables.values())).number_names))
@@ -78,11 +78,13 @@ def _array_design(width: int, intercept: bool, kind: str) -> Design:
 class _Agreement:
     def __init__(self, options: Options, codebook: Codebook) -> None:
         self.options, self.codebook = options, codebook
-        self.is_binary = options.outcome_kind == "binary"
+        self.is_binary = options.outcome_kind in WITH_EVENT
         self.parsed = None if options.formula is None else ParsedFormula(options.formula)
         self.is_open = self.parsed is None or self.parsed.has_dot
         """Whether the columns that the user did not name are candidates."""
-        given = [] if options.outcome is None else [Factor.of_column(tidy(options.outcome))]
+        named = (options.outcome, options.time) if options.outcome is not None else ()
+        given = [Factor.of_column(tidy(name)) for name in named if name is not None]
+        self.times = self.parsed.times if self.parsed else tuple(given[1:])
         self.written = self.parsed.factors if self.parsed else given
         """The factors that the user named, the outcome first."""
         self.names = list(dict.fromkeys(name for f in self.written for name in f.columns))
@@ -96,7 +98,8 @@ class _Agreement:
 
     def plan(self) -> Procedure[Plan]:
         is_open = self.is_open
-        outcome_columns = self.written[0].columns if self.written else ["y"]
+        times = [name for factor in self.times for name in factor.columns]
+        outcome_columns = [*self.written[0].columns, *times] if self.written else ["y"]
         by_codebook = not self.codebook.partial and all(map(self.codebook.entry, outcome_columns))
         unlisted = [name for name in self.names if self.codebook.entry(name) is None]
         unlisted = [name for name in unlisted if name not in self.removed]
@@ -106,7 +109,8 @@ class _Agreement:
         candidates = []
         if is_open:
             self._check_sampling_columns(by_codebook)
-            candidates = self.selection.candidates(outcome.columns, self.removed, by_codebook)
+            left = [*outcome.columns, *times]
+            candidates = self.selection.candidates(left, self.removed, by_codebook)
         formula = self._formula(outcome, candidates)
         if identifiers := (yield from self._ask_for_levels(self._assign_types(formula), outcome)):
             self.selection.leave_out(identifiers, "look like identifiers")
@@ -124,10 +128,11 @@ class _Agreement:
             weights,
             cluster,
             {} if self.options.impute else None,
+            self.options.ties if self.times else None,
         )
 
     def _ask_for_columns(self, unlisted: list[str], everything: bool) -> Procedure[None]:
-        as_labels = {factor.column for factor in self.written if factor.role == "category"}
+        as_labels = {factor.column for factor in self.written if factor.is_labels}
         outcome = self.written[0].column if self.written else ""
         query = queries.Columns(
             columns=None if everything else self.names,
@@ -153,21 +158,25 @@ class _Agreement:
     def _formula(self, outcome: Factor, candidates: list[str]) -> Formula:
         if self.parsed is None:
             terms = tuple((Factor.of_column(name),) for name in candidates)
-            return Formula(outcome, terms, self.options.intercept)
+            return Formula(outcome, terms, self.options.intercept, times=self.times)
         formula = self.parsed.expand(candidates)
+        if self.times:  # The baseline hazard stands in for an intercept, with or without a - 1.
+            return replace(formula, intercept=True)
         return replace(formula, intercept=formula.intercept and self.options.intercept)
 
     def _assign_types(self, formula: Formula) -> list[str]:
         """Fill `entries`, and return the columns whose levels only the sites know."""
         outcome = formula.outcome
         factors = [outcome, *(f for term in formula.terms for f in term), *formula.offsets]
-        uses = _uses(factors)
+        uses = _uses([*factors, *formula.strata])
+        uses |= {name: {"numbers"} for factor in formula.times for name in factor.columns}
         if outcome.column is not None:
             uses[outcome.column] = {"event" if self.is_binary else "numbers"}
+        on_left = formula.outcome_columns
         for name, ways in uses.items():
             use = next(way for way in ("event", "numbers", "plain", "labels") if way in ways)
             known = self.selection.entry(name)
-            self.entries[name] = known or self.selection.guess(name, use, name in outcome.columns)
+            self.entries[name] = known or self.selection.guess(name, use, name in on_left)
         for factor in factors:
             if factor.levels and factor.column is not None:
                 self.entries[factor.column] = _with_levels(self.entries[factor.column], factor)
@@ -263,7 +272,7 @@ def _uses(factors: list[Factor]) -> dict[str, set[str]]:
         is_plain = factor.column is not None and factor.role != "offset"
         tested = {node.column for node in walk(factor.node) if isinstance(node, IsLevel)}
         for name in factor.columns:
-            as_labels = factor.role == "category" or name in tested
+            as_labels = factor.is_labels or name in tested
             use = "labels" if as_labels else "plain" if is_plain else "numbers"
             uses.setdefault(name, set()).add(use)
     return uses

@@ -13,7 +13,7 @@ from dissd.protocol.options import RUNTIMES, Options
 from dissd.protocol.queries.describe import Describe, DescribeTotals
 from dissd.strategy.gaps import survey_gaps
 from dissd.strategy.prepare.small_cells import within_limits
-from dissd.strategy.problem import INTERCEPT, Problem
+from dissd.strategy.problem import INTERCEPT, Problem, Times
 from dissd.strategy.study import Study
 from dissd.support.errors import FederationError, InputError
 from dissd.support.memory import require_memory
@@ -60,7 +60,7 @@ def describe(study: Study, design: Design) -> Procedure[Problem]:
     if study.options.random_intercepts and (problem.clusters < 2 or not design.intercept):
         raise InputError("--random-intercepts needs an intercept, and two or more sites with rows")
     if problem.intercept == "site":
-        notices += coded(Code.IDLE_SITE, _uninformative_sites(totals, infos))
+        notices += coded(Code.IDLE_SITE, _uninformative_sites(problem, totals))
     return dataclasses.replace(problem, notices=tuple(notices))
 
 
@@ -105,7 +105,8 @@ def _problem(
     if options.secure_sums and not options.standardise:
         _check_resolution(spread[~constant])
 
-    intercept = "site" if options.site_intercepts else "shared" if design.intercept else "none"
+    has_own = options.site_intercepts or not options.family.has_intercept
+    intercept = "site" if has_own else "shared" if design.intercept else "none"
     names = ((INTERCEPT,) if intercept == "shared" else ()) + design.terms
     if not names or len(set(names)) < len(names):
         raise InputError(
@@ -133,6 +134,7 @@ def _problem(
         mean_weight=totals.weight / rows if options.weights and totals.weight else 1.0,
         patients=round(totals.clusters or 0) if options.cluster else None,
         events=None if options.outcome_kind == "number" else round(rows * mean[-1]),
+        follow_up=None if totals.follow_up is None else Times.of(totals.follow_up[0], rows),
         has_binary_outcome=bool(np.isclose(spread[-1] ** 2, mean[-1] * (1 - mean[-1]), 1e-9, 0)),
     )
     constants = (np.flatnonzero(useless[:-1]) + problem.first_slope).tolist()
@@ -201,7 +203,7 @@ def _check_resolution(spreads: Floats) -> None:
 
 
 def _check_outcome(options: Options, design: Design, mean: float, constant: bool) -> None:
-    if constant and (options.outcome_kind != "count" or mean == 0):
+    if constant and (options.outcome_kind in ("number", "binary") or mean == 0):
         raise InputError(
             f"the outcome '{design.outcome}' is constant over the complete rows of all sites, "
             "so there is nothing to explain; check the outcome column"
@@ -228,7 +230,9 @@ def _lost_rows(problem: Problem, infos: Mapping[str, Json]) -> list[Notice]:
         where = (
             f", and over a fifth at {listed('site', hit, 3)}" if 0 < len(hit) < len(infos) else ""
         )
-        remedy = "An offset is never imputed." if problem.gaps else "--impute 20 uses them."
+        remedy = (
+            "An offset or a stratum is never imputed." if problem.gaps else "--impute 20 uses them."
+        )
         text = (
             f"Complete cases lose {sum(dropped.values()):,} of the {counted(rows, 'row')}{where}, "
             f"to empty cells in {_worst(dropped)}. {remedy}"
@@ -254,8 +258,11 @@ def _worst(dropped: Mapping[str, int]) -> str:
     return listed("column", sorted(dropped, key=lambda column: -dropped[column]), most=3)
 
 
-def _uninformative_sites(totals: DescribeTotals, infos: Mapping[str, Json]) -> list[str]:
+def _uninformative_sites(problem: Problem, totals: DescribeTotals) -> list[str]:
     with_rows, informative = round(totals.sites_with_rows), round(totals.informative_sites)
+    infos, has_intercepts = problem.site_info, problem.family.has_intercept
+    if not informative and not has_intercepts:
+        raise InputError("no site has an event with a second row at risk; use fewer strata")
     if not informative:
         raise InputError(
             "with --site-intercepts no site can inform the slopes: each has a single row or a "
@@ -266,5 +273,7 @@ def _uninformative_sites(totals: DescribeTotals, infos: Mapping[str, Json]) -> l
     ]
     idle = with_rows - informative
     who = listed("site", named, most=500) if len(named) == idle else counted(idle, "site")
-    reason = "having a single row, no events, or only events"
-    return [f"With site intercepts, {who} cannot inform the slopes, {reason}."] if idle else []
+    setting, reason = "With site intercepts", "having a single row, no events, or only events"
+    if not has_intercepts:
+        setting, reason = "As each site is a stratum", "having no event with a second row at risk"
+    return [f"{setting}, {who} cannot inform the slopes, {reason}."] if idle else []

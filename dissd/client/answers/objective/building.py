@@ -8,9 +8,12 @@ import numpy as np
 from dissd.client.answers.imputations import completed_rows
 from dissd.client.answers.objective.objective import Objective, OwnIntercept
 from dissd.client.answers.objective.random_intercept import RandomIntercept
+from dissd.client.answers.objective.stratified import Stratified
 from dissd.client.answers.rows import Scaled
 from dissd.client.site import Site
+from dissd.families import Cox
 from dissd.numerics.matrix.dense import Dense
+from dissd.protocol.messages import MalformedError
 from dissd.protocol.queries.model import FitQuery
 from dissd.support.types import Floats
 
@@ -27,6 +30,10 @@ def objectives_of(site: Site, query: FitQuery[Any]) -> Iterator[Objective]:
 
 def _objective(rows: Scaled, query: FitQuery[Any]) -> Objective:
     loss = query.loss
+    if isinstance(loss, Cox):
+        if rows.risk_sets is None or query.site_sd is not None or query.firth_terms is not None:
+            raise MalformedError("its model does not suit the Cox loss")
+        return Stratified(rows, loss, rows.x.columns(query.terms))
     if query.intercept == "site" and not loss.has_finite_intercept(rows.y):
         # An infinite intercept fits these rows perfectly whatever the slopes are.
         rows = Scaled(Dense(np.zeros((0, rows.x.shape[1]))), rows.y[:0])

@@ -8,6 +8,7 @@ import numpy as np
 
 from dissd.client.answers.rows import Scaled
 from dissd.families import Loss
+from dissd.numerics.matrix.matrix import Matrix
 from dissd.support.types import Floats, Ints
 
 Curvature = Literal["smooth", "exact", "paper", "majoriser"]
@@ -48,6 +49,12 @@ class Local:
             return self.centred(columns).T * self.curvature
         return columns.T * self.curvature - (self.low_rank @ columns).T @ self.low_rank
 
+    def hessian_diagonal(self, x: Matrix) -> Floats:
+        diagonal = x.squares(self.curvature)
+        if self.low_rank is None:
+            return diagonal
+        return np.asarray(diagonal - (x.left_product(self.low_rank) ** 2).sum(axis=0))
+
     @property
     def row_weights(self) -> dict[str, Floats]:
         """For `Reply.row_weights`."""
@@ -80,6 +87,14 @@ class Objective:
 
     def unweighted(self, values: Floats) -> Floats:
         return values if self.rows.weights is None else values / self.rows.weights
+
+    def gradient_variances(self, x: Matrix, local: Local) -> Floats:
+        """Of each column's gradient: under the weights and clusters, and without them."""
+        clusters, psi = self.rows.clusters, local.psi
+        if local.low_rank is not None:
+            x = x.centred(x.left_product(local.shares))
+        variance = x.squares(psi**2) if clusters is None else x.cluster_squares(psi, clusters)
+        return np.array([variance, x.squares(self.unweighted(psi**2))])
 
     def leverage(self, terms: Ints, beta: Floats, inverse: Floats) -> Floats:
         """Each row's leverage on some terms, given their coefficients and inverse Hessian."""

@@ -23,8 +23,11 @@ def rule_out_terms(problem: Problem, sums: Sums) -> Problem:
     """After the first round: copies, site-level terms and dependent forced terms."""
     reasons, names = dict(problem.reasons), problem.names
     if problem.intercept == "site":
+        unit = "site" if problem.family.has_intercept else "risk set"
         for flat in np.flatnonzero(sums.diagonal <= _ROUNDING * sums.weight):
-            reasons.setdefault(int(flat), "it is constant within each site that informs the slopes")
+            reasons.setdefault(
+                int(flat), f"it is constant within each {unit} that informs the slopes"
+            )
     usable = np.flatnonzero(problem.ruling_out(reasons).usable)
     assert sums.fingerprint is not None
     for group in copies(sums.fingerprint[:, usable], 1e-10 * np.sqrt(problem.rows)):
@@ -92,8 +95,8 @@ def separated(problem: Problem, fit: Fit, runaway: Ints) -> Fit:
     return replace(fit, reasons={**fit.reasons, **reasons}).failing(
         Code.SEPARATED,
         f"Separation: over all sites together, {terms} can predict '{problem.design.outcome}' "
-        "perfectly, so no finite estimate exists. Leave out any term that restates the outcome, "
-        "or use --firth.",
+        "perfectly, so no finite estimate exists. Leave out any term that restates the outcome"
+        + (", or use --firth." if problem.family.has_intercept else "."),
     )
 
 
