@@ -23,10 +23,14 @@ def command(
         typer.Option(
             "--scale",
             metavar="SCALE",
-            help="response (a probability, a count or the outcome), linear, or slopes (linear "
-            "without any intercept).",
+            help="response (a probability, a count, a relative hazard or the outcome), linear, or "
+            "slopes (linear without any intercept).",
         ),
     ] = "response",
+    at: Annotated[
+        float | None,
+        typer.Option(metavar="TIME", help="For a Cox model: the chance of no event by this time."),
+    ] = None,
     site: Annotated[
         str | None, typer.Option(metavar="NAME", help="The site whose intercept all rows take.")
     ] = None,
@@ -51,7 +55,7 @@ def command(
     record = load(result).to_dict()
     if out is not None and _is_an_input(out, file, result, result / "result.json"):
         raise InputError(f"--out {out} would replace an input; choose another name")
-    found = predict(record, file, Reading(**reading), scale, site, site_column)
+    found = predict(record, file, Reading(**reading), scale, site, site_column, at)
     values = [None if math.isnan(value) else value for value in found.values.tolist()]
     text = predictions_csv(found.table, id_column, values)
     if out is None:

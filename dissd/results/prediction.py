@@ -17,6 +17,7 @@ from dissd.imputation.gapped import GappedRows, columns_of
 from dissd.imputation.pool import expected_terms
 from dissd.results.model import Model
 from dissd.results.record import cause_of_failure
+from dissd.results.survival import survival_at
 from dissd.support.errors import InputError, NoAnswerError
 from dissd.support.types import Floats, Json
 from dissd.support.wording import counted, listed
@@ -33,8 +34,16 @@ class Prediction:
 
 
 def predict(
-    record: Json, source: Any, reading: Reading, scale: str, sites: Any, site_column: str | None
+    record: Json,
+    source: Any,
+    reading: Reading,
+    scale: str,
+    sites: Any,
+    site_column: str | None,
+    at: float | None = None,
 ) -> Prediction:
+    if at is not None and scale != "response":
+        raise InputError("--at gives the chance of survival, so it does not go with --scale")
     if scale not in SCALES:
         raise InputError(f"--scale must be one of {', '.join(SCALES)}, not {scale!r}")
     model = Model(record)
@@ -56,6 +65,8 @@ def predict(
         linear += _for_gaps(model, record["imputation"], table, notes)
     if gaps := int(np.isnan(linear).sum()):
         notes.append(f"No prediction for {counted(gaps, 'row')} with a gap in a needed column.")
+    if at is not None:
+        return Prediction(table, survival_at(at, record, table, linear, notes), notes)
     if scale == "slopes":
         return Prediction(table, linear, notes)
     linear += sum(term["coefficient"] for term in model.intercept)

@@ -12,6 +12,7 @@ from dissd.data.read.sources import file_contents
 from dissd.protocol.options import CHOICES
 from dissd.results.model import Model
 from dissd.results.record import FORMAT, VALID
+from dissd.results.survival import is_consistent
 from dissd.support.errors import InputError
 from dissd.support.types import Json
 from dissd.support.wording import shorten
@@ -43,6 +44,11 @@ _EXTRAS = {
     **dict.fromkeys(("carriers?", "events?"), int),
     **dict.fromkeys(("selective_low?", "selective_high?"), float),
 }
+_CURVE = {
+    "levels": [str],
+    **{key: [int] for key in ("at_risk", "events")},
+    **{key: [_NUMBER] for key in ("survival", "se", "ci_low", "ci_high")},
+}
 _RECORD = {
     "status": _STATUSES,
     **{key: CHOICES[key] for key in ("loss", "method", "se", "adjust")},
@@ -58,6 +64,19 @@ _RECORD = {
         "settled": bool,
         "columns": [{"name": str, "gaps": int, "share": float, "model": str, "predictors": [str]}],
         "equations?": {"structure": str, "numbers": [float]},
+    },
+    "survival?": {
+        "time_at_risk": float,
+        "proportional_hazards?": [
+            {"term": _Nullable(str), "statistic": _NUMBER, "df": int, "p_value": _NUMBER, **_REASON}
+        ],
+        "kaplan_meier?": {"by": [str], "times": [float], "curves": [_CURVE]},
+        "baseline?": {
+            "by": [str],
+            "times": [float],
+            "centre": float,
+            "strata": [{"levels": [str], "cumulative_hazard": [_NUMBER]}],
+        },
     },
     "version": str,
     "warnings": [str],
@@ -227,6 +246,8 @@ def _check_model(record: Json) -> None:
         raise _damaged("its loss does not agree with its settings or its outcome")
     if model.valid and any(term["coefficient"] is None for term in model.intercept + model.slopes):
         raise _damaged("a term has no coefficient")
+    if "survival" in record and not is_consistent(record["survival"], model, settings):
+        raise _damaged("its survival curves do not fit their times or its model")
     if not model.valid and not record["warnings"]:
         raise _damaged("it has no answer, and no warning that says why")
 

@@ -34,6 +34,7 @@ class Code(StrEnum):
     UNSETTLED = auto()
 
     BY_SITE = auto()
+    SURVIVAL = auto()
 
     # No valid answer
     SEPARATED = auto()

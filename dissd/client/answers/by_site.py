@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from dissd.client.answers.cox.by_site import own_hazard_ratios, refit_sums
 from dissd.client.answers.objective.building import objective_of
 from dissd.client.answers.objective.objective import Local, Objective, OwnIntercept
+from dissd.client.answers.objective.stratified import Stratified
 from dissd.client.site import Site
 from dissd.data.design.design import Design
 from dissd.numerics.collinearity import dependent_terms
@@ -21,6 +23,8 @@ _REACH = 15.0
 def own_fit(site: Site, query: OwnFit) -> Reply:
     """Each term's effect in this site's rows, with the other terms at their pooled values."""
     objective = objective_of(site, query)
+    if isinstance(objective, Stratified):
+        return _own_cox_fit(objective, query)
     rows, loss, count = objective.rows, objective.loss, len(objective.rows.y)
     has_intercept = query.intercept != "none"
     if count <= has_intercept or (has_intercept and not loss.has_finite_intercept(rows.y)):
@@ -57,6 +61,19 @@ def own_fit(site: Site, query: OwnFit) -> Reply:
         unit_curvature=unit.sum(),
     )
     return Reply(own=effects.to_sums(), info={"rows": count}, row_weights=local.row_weights)
+
+
+def _own_cox_fit(objective: Stratified, query: OwnFit) -> Reply:
+    local, info = objective.at(query.beta), {"rows": len(objective.rows.y)}
+    if len(local.likelihood.sets.rows) < 2:
+        return Reply(info=info)
+    x, centred = objective.block - objective.block.mean(axis=0), local.centred(objective.block)
+    centred[:, np.abs(centred).max(axis=0) < 1e-9] = 0.0
+    centred[:, _without_reference(query, centred)] = 0.0
+    x *= centred.any(axis=0)
+    reach = _REACH * x.any(axis=0) / np.maximum(np.abs(x).max(axis=0), 1e-9)
+    effects = own_hazard_ratios(objective, local, query.beta, x, reach)
+    return Reply(own=effects.to_sums(), info=info, row_weights=local.row_weights)
 
 
 def _without_reference(query: OwnFit, x: Floats) -> list[int]:
@@ -118,6 +135,8 @@ def leave_out(site: Site, query: LeaveOut) -> Reply:
 
 def _sums(objective: Objective, betas: Floats) -> tuple[Floats, ...]:
     """Each row's ψ and curvature, then the fields of `RefitTotals`, for all the fits at once."""
+    if isinstance(objective, Stratified):
+        return refit_sums(objective, betas)
     rows, loss, block = objective.rows, objective.loss, objective.block
     y, has_own = rows.y[:, None], isinstance(objective, OwnIntercept)
     eta = block @ betas.T + np.reshape(rows.offset, (-1, 1))

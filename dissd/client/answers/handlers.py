@@ -15,6 +15,7 @@ from dissd.client.answers import (
     precision,
     step,
 )
+from dissd.client.answers.cox import life_table, trends
 from dissd.client.site import Site
 from dissd.protocol.messages import Reply, Request
 from dissd.protocol.queries import query_of
@@ -29,6 +30,9 @@ HANDLERS: dict[str, Callable[[Site, Any], Reply]] = {
     "train.step": step.step,
     "query.intervals": intervals.intervals,
     "query.likelihood": likelihood.likelihood,
+    "query.trends": trends.trends,
+    "query.life_table": life_table.life_table,
+    "query.baseline": life_table.baseline,
     "query.own_fit": by_site.own_fit,
     "query.leave_out": by_site.leave_out,
     "query.local_start": paper.local_start,

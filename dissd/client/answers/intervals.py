@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dissd.client.answers.cox_intervals import cox_intervals
+from dissd.client.answers.cox.intervals import cox_intervals
 from dissd.client.answers.imputations import Mean
 from dissd.client.answers.objective.building import firth_leverage, objectives_of
 from dissd.client.answers.objective.objective import Local, Objective

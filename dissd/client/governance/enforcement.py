@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dissd.client.answers.cox.life_table import Gridded
 from dissd.client.governance import gap_limits
 from dissd.client.governance.approval import designs_of
 from dissd.client.governance.policy import Limits, Policy
@@ -24,6 +25,7 @@ from dissd.protocol.queries.columns import Levels
 from dissd.protocol.queries.consortium import Check, Overlap
 from dissd.protocol.queries.describe import Describe
 from dissd.protocol.queries.model import DesignQuery, FitQuery, ScaledQuery
+from dissd.protocol.queries.survival import OnGrid
 from dissd.protocol.query import Query
 from dissd.support.errors import InputError, RefusalError
 from dissd.support.types import Floats
@@ -175,6 +177,8 @@ class Enforcement:
         if limits.least_cell > 1:
             key, least = (query.design, limits.least_cell), limits.least_cell
             self.site.remember("cells", key, lambda: _check_cells(design, rows, least))
+            if isinstance(query, OnGrid):
+                _check_grid(Gridded.of(self.site, query).counts(), least)
         grown = list(dict.fromkeys([*working, *_hessian_terms(query, design)]))
         if query.disclosure.hessian_terms:
             self.check_working_set(query, len(grown))
@@ -248,6 +252,13 @@ def _check_cells(design: Design, rows: Rows, least: int) -> None:
     apart, names = rows.apart()[0], (*design.terms, design.outcome)
     if len(rare := np.flatnonzero((apart > 0) & (apart < least))):
         raise _rare(f"the rare side of '{names[rare[0]]}'", least)
+
+
+def _check_grid(counts: Floats, least: int) -> None:
+    """The last risk sets are the smallest, so the rows still at risk count as a cell too."""
+    cells = np.append(counts, np.cumsum(counts[0] - counts[1] - counts[2], axis=1))
+    if ((cells > 0) & (cells < least)).any():
+        raise _rare("an interval of time", least)
 
 
 def _rare(what: str, least: int) -> RefusalError:

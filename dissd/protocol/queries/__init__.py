@@ -14,6 +14,7 @@ from dissd.protocol.queries import (
     paper,
     precision,
     step,
+    survival,
 )
 from dissd.protocol.query import Query
 from dissd.support.errors import refuse_unknown
@@ -30,6 +31,9 @@ QUERIES: dict[str, type[Query[Any]]] = {
         step.Step,
         intervals.Intervals,
         likelihood.Likelihood,
+        survival.Trends,
+        survival.LifeTable,
+        survival.Baseline,
         by_site.OwnFit,
         by_site.LeaveOut,
         paper.LocalStart,

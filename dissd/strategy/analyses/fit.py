@@ -10,6 +10,7 @@ from dissd.strategy.methods.registry import METHODS
 from dissd.strategy.prepare.columns import agree_on_design
 from dissd.strategy.prepare.describe import describe
 from dissd.strategy.study import Study
+from dissd.strategy.survival.record import survival_record
 from dissd.support.notices import Code, coded
 from dissd.support.types import Json
 
@@ -40,6 +41,10 @@ def fit_model(study: Study) -> Procedure[Json]:
     extras: Json = {}
     if fit.inference is not None:
         extras = hypotheses.evaluate(problem, fit.inference)
+        if problem.follow_up is not None:
+            survival, remarks = yield from survival_record(problem, fit)
+            extras |= survival
+            notices += remarks
         if options.by_site:
             comparison, remarks = yield from compare_sites(problem, fit)
             extras |= comparison

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from dissd.results.report.findings import Findings
 from dissd.results.report.section import Section
-from dissd.results.report.sections import gaps
+from dissd.results.report.sections import gaps, survival
 from dissd.results.report.tables import Table
 
 Builder = Callable[[Findings], Section | None]
@@ -12,6 +12,8 @@ Builder = Callable[[Findings], Section | None]
 BEFORE_ESTIMATES: list[Builder] = []
 
 AFTER_ESTIMATES: list[Builder] = [
+    survival.curves,
+    survival.proportional_hazards,
     gaps.section,
 ]
 

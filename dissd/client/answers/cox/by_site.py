@@ -1,0 +1,73 @@
+"""A site's part in comparing the sites under a Cox model."""
+
+import numpy as np
+
+from dissd.client.answers.objective.stratified import InRiskSets, Stratified
+from dissd.numerics.risk_sets import PartialLikelihood
+from dissd.numerics.roots import increasing_root
+from dissd.protocol.queries.by_site import OwnEffects
+from dissd.support.types import Floats
+
+
+def own_hazard_ratios(
+    objective: Stratified, local: InRiskSets, beta: Floats, x: Floats, reach: Floats
+) -> OwnEffects:
+    """Of the columns `x`, one at a time. `reach` bounds the change in each coefficient."""
+    likelihood, eta = local.likelihood, objective.predictor(beta)
+
+    def slope_at(changes: Floats) -> tuple[Floats, Floats]:
+        moved = (
+            PartialLikelihood.at(likelihood.sets, eta + change * column, objective.rows.weights)
+            for change, column in zip(changes, x.T, strict=True)
+        )
+        slopes, information = np.array(list(map(_penalised_slope, moved, x.T))).T
+        return slopes, information
+
+    change = increasing_root(slope_at, -reach, reach, 1e-9)
+    influence, product = likelihood.residuals(x)
+    influence /= np.sqrt(np.maximum(1 - likelihood.baseline_leverage, 0.01))[:, None]
+    information, squares = (product * x).sum(axis=0), local.centred_from(product) ** 2
+    variances = objective.weighted(local.curvature)
+    events = local.curvature.sum()
+    return OwnEffects(
+        change=change,
+        information_there=slope_at(change)[1],
+        score=-local.psi @ x,
+        information=information,
+        observed_variance=(objective.by_patient(influence) ** 2).sum(axis=0),
+        model_variance=information
+        * (variances @ squares)
+        / np.maximum(local.curvature @ squares, 1e-300),
+        model_variance_squares=objective.weighted(objective.weighted(variances)) @ squares**2,
+        # Events are not overdispersed, and a count's fourth cumulant equals its variance.
+        units=len(x),
+        residual_squares=len(x),
+        residual_fourths=4 * len(x),
+        curvature=events,
+        unit_curvature=events,
+    )
+
+
+def _penalised_slope(likelihood: PartialLikelihood, column: Floats) -> tuple[float, float]:
+    """One coefficient's gradient under Firth's penalty, which keeps it finite, and its Hessian."""
+    mean, second, third = likelihood.means(column[:, None] ** np.arange(1, 4)).T
+    information = max(likelihood.set_weights @ (second - mean**2), 1e-12)
+    skew = likelihood.set_weights @ (third - 3 * mean * second + 2 * mean**3)
+    return likelihood.psi @ column - skew / (2 * information), information
+
+
+def refit_sums(objective: Stratified, betas: Floats) -> tuple[Floats, ...]:
+    """For each fit: the rows' ψ and curvature, then the fields of `RefitTotals`."""
+    found, x = [], objective.block
+    for local in map(objective.at, betas):
+        influence, product = local.likelihood.residuals(x)
+        units = objective.by_patient(influence)
+        scalars = (
+            float(len(local.likelihood.sets.rows)),
+            local.likelihood.values.sum(),
+            objective.unweighted(local.psi) @ local.psi,
+            local.curvature.sum(),
+        )
+        sums = (local.psi @ x, x.T @ product, units.T @ units)
+        found.append((local.psi, local.curvature, *scalars, *sums))
+    return tuple(map(np.array, zip(*found, strict=True)))

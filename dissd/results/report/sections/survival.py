@@ -1,0 +1,154 @@
+"""What the report says of a Cox model's curves, and of its proportional hazards."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from dissd.results.report import digits
+from dissd.results.report.axes import Axis, Tick
+from dissd.results.report.findings import Findings
+from dissd.results.report.section import Section
+from dissd.results.report.tables import Row, Table
+from dissd.support.types import Json
+from dissd.support.wording import counted, shorten
+
+_LEFT, _RIGHT, _TOP, _BOTTOM = 190, 730, 14, 280
+_LEAST_TICK_GAP = 62
+_MOST_TESTS = 50
+_COLOURS = ("#155e9c", "#c2570c", "#1b7f5c", "#8a3f9e", "#a8222e", "#5b6675")
+_DASHES = ("", "7 3", "2 3", "9 3 2 3", "12 4")
+
+
+@dataclass(frozen=True)
+class Line:
+    label: str
+    colour: str
+    dashes: str
+    points: str
+    band: str
+    at_risk: list[Tick]
+
+
+@dataclass(frozen=True)
+class Plot:
+    across: Axis
+    up: Axis
+    x_ticks: list[Tick]
+    y_ticks: list[Tick]
+    x_title: str
+    lines: list[Line]
+
+
+def curves(found: Findings) -> Section | None:
+    if not (table := found.record.get("survival", {}).get("kaplan_meier")):
+        return None
+    across = Axis(0, table["times"][-1], _LEFT, _RIGHT)
+    marked = _marked(table["times"], across)
+    parts = {"plot": _plot(found, table, across, marked)}
+    tables = [_estimates(found, table, marked[1:])]
+    methods = list(_curve_methods(found))
+    return Section("survival", "Survival", tables, "survival.html", parts, methods)
+
+
+def proportional_hazards(found: Findings) -> Section | None:
+    if not (tests := found.record.get("survival", {}).get("proportional_hazards")):
+        return None
+    notes = [
+        "Each tests whether a log hazard ratio changes in proportion to time. Where one does, the "
+        "estimate is an average over the follow-up; consider strata(...). No p-value is adjusted."
+    ]
+    if len(tests) > _MOST_TESTS:
+        notes.append(f"Not shown: {counted(len(tests) - _MOST_TESTS, 'term')} with larger p.")
+        tests = sorted(
+            tests, key=lambda t: (t["term"] is not None, t["p_value"] is None, t["p_value"])
+        )
+    rows = [
+        Row(
+            found.labels.get(test["term"], test["term"]) or "All these terms",
+            []
+            if test["statistic"] is None
+            else [f"{test['statistic']:,.2f}", str(test["df"]), digits.p_value(test["p_value"])],
+            test.get("reason", ""),
+            strong=test["term"] is None,
+        )
+        for test in tests[:_MOST_TESTS]
+    ]
+    table = Table(["Proportional hazards", "χ²", "df", "p"], rows, notes)
+    method = "Proportional hazards were assessed by Grambsch and Therneau's score test, in time."
+    return Section("proportional", "Proportional hazards", [table], methods=[method])
+
+
+def _marked(times: list[float], across: Axis) -> list[int]:
+    """The times that get a tick and numbers at risk. Even steps are best, if the grid has them."""
+    for step in times[1:]:
+        wanted = [k * step for k in range(int(times[-1] / step + 1e-9) + 1)]
+        at = [k for k, time in enumerate(times) if any(math.isclose(time, w) for w in wanted)]
+        if across.place(step) - _LEFT >= _LEAST_TICK_GAP and len(at) == len(wanted) > 4:
+            return at
+    at = [0]
+    for k, time in enumerate(times):
+        if across.place(time) - across.place(times[at[-1]]) >= _LEAST_TICK_GAP:
+            at.append(k)
+    return at
+
+
+def _plot(found: Findings, table: Json, across: Axis, marked: list[int]) -> Plot:
+    times = table["times"]
+    values = [v for c in table["curves"] for v in (*c["survival"], *c["ci_low"]) if v is not None]
+    up = Axis(
+        0.0 if min(values) < 0.6 else math.floor(min(values) * 10 - 0.1) / 10, 1, _BOTTOM, _TOP
+    )
+
+    def points(heights: list[float | None]) -> list[str]:
+        known = ((t, h) for t, h in zip(times, heights, strict=True) if h is not None)
+        return [f"{across.place(time)},{up.place(height)}" for time, height in known]
+
+    lines = [
+        Line(
+            shorten(_label(table, curve), 24),
+            _COLOURS[k % len(_COLOURS)],
+            _DASHES[k % len(_DASHES)],
+            " ".join(points(curve["survival"])),
+            " ".join(points([1.0, *curve["ci_high"][1:]]) + points(curve["ci_low"])[::-1]),
+            [Tick(across.place(times[at]), f"{curve['at_risk'][at]:,}") for at in marked],
+        )
+        for k, curve in enumerate(table["curves"])
+    ]
+    ticks = [Tick(across.place(times[at]), f"{times[at]:,.10g}") for at in marked]
+    return Plot(across, up, ticks, up.ticks(6), _time_name(found), lines)
+
+
+def _estimates(found: Findings, table: Json, marked: list[int]) -> Table:
+    rows = []
+    for curve in table["curves"]:
+        rows.append(Row(_label(table, curve), [], strong=True))
+        for at in range(1, len(table["times"])) if found.settings["time_grid"] else marked:
+            survival, low, high = (curve[key][at] for key in ("survival", "ci_low", "ci_high"))
+            if survival is not None:
+                cells = [f"{curve[key][at]:,}" for key in ("at_risk", "events")]
+                cells += [f"{survival:.1%}", "" if low is None else f"{low:.1%} to {high:.1%}"]
+                rows.append(Row(f"{table['times'][at]:,.10g}", cells, indented=True))
+    heads = [_time_name(found), "At risk", "Events so far", "Survival", f"{found.level} CI"]
+    notes = ["Kaplan-Meier estimates for all sites together, not adjusted for the model's terms."]
+    if found.settings.get("cluster"):
+        notes.append("They end at each cluster's first event, and have no interval.")
+    if len(table["times"]) - 1 < len(found.settings["time_grid"]):
+        notes.append("Times beyond the follow-up, or with too few patients to show, are left out.")
+    return Table(heads, rows, notes)
+
+
+def _label(table: Json, curve: Json) -> str:
+    pairs = zip(table["by"], curve["levels"], strict=True)
+    return ", ".join(f"{column}: {level}" for column, level in pairs) or "All patients"
+
+
+def _time_name(found: Findings) -> str:
+    return found.model.design.plan.formula.times[-1].name
+
+
+def _curve_methods(found: Findings) -> Iterator[str]:
+    errors = "" if found.settings.get("cluster") else ", with Greenwood's variance"
+    yield (
+        f"Kaplan-Meier curves were computed by the life-table method{errors}, from counts in "
+        "intervals of time that were summed over the sites."
+    )

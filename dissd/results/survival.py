@@ -1,0 +1,72 @@
+"""Predicted survival from a stored Cox model."""
+
+import itertools
+import math
+
+import numpy as np
+
+from dissd.data.design.cases import Cases
+from dissd.data.tables.table import Table
+from dissd.results.model import Model
+from dissd.support.errors import InputError
+from dissd.support.types import Floats, Ints, Json
+from dissd.support.wording import counted
+
+
+def survival_at(
+    time: float, record: Json, table: Table, linear: Floats, notes: list[str]
+) -> Floats:
+    """Each row's chance of no event by this time, under the baseline of all sites together."""
+    if (baseline := record.get("survival", {}).get("baseline")) is None:
+        cause = "its warnings say why" if "survival" in record else "that needs --loss cox"
+        raise InputError(f"the result cannot predict survival --at a time; {cause}")
+    times = baseline["times"]
+    if isinstance(time, bool) or not (isinstance(time, int | float) and 0 <= time <= times[-1]):
+        raise InputError(
+            f"--at must be a time from 0 to {times[-1]:g}, the last on the result's grid; fit "
+            "again with --time-grid for a later one"
+        )
+    hazards = np.array([stratum["cumulative_hazard"] for stratum in baseline["strata"]], float)
+    after = max(int(np.searchsorted(times, time)), 1)
+    share = (time - times[after - 1]) / (times[after] - times[after - 1])
+    at_time = np.append((1 - share) * hazards[:, after - 1] + share * hazards[:, after], math.nan)
+    own = at_time[_strata(Model(record), baseline["by"], table)]
+    if lacking := int((np.isnan(own) & ~np.isnan(linear)).sum()):
+        notes.append(
+            f"No prediction for {counted(lacking, 'row')} whose stratum is missing, or was not "
+            "followed for so long."
+        )
+    return np.asarray(np.exp(-own * np.exp(np.minimum(linear - baseline["centre"], 700.0))))
+
+
+def _strata(model: Model, columns: list[str], table: Table) -> Ints:
+    """Each row's position among the strata, or -1."""
+    plan = model.design.plan
+    cases, found = Cases(plan, columns, table, ("unknown", "unused")), np.zeros(len(table), int)
+    for name in columns:
+        found *= len(plan.entries[name].levels)
+        found[cases.complete] += cases.level_positions(name, cases.complete)
+    return np.where(cases.complete, found, -1)
+
+
+def is_consistent(survival: Json, model: Model, settings: Json) -> bool:
+    """Whether the lists of a stored `survival` key agree with each other and with the model."""
+    plan = model.design.plan
+    is_sound = bool(plan.formula.times) and settings.get("ties") == plan.ties
+    for part, key in (("kaplan_meier", "curves"), ("baseline", "strata")):
+        if (table := survival.get(part)) is None:
+            continue
+        times, groups = table["times"], table[key]
+        is_sound &= len(times) > 1 and times[0] == 0 and bool((np.diff(times) > 0).all())
+        is_sound &= bool(groups) and all(
+            len(values) == len(table["by"] if name == "levels" else times)
+            for group in groups
+            for name, values in group.items()
+            if isinstance(values, list)
+        )
+    if baseline := survival.get("baseline"):
+        columns = [factor.columns[0] for factor in plan.formula.strata]
+        levels = itertools.product(*(plan.entries[name].levels for name in columns))
+        is_sound &= baseline["by"] == columns
+        is_sound &= [stratum["levels"] for stratum in baseline["strata"]] == list(map(list, levels))
+    return is_sound
