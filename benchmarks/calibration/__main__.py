@@ -8,7 +8,7 @@ import os
 from pathlib import Path
 
 from benchmarks.calibration.measure import METHODS
-from benchmarks.calibration.regimes import LOSSES, REGIMES
+from benchmarks.calibration.regimes import COX, LOSSES, REGIMES
 from benchmarks.calibration.runner import Run, read_results, run_with_progress
 from benchmarks.calibration.summary import summarise
 
@@ -30,7 +30,7 @@ def _arguments():
     parser.add_argument("--data", type=Path, help="holds crime.csv, gusto.csv and riboflavin.csv")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=["default"])
     parser.add_argument("--regimes", nargs="+", choices=REGIMES)
-    parser.add_argument("--losses", nargs="+", choices=LOSSES, default=LOSSES)
+    parser.add_argument("--losses", nargs="+", choices=LOSSES + COX, default=LOSSES + COX)
     parser.add_argument("--repeats", type=int, default=100, help="0 only prints the tables")
     parser.add_argument("--first-seed", type=int, default=FIRST_REPORTED_SEED)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())

@@ -11,7 +11,7 @@ _FAMILY = 5
 _ODDS_RATIOS = np.array([2.0, 2.0, 3.0, 3.0, 4.0, 6.0])
 
 
-def _select(terms):
+def selection_for(terms):
     return {"select": "all" if terms <= 50 else "sparse"}
 
 
@@ -19,7 +19,7 @@ def _ramp(loss, terms):
     return paper_truth(terms, 10) * (0.25 if loss == "poisson" else 1)
 
 
-def _codes(rng, rows, count, overlap=0.0):
+def age_and_codes(rng, rows, count, overlap=0.0):
     """Age, then codes in 0.1% to 2% of rows. Codes come in fives that share carriers."""
     share = np.geomspace(0.001, 0.02, count // _FAMILY).repeat(_FAMILY)
     codes = rng.random((rows, count)) < share * (1 - overlap)
@@ -37,14 +37,14 @@ def _baseline(rng):
 
 
 def rare_codes(rng, loss, codes=300, overlap=0.0, rows=8000):
-    x, truth = _codes(rng, rows, codes, overlap)
+    x, truth = age_and_codes(rng, rows, codes, overlap)
     y = paper_outcome(rng, x @ truth + _baseline(rng), loss)
-    return Study(x, y, np.arange(rows) % 4, truth, options=_select(codes))
+    return Study(x, y, np.arange(rows) % 4, truth, options=selection_for(codes))
 
 
 def overdispersed_codes(rng, loss, rows=4000):
     """Lengths of stay: a mean of about 5 days, and a variance of about 4 times that."""
-    x, truth = _codes(rng, rows, 300)
+    x, truth = age_and_codes(rng, rows, 300)
     y = rng.poisson(5 * np.exp(x @ truth / 2) * rng.gamma(2, 0.5, rows))
     return Study(x, 1.0 * y, np.arange(rows) % 4, truth / 2)
 
@@ -61,31 +61,33 @@ def _correlated_outcome(rng, eta, patient, loss):
     return eta + (noise if loss == "linear" else stats.t.ppf(ndtr(noise), 3))
 
 
-def _patients(rng, count):
+def patient_rows(rng, count):
     """Each has 1 to 7 rows."""
     return np.arange(count).repeat(rng.integers(1, 8, count))
 
 
 def clustered_codes(rng, loss):
     """A patient has the same codes in all of their rows."""
-    patient = _patients(rng, 4000)
-    x, truth = _codes(rng, 4000, 150)
+    patient = patient_rows(rng, 4000)
+    x, truth = age_and_codes(rng, 4000, 150)
     y = _correlated_outcome(rng, x[patient] @ truth + _baseline(rng), patient, loss)
     return Study(x[patient], y, patient % 4, truth, sampling={"cluster": patient})
 
 
 def clusters(rng, loss, terms=200):
     """600 patients. Every other column is the same in all of a patient's rows."""
-    patient, truth = _patients(rng, 600), _ramp(loss, terms)
+    patient, truth = patient_rows(rng, 600), _ramp(loss, terms)
     x = paper_covariates(rng, len(patient), terms)
     x[:, ::2] = paper_covariates(rng, 600, terms)[patient, ::2]
     y = _correlated_outcome(rng, x @ truth, patient, loss)
-    return Study(x, y, patient % 4, truth, options=_select(terms), sampling={"cluster": patient})
+    return Study(
+        x, y, patient % 4, truth, options=selection_for(terms), sampling={"cluster": patient}
+    )
 
 
-def _sampled(rng, x, y, truth, chance):
+def sampled(rng, x, y, truth, chance):
     kept = rng.random(len(y)) < chance
-    site, options = np.arange(kept.sum()) % 4, _select(len(truth))
+    site, options = np.arange(kept.sum()) % 4, selection_for(len(truth))
     return Study(x[kept], y[kept], site, truth, None, options, {"weights": 1 / chance[kept]})
 
 
@@ -94,14 +96,14 @@ def weights(rng, loss, terms=200):
     x, truth = paper_covariates(rng, 4000, terms), _ramp(loss, terms)
     y = paper_outcome(rng, x @ truth, loss)
     leaning = 2 * (y > y.mean()) - 1 + 0.7 * x[:, 0] + 0.7 * x[:, -1]
-    return _sampled(rng, x, y, truth, 1 / 6 + 5 / 6 * expit(leaning - 0.5))
+    return sampled(rng, x, y, truth, 1 / 6 + 5 / 6 * expit(leaning - 0.5))
 
 
 def weighted_codes(rng, loss):
     """Of 16,000 rows, the older are sampled more often. Weights span 1 to 6."""
-    x, truth = _codes(rng, 16_000, 150)
+    x, truth = age_and_codes(rng, 16_000, 150)
     y = paper_outcome(rng, x @ truth + _baseline(rng), loss)
-    return _sampled(rng, x, y, truth, 1 / 6 + 5 / 6 * expit(1.5 * x[:, 0] - 0.5))
+    return sampled(rng, x, y, truth, 1 / 6 + 5 / 6 * expit(1.5 * x[:, 0] - 0.5))
 
 
 def random_intercepts(rng, loss, terms=100, sites=120):
@@ -111,4 +113,4 @@ def random_intercepts(rng, loss, terms=100, sites=120):
     x, pool = x[: len(site)], x[len(site) :]
     x[:, [0, 12]] += rng.normal(0, 1, (sites, 2))[site]
     y = paper_outcome(rng, x @ truth + rng.normal(0, 0.7, sites)[site], loss)
-    return Study(x, y, site, truth, pool, {"random_intercepts": True} | _select(terms))
+    return Study(x, y, site, truth, pool, {"random_intercepts": True} | selection_for(terms))

@@ -8,11 +8,13 @@ import numpy as np
 from scipy.signal import lfilter
 
 from benchmarks.calibration import hospital_records as records
+from benchmarks.calibration import survival
 from benchmarks.calibration.real_columns import real_columns
 from benchmarks.calibration.study import Study
 from dissd.data.synthetic import paper_covariates, paper_outcome, paper_truth
 
 LOSSES = ("linear", "huber", "median", "logistic", "poisson")
+COX = ("cox",)
 LINKED = ("logistic", "poisson")
 ROWS, TERMS, SITES, SIGNALS = 2000, 500, 20, 10
 UNLABELLED = 450
@@ -184,6 +186,18 @@ REGIMES = {
     "random-intercepts-all": Regime(
         partial(records.random_intercepts, terms=20), ("linear", *LINKED)
     ),
+    "survival": Regime(survival.survival, COX),
+    "survival-shifted": Regime(partial(survival.survival, shifted=True), COX),
+    "survival-baselines": Regime(partial(survival.survival, unlike=True), COX),
+    "survival-ties": Regime(partial(survival.survival, visits=12), COX),
+    "survival-censored": Regime(partial(survival.survival, censored=0.8), COX),
+    "survival-all-four": Regime(
+        partial(survival.survival, shifted=True, unlike=True, visits=12, censored=0.8), COX
+    ),
+    "survival-tiny-sites": Regime(survival.tiny_sites, COX),
+    "survival-rare-codes": Regime(survival.rare_codes, COX),
+    "survival-clusters": Regime(survival.clusters, COX),
+    "survival-weights": Regime(survival.weights, COX),
     "gusto": Regime(planted("gusto"), ("linear", "logistic"), needs_data=True),
     "riboflavin": Regime(planted("riboflavin"), ("linear",), needs_data=True),
 }

@@ -14,7 +14,7 @@ class Study:
     unlabelled: np.ndarray | None = None
     options: dict = field(default_factory=dict)
     sampling: dict = field(default_factory=dict)
-    """The columns for the options `weights` and `cluster`."""
+    """The columns for the options `weights`, `cluster` and `time`."""
 
     @property
     def sites(self):
@@ -30,7 +30,7 @@ class Study:
 
         Both methods give the same numbers however the other rows are split, and this is faster.
         """
-        if self.options.keys() & {"site_intercepts", "random_intercepts"}:
+        if {*self.options, *self.sampling} & {"site_intercepts", "random_intercepts", "time"}:
             return self
         names, sizes = np.unique(self.site, return_counts=True)
         site = 1 * (self.site != names[sizes.argmax()])

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.calibration.regimes import LOSSES, REGIMES
+from benchmarks.calibration.regimes import COX, LOSSES, REGIMES
 
 BAND = (0.93, 0.97)
 
@@ -20,7 +20,7 @@ def pooled_share(covered, terms):
 def summarise(results):
     frame = pd.DataFrame(results)
     frame["regime"] = pd.Categorical(frame["regime"], list(REGIMES))
-    frame["loss"] = pd.Categorical(frame["loss"], LOSSES)
+    frame["loss"] = pd.Categorical(frame["loss"], LOSSES + COX)
     default, paper, hidimstat, lasso = (
         frame[frame["method"] == method] for method in ("default", "paper", "hidimstat", "lasso")
     )

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from dissd.support.types import Flags, Floats, Ints
 
 _LEAST_LOG_RISK = -200.0
-"""Relative to a stratum's highest. It keeps every risk set's total, and its square, above zero."""
+"""Relative to a stratum's highest. It keeps every risk set's total, and its cube, above zero."""
 
 
 class RiskSets:
@@ -121,9 +121,11 @@ class PartialLikelihood:
 
     @cached_property
     def baseline_leverage(self) -> Floats:
-        """Each row's mean share of the risk sets from which its expected events come."""
-        squares = self.risk * self._spread(1 / self.total[:, None])[:, 0]
-        return np.clip(squares / np.maximum(self.expected, 1e-300), 0.0, 1.0)
+        """Each row's mean share p of its risk sets, in each of which it has variance p (1 - p)."""
+        powers = self._spread(self.total[:, None] ** -np.arange(3.0))
+        first, second, third = (powers * self.risk[:, None] ** np.arange(3)).T
+        variance = np.where(first - second > 1e-9 * first, first - second, np.inf)
+        return np.asarray(np.clip((second - third) / variance, 0.0, 1.0))
 
     def means(self, columns: Floats) -> Floats:
         """In each event's risk set."""
