@@ -1,0 +1,1 @@
+"""A site's part in validation: the fits without each site, and judging predictions."""

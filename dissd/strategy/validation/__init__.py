@@ -1,0 +1,1 @@
+"""The coordinator's part in validation: the fits without each site, and judging predictions."""

@@ -1,0 +1,69 @@
+"""`--validate`: each site judges the model that the other sites would have made."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from dissd.protocol.messages import Procedure
+from dissd.protocol.queries.held_out import HeldOut, OwnShare
+from dissd.protocol.queries.judge import Judge
+from dissd.strategy.fit import Fit
+from dissd.strategy.methods.method import Planned
+from dissd.strategy.problem import Problem
+from dissd.strategy.validation.folds import fits_without_each
+from dissd.strategy.validation.judging import judge, model_fields
+from dissd.strategy.validation.one_step import can_take_one_step, study_totals
+from dissd.support.errors import InputError, RefusalError
+from dissd.support.notices import Code, Notice, coded
+from dissd.support.types import Json
+from dissd.support.wording import listed
+
+
+def planned() -> Iterator[Planned]:
+    yield Planned(OwnShare.outline(), "costs")
+    yield Planned(HeldOut.outline(), "costs")
+    yield Planned(Judge.outline(), "costs")
+
+
+def check_sites(problem: Problem) -> None:
+    least = 3 if problem.options.random_intercepts else 2
+    if problem.clusters < least:
+        raise InputError(
+            f"--validate holds out each site in turn, so this model needs {least} or more sites "
+            "whose rows inform it; add sites, or name them with --site-column"
+        )
+
+
+def hold_out_sites(problem: Problem, fit: Fit) -> Procedure[tuple[Json, list[Notice]]]:
+    """More keys for the record, and notices. A refusal here never costs the fit."""
+    said: list[str] = []
+    try:
+        try:
+            how, models = "refitted", (yield from _refitted(problem, fit, said))
+        except RefusalError as error:
+            if not can_take_one_step(problem):
+                raise
+            said.append(
+                "In the validation, each site worked out the fit without itself by one Newton "
+                f"step, as the full refits were refused by {error.message}."
+            )
+            how, models = "one_step", (yield from study_totals(problem, fit))
+        overall, *own = yield from judge(problem, fit.loss, models)
+    except InputError as error:
+        said.append(f"The model was not validated: {error.message}.")
+        return {}, coded(Code.VALIDATION, said)
+    return {"validation": [overall | {"held_out": how}, *own]}, coded(Code.VALIDATION, said)
+
+
+def _refitted(problem: Problem, fit: Fit, said: list[str]) -> Procedure[Json]:
+    """The fields of a `Judge`."""
+    found = yield from fits_without_each(problem, fit)
+    fits = {site: own for site, own in found.items() if isinstance(own, Fit)}
+    failures = defaultdict(list)
+    for site in sorted(found.keys() - fits.keys()):
+        failures[found[site]].append(site)
+    for why, sites in failures.items():
+        said.append(f"The validation leaves out {listed('site', sites)}: {why}.")
+    if not fits:
+        raise InputError("no fit without a site has an answer")
+    betas, imputations = zip(*((own.beta, own.imputation) for own in fits.values()), strict=True)
+    return model_fields(betas, imputations) | {"left_out": list(fits)}

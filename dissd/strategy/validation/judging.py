@@ -1,0 +1,101 @@
+"""Judging models at the sites: the requests, and the rows of the record's `validation`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dissd.families import Loss
+from dissd.protocol.messages import Answer, Procedure
+from dissd.protocol.queries.judge import Judge
+from dissd.strategy.problem import Problem
+from dissd.support.errors import FederationError, InputError, RefusalError
+from dissd.support.types import AnyArray, Floats, Json
+from dissd.validation.assessment import assess
+from dissd.validation.cells import LEAST_CELL
+from dissd.validation.figures import ENDS, MEASURES, named
+from dissd.validation.sums import Outcome, Sums
+
+_OWN_SHAPES = {"counts": (2,), "figures": (2, len(MEASURES), len(ENDS))}
+_ALWAYS_NAMED = ("auc", "brier", "calibration_slope", "observed_over_expected")
+
+
+def model_fields(betas: Sequence[Floats], imputations: Sequence[Json | None]) -> Json:
+    """Those of a `Judge`, from standardised coefficients and each model's record of imputation."""
+    terms = np.flatnonzero(np.any(betas, axis=0))
+    fields: Json = {"terms": terms, "betas": np.array(betas)[:, terms]}
+    if any(stored := [(own or {}).get("equations", {}) for own in imputations]):
+        fields["gap_structures"] = [own.get("structure", "") for own in stored]
+        fields["gap_numbers"] = [np.array(own.get("numbers", [0]), np.float64) for own in stored]
+    return fields
+
+
+def judge(problem: Problem, loss: Loss, models: Json) -> Procedure[list[Json]]:
+    """The row for all sites, then one for each site that tells its own figures."""
+    query = Judge(
+        **problem.frame,
+        **models,
+        loss=loss,
+        outcome=_outcome(problem),
+        confidence=problem.options.confidence,
+        least_cell=problem.least_cell,
+        masked=problem.options.secure_sums,
+        line=np.zeros(2),
+    )
+    assessment = assess(query.setting, max(problem.least_cell, LEAST_CELL))
+    first: Answer | None = None
+    try:
+        probe = next(assessment)
+        while True:
+            asked = replace(query, **vars(probe), wants_own=first is None)
+            answer = yield from asked.ask("judging the predictions", optional=True)
+            check_consent(answer)
+            first, sums = first or answer, Sums(**answer.totals)
+            if sums["rows"] < 1.5:
+                raise InputError("no site has rows on which the predictions can be judged")
+            probe = assessment.send(sums)
+    except StopIteration as finished:
+        figures, points = finished.value
+    assert first is not None
+    overall = _row(query, None, figures.sums["rows"], figures.sums["events"], figures.table())
+    own = (_own_row(query, site, told) for site, told in sorted(first.own.items()) if told)
+    rows = [overall | {"sites": round(figures.sums["sites"]), "calibration": points}, *own]
+    return [_without_ratio(row) for row in rows] if _is_net_of_offset(problem) else rows
+
+
+def check_consent(answer: Answer) -> None:
+    for site, reason in answer.refused.items():
+        raise RefusalError(f"site '{site}': {reason}")
+
+
+def _outcome(problem: Problem) -> Outcome:
+    """A Poisson model of an outcome of 0 and 1 predicts risks."""
+    kind = problem.options.outcome_kind
+    if kind == "count" and problem.has_binary_outcome and not problem.design.plan.formula.offsets:
+        return "binary"
+    kinds: dict[str, Outcome] = {"binary": "binary", "count": "count", "number": "number"}
+    return kinds[kind]
+
+
+def _is_net_of_offset(problem: Problem) -> bool:
+    return problem.options.outcome_kind == "number" and bool(problem.design.plan.formula.offsets)
+
+
+def _without_ratio(row: Json) -> Json:
+    return row | {f"observed_over_expected{end}": None for end in ENDS}
+
+
+def _own_row(query: Judge, site: str, told: Mapping[str, AnyArray]) -> Json:
+    if {name: value.shape for name, value in told.items()} != _OWN_SHAPES:
+        raise FederationError(f"site '{site}' sent malformed figures of its own")
+    (rows, events), (values, known) = np.abs(told["counts"]), told["figures"]
+    return _row(query, site, rows, events, np.where(known > 0, values, np.nan))
+
+
+def _row(query: Judge, site: str | None, rows: float, events: float, table: Floats) -> Json:
+    row: Json = {"site": site, "n": round(rows)}
+    row["events"] = None if query.outcome == "number" else round(events)
+    for name, values in zip(MEASURES, table, strict=True):
+        if name in _ALWAYS_NAMED or np.isfinite(values[0]):
+            row |= named(tuple(name + end for end in ENDS), values)
+    return row

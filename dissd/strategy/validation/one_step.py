@@ -1,0 +1,52 @@
+"""The totals from which each site works out the fit without itself. None is singled out."""
+
+import numpy as np
+
+from dissd.protocol.messages import Procedure
+from dissd.strategy.fit import Fit
+from dissd.strategy.methods.default import shrinkage
+from dissd.strategy.methods.default.iterate import dispersion_of
+from dissd.strategy.methods.default.quadratic import Submodel, allowing_for_gaps
+from dissd.strategy.methods.default.selection import threshold
+from dissd.strategy.methods.default.sums import ask_sums
+from dissd.strategy.problem import Problem
+from dissd.strategy.validation.judging import model_fields
+from dissd.support.types import Json
+
+
+def can_take_one_step(problem: Problem) -> bool:
+    """Where rows are scarce the model is an elastic net, which thresholding does not imitate."""
+    rows = problem.rows - problem.absorbed
+    return problem.select == "all" or not shrinkage.is_scarce(problem, rows)
+
+
+def study_totals(problem: Problem, fit: Fit) -> Procedure[Json]:
+    """The fields of a `Judge`."""
+    assert fit.working_set is not None
+    terms = fit.working_set
+    sums = yield from ask_sums(
+        problem,
+        fit.loss,
+        terms,
+        fit.beta,
+        fit.beta,
+        history=list(fit.history),
+        use_majoriser=False,
+        scale=None,
+        known=None,
+        nuisance=fit.nuisance,
+    )
+    sums = sums.with_prior(fit.prior, fit.beta, fit.beta)
+    fields = model_fields([fit.beta], [fit.imputation]) | fit.nuisance
+    fields |= {"terms": terms, "betas": fit.beta[None, terms]}
+    fields |= {"study_gradient": sums.gradient[terms], "study_hessian": sums.block}
+    if sums.totals.gradients is not None:
+        fields["study_gradients"] = np.ascontiguousarray(sums.totals.gradients[:, : len(terms)])
+    if problem.select == "sparse":
+        dispersion = dispersion_of(problem, sums, len(fit.support))
+        if sums.totals.gradients is not None:
+            selected = np.flatnonzero(np.isin(terms, fit.support))
+            sums = allowing_for_gaps(Submodel(sums, selected, -sums.gradient, dispersion), terms[:0])
+        levels = threshold(problem.term_count) * np.sqrt(dispersion * sums.inflation)
+        fields["thresholds"] = np.where(problem.forced, 0.0, levels)[terms]
+    return fields

@@ -1,0 +1,82 @@
+"""Bins of the linear predictor and groups of bins, none of which holds too few patients."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from dissd.support.types import Floats, Ints
+from dissd.validation.sums import GROUP_SUMS, Outcome, Sums
+
+LEAST_CELL = 3
+"""It holds without a policy too, so that a rehearsal has the bins of the real study."""
+
+_MOST_BINS = 400
+_MOST_GROUPS = 10
+_MARGIN = 4
+"""A cell is planned this many times larger than the limit, so that chance seldom takes it below."""
+
+
+def runs(counts: Floats, least: float) -> Ints:
+    """For each column its run of neighbours, such that each row of counts reaches `least` in it.
+
+    If even all columns together fall short, they are one run.
+    """
+    labels, held, run = np.zeros(counts.shape[1], np.int64), np.zeros(len(counts)), 0
+    for column, own in enumerate(counts.T):
+        labels[column], held = run, held + own
+        if (held >= least - 1e-9).all():
+            run, held = run + 1, 0 * held
+    return np.minimum(labels, max(run - 1, 0))
+
+
+def merged(sums: Floats, labels: Ints) -> Floats:
+    return np.array([np.bincount(labels, row) for row in sums])
+
+
+def coarsened(cells: Ints, counts: Floats, least: float) -> Ints:
+    """Each row's cell, once every run of small cells has moved to its middle one."""
+    if least <= 1 or not len(cells):
+        return cells
+    labels = runs(merged(counts, cells), least)[cells]
+    order, sizes = np.argsort(cells), np.bincount(labels)
+    return np.asarray(cells[order[np.cumsum(sizes) - (sizes + 1) // 2]][labels])
+
+
+def first_edges(sums: Sums, least: int) -> Floats:
+    """Even bins, if the predictor's asinh is normal. No extreme value can stretch that scale."""
+    mean = sums["squashed"] / sums["weight"]
+    spread = np.sqrt(max(sums["squashed_squared"] / sums["weight"] - mean**2, 1e-12))
+    # With an odd number no edge lies at the mean, where rounding could decide a common value's bin.
+    count = int(min(sums["units"] / (_MARGIN * least), _MOST_BINS)) | 1
+    return np.asarray(np.sinh(mean + spread * ndtri(np.arange(1, count) / count)))
+
+
+def planned_groups(bins: Floats, sums: Sums, outcome: Outcome, least: int) -> Ints:
+    """Tenths of the rows, joined where the model expects few events, or few rows without one."""
+    patients, weight, expected = bins
+    middle = (np.cumsum(weight) - weight / 2) / weight.sum()
+    tenths = np.unique(np.floor(_MOST_GROUPS * middle + 1e-9), return_inverse=True)[1]
+    counts = [patients]
+    if outcome != "number":
+        scaled = expected * sums["observed"] / max(sums["expected"], 1e-300)
+        events = np.minimum(scaled / np.maximum(weight, 1e-300), 1.0) * patients
+        counts += [events, patients - events] if outcome == "binary" else [events]
+    return runs(merged(np.array(counts), tenths), _MARGIN * least)[tenths]
+
+
+def guarded(outcome: Outcome) -> list[int]:
+    """The rows of `GROUP_SUMS` to which the limit on cells applies."""
+    names = {"number": ("patients",), "binary": ("with_event", "without_event")}
+    return [GROUP_SUMS.index(name) for name in names.get(outcome, ("patients", "with_event"))]
+
+
+def rank_table(bins: Floats, groups: Ints, group_sums: Floats) -> Floats:
+    """For `Probe.ranks`. A group's events are spread over its bins as the model expects them.
+
+    No count of events by bin is ever sent. The AUC needs only the first row, which is exact; the
+    others serve its variance.
+    """
+    (_, weight, expected), observed = bins, group_sums[GROUP_SUMS.index("observed")]
+    events = expected / np.maximum(np.bincount(groups, expected), 1e-300)[groups] * observed[groups]
+    below, events_below = (np.cumsum(part) - part / 2 for part in (weight, events))
+    sides = np.outer([weight.sum() - events.sum(), events.sum()], np.ones(len(weight)))
+    return np.array([below, below - events_below, events.sum() - events_below, *sides])
