@@ -20,15 +20,12 @@ def binary_pairs(scores: Floats, events: Flags, weights: Floats) -> Floats:
 
 
 def survival_pairs(
-    scores: Floats, events: Flags, weights: Floats, start: Floats, stop: Floats, strata: Ints
+    scores: Floats, events: Flags, weights: Floats, first: Ints, end: Ints
 ) -> Floats:
-    """The same within strata, for rows that are at risk after `start` and until `stop`."""
-    count = len(scores)
-    ranks = np.unique(scores, return_inverse=True)[1]
-    times = np.unique(np.r_[start, stop], return_inverse=True)[1].reshape(2, count)
-    # On one clock for all strata, a row meets the events from `enters` to just before `leaves`.
-    times = times + strata * (2 * count + 1)
-    enters, leaves, when = times[0] + 1, times[1] + ~events, times[1][events]
+    """The same where row i is at risk at the event times from `first[i]` to before `end[i]`."""
+    count, ranks = len(scores), np.unique(scores, return_inverse=True)[1]
+    # Events at one time make no pair, so a row with an event leaves just before it.
+    enters, leaves, when = first, np.maximum(end - events, first), end[events] - 1
     ends, twice = np.r_[enters, leaves], np.tile(ranks, 2)
 
     later = _ranked_before(when, -ranks[events], weights[events], ends, -twice)

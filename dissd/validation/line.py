@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dissd.support.types import Floats
-from dissd.validation.sums import Sums
+from dissd.validation.sums import AS_PREDICTED, Sums
 
 _LAST_STEP = 0.03
 """In standard errors. The step is taken, so what it leaves is far less."""
@@ -17,7 +17,7 @@ class Line:
 
     has_level: bool
     """Whether there is an intercept. Otherwise each site has a baseline of its own."""
-    at: Floats = field(default_factory=lambda: np.array([0.0, 1.0]))
+    at: Floats = field(default_factory=lambda: np.array(AS_PREDICTED))
     is_settled: bool = False
     slope: tuple[float, Floats] | None = None
     """The estimate, if there is one, and its gradient in the totals of the features."""

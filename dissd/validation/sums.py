@@ -9,6 +9,9 @@ from dissd.support.types import Floats, Ints
 
 Outcome = Literal["binary", "count", "number", "survival"]
 
+AS_PREDICTED = (0.0, 1.0)
+"""The calibration line of a perfect model."""
+
 FEATURES = (
     *("weight", "y", "y_squared", "observed", "expected", "error_squared", "site_error_squared"),
     *("rank", "concordant", "pairs", "site_concordant", "site_pairs", "level_score", "slope_score"),

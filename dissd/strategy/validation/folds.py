@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -108,7 +107,7 @@ def _problem_of(shares: list[Share], whole: Problem) -> Problem:
         raise InputError("random intercepts need two other sites")
     mean, square = np.sum([share.moments for share in shares], axis=0) / rows
     is_constant = square - mean**2 < _CONSTANT
-    if is_constant[-1]:
+    if is_constant[-1] and (whole.options.outcome_kind in ("number", "binary") or not mean[-1]):
         raise InputError("the outcome is constant at the other sites")
     is_useless = (square < _CONSTANT if whole.intercept == "none" else is_constant)[:-1]
     is_useless[: whole.first_slope] = False

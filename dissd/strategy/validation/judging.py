@@ -59,7 +59,8 @@ def judge(problem: Problem, loss: Loss, models: Json) -> Procedure[list[Json]]:
     assert first is not None
     overall = _row(query, None, figures.sums["rows"], figures.sums["events"], figures.table())
     own = (_own_row(query, site, told) for site, told in sorted(first.own.items()) if told)
-    rows = [overall | {"sites": round(figures.sums["sites"]), "calibration": points}, *own]
+    facts = {"sites": round(figures.sums["sites"]), "own_baselines": query.setting.within_sites}
+    rows = [overall | facts | {"calibration": points}, *own]
     return [_without_ratio(row) for row in rows] if _is_net_of_offset(problem) else rows
 
 
@@ -73,8 +74,7 @@ def _outcome(problem: Problem) -> Outcome:
     kind = problem.options.outcome_kind
     if kind == "count" and problem.has_binary_outcome and not problem.design.plan.formula.offsets:
         return "binary"
-    kinds: dict[str, Outcome] = {"binary": "binary", "count": "count", "number": "number"}
-    return kinds[kind]
+    return problem.family.outcome_kind
 
 
 def _is_net_of_offset(problem: Problem) -> bool:

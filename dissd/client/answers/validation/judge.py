@@ -37,7 +37,8 @@ def _judged_rows(site: Site, query: Judge) -> JudgedRows | None:
     if len(objective.rows.y) <= has_own or (eta := linear_predictor(site, query)) is None:
         return None
     block = np.column_stack([np.ones(len(eta)), eta])
-    return JudgedRows(replace(objective, block=block), query.outcome, has_own)
+    follow_up = site.rows(query.design).follow_up
+    return JudgedRows(replace(objective, block=block), query.outcome, has_own, follow_up)
 
 
 def _own_figures(rows: JudgedRows, query: Judge) -> dict[str, Floats]:

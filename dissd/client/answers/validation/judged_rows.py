@@ -7,11 +7,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dissd.client.answers.objective.objective import Local, Objective
-from dissd.numerics.concordance import binary_pairs
+from dissd.client.answers.objective.stratified import InRiskSets
+from dissd.data.design.follow_up import FollowUp
+from dissd.numerics.concordance import binary_pairs, survival_pairs
 from dissd.numerics.matrix.dense import by_cluster
 from dissd.support.types import Floats, Ints
 from dissd.validation import cells
-from dissd.validation.sums import FEATURES, GROUP_SUMS, SCALARS, Outcome, Probe, Sums
+from dissd.validation.sums import AS_PREDICTED, FEATURES, GROUP_SUMS, SCALARS, Outcome, Probe, Sums
 
 
 @dataclass(frozen=True)
@@ -20,17 +22,18 @@ class JudgedRows:
     """Its columns are those of the calibration line: ones, and the linear predictor."""
     outcome: Outcome
     has_own_baseline: bool
+    follow_up: FollowUp | None
 
     def sums(self, probe: Probe, least_cell: int = 0) -> Sums:
         """No bin or group holds fewer patients than `least_cell`, unless it holds none."""
         block, local = self.objective.block, self.objective.at(probe.line)
         observed = self._observed(local, probe.curvature)
-        scores = local.centred(block).T * local.psi
+        scores = _scores(local, block)
         features = self._fixed_features | {"level_score": scores[0], "slope_score": scores[1]}
         features["observed"] = self.weights * observed
         by_bin = by_group = None
         if probe.edges is not None:
-            bins = np.searchsorted(probe.edges, self._as_predicted.eta)
+            bins = np.searchsorted(probe.edges, self._predictor)
             bins = cells.coarsened(bins, self.patients[:1], least_cell)
             features |= {} if probe.ranks is None else self._ranks(probe.ranks, bins)
             if probe.groups is None:
@@ -77,12 +80,13 @@ class JudgedRows:
         return by_cluster(np.ones(len(self._y)), self._clusters)
 
     @cached_property
-    def _as_predicted(self) -> Local:
-        return self.objective.at(np.array([0.0, 1.0]))
+    def _predictor(self) -> Floats:
+        """With any offset. Rows that differ only by rounding are tied."""
+        return self.objective.predictor(np.array(AS_PREDICTED)).round(10)
 
     @cached_property
     def _expected(self) -> Floats:
-        local = self._as_predicted
+        local = self.objective.at(np.array(AS_PREDICTED))
         return local.eta if self.outcome == "number" else self._y + local.psi / self.weights
 
     def _observed(self, local: Local, curvature: float) -> Floats:
@@ -103,10 +107,13 @@ class JudgedRows:
         values = {"weight": 1.0, "y": y, "y_squared": y**2, "expected": self._expected}
         values |= {name: error**2 for name, error in errors.items()}
         features = {name: weights * value for name, value in values.items()}
-        if self.outcome == "binary":
-            pairs = binary_pairs(self._as_predicted.eta.round(10), y > 0, weights)
-            features |= {"site_concordant": pairs[0], "site_pairs": pairs[1]}
-        return features
+        if self.follow_up is not None:
+            pairs = survival_pairs(self._predictor, y > 0, weights, *self.follow_up.spans[:2])
+        elif self.outcome == "binary":
+            pairs = binary_pairs(self._predictor, y > 0, weights)
+        else:
+            return features
+        return features | {"site_concordant": pairs[0], "site_pairs": pairs[1]}
 
     def _ranks(self, table: Floats, bins: Ints) -> dict[str, Floats]:
         below, lower, higher, all_others, all_events = table[:, bins]
@@ -130,7 +137,7 @@ class JudgedRows:
         return np.array([sums[name] for name in GROUP_SUMS])
 
     def _scalars(self, probe: Probe, local: Local) -> Floats:
-        eta, squashed = self.objective.block[:, 1], np.arcsinh(self._as_predicted.eta)
+        eta, squashed = self.objective.block[:, 1], np.arcsinh(self._predictor)
         scalars = {
             "rows": len(eta),
             "events": 0.0 if self.outcome == "number" else self._y.sum(),
@@ -146,3 +153,10 @@ class JudgedRows:
             "squashed_squared": self.weights @ squashed**2,
         }
         return np.array([scalars[name] for name in SCALARS], np.float64)
+
+
+def _scores(local: Local, block: Floats) -> Floats:
+    """Each row's influence on the gradient of the line."""
+    if isinstance(local, InRiskSets):
+        return local.likelihood.residuals(block)[0].T
+    return local.centred(block).T * local.psi

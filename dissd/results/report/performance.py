@@ -1,0 +1,130 @@
+"""A validation in the words and tables that the terminal and the pages share."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from dissd.families import FAMILIES
+from dissd.results.report import calibration, digits
+from dissd.results.report.section import Section
+from dissd.results.report.tables import Row, Table
+from dissd.support.types import Json
+from dissd.support.wording import counted, listed
+from dissd.validation.figures import ENDS
+
+_NAMES = {
+    "auc": ("AUC", "AUC"),
+    "auc_within_sites": ("AUC within sites", ""),
+    "brier": ("Brier score", "Brier"),
+    "r_squared": ("R-squared", "R-squared"),
+    "rmse": ("Root mean squared error", "RMSE"),
+    "calibration_slope": ("Calibration slope", "Slope"),
+    "observed_over_expected": ("Observed / expected", "O/E"),
+    "mean_error": ("Observed - expected", "O - E"),
+}
+"""In the overall table, and as a column of the sites' table."""
+_WITHOUT_INTERVAL = ("brier", "rmse")
+"""In the sites' table, which has room for three."""
+
+
+@dataclass(frozen=True)
+class Performance:
+    record: Json
+    """Of a fit with --validate, or of `dissd validate`."""
+
+    def section(self, heading: str, *how: str) -> Section:
+        """`how` are the sentences that say which predictions were judged."""
+        points, is_number = self._overall.get("calibration", []), self._overall["events"] is None
+        plot = calibration.plot(points, self._quantity, from_zero=not is_number)
+        parts = {"plot": plot, "level": self._level, "how": " ".join(how)}
+        tables = [self._of_all(heading), self._of_each()]
+        methods = [*how, *self._methods()]
+        return Section("validation", heading, tables, "validation.html", parts, methods)
+
+    @cached_property
+    def _overall(self) -> Json:
+        rows: Sequence[Json] = self.record["validation"]
+        return next((row for row in rows if row["site"] is None), {"n": 0, "events": None})
+
+    @property
+    def _level(self) -> str:
+        return digits.percent(self.record["settings"]["confidence"])
+
+    @property
+    def _is_survival(self) -> bool:
+        return FAMILIES[self.record["loss"]].outcome_kind == "survival"
+
+    @property
+    def _quantity(self) -> str:
+        if self._overall["events"] is None:
+            return "outcome"
+        return "events per row" if self._overall.get("brier") is None else "risk"
+
+    def _name(self, measure: str, *, short: bool = False) -> str:
+        if measure == "auc" and self._is_survival:
+            return "C-index" if short else "C-index within sites"
+        is_within = measure in ("auc", "r_squared") and self._overall.get("own_baselines")
+        return _NAMES[measure][short] + " within sites" * bool(is_within and not short)
+
+    def _of_all(self, heading: str) -> Table:
+        overall = self._overall
+        rows = [
+            Row(self._name(measure), list(_cells(overall, measure)))
+            for measure in _NAMES
+            if overall.get(measure) is not None
+        ]
+        events = "" if overall["events"] is None else f" with {counted(overall['events'], 'event')}"
+        sites = counted(overall.get("sites", 0), "site")
+        notes = [f"From {counted(overall['n'], 'row')}{events} at {sites}."]
+        if overall.get("calibration_slope") is None:
+            notes.append("There is no slope: the predictions do not vary, or its fit has no end.")
+        else:
+            notes.append("A slope below 1 means that the predictions are too extreme.")
+        if overall.get("own_baselines"):
+            notes.append("Each site's baseline is fitted there, so its overall level is not judged.")
+        return Table([heading, "Estimate", f"{self._level} CI"], rows, [" ".join(notes)])
+
+    def _of_each(self) -> Table:
+        own = [row for row in self.record["validation"] if row["site"] is not None]
+        shown = [m for m in _NAMES if _NAMES[m][1] and any(r.get(m) is not None for r in own)]
+        if "mean_error" in shown and "observed_over_expected" in shown:
+            shown.remove("observed_over_expected")
+        counts = ["n", "events"] if self._overall["events"] is not None else ["n"]
+        rows = []
+        for row in own:
+            cells = [digits.count(row[key]) for key in counts]
+            for measure in shown:
+                value, ends = _cells(row, measure, least_error=0.1 * (measure == "auc"))
+                is_bare = measure in _WITHOUT_INTERVAL or not ends
+                cells.append(value if is_bare else f"{value} ({ends})")
+            rows.append(Row(row["site"], cells))
+        heads = [self._name(measure, short=True) for measure in shown]
+        told = {row["site"] for row in own}
+        notes = [f"In brackets, {self._level} intervals."] if rows and shown else []
+        if silent := [site["name"] for site in self.record["sites"] if site["name"] not in told]:
+            who = listed("site", silent) if told else "any site"
+            notes.append(
+                f"There are no own figures for {who}. They need the site's permission, and enough "
+                "of its rows with and without the outcome."
+            )
+        if len(self.record["sites"]) == 1 and told:
+            return Table([], [])
+        return Table(["Site", *["Rows", "Events"][: len(counts)], *heads], rows, [" ".join(notes)])
+
+    def _methods(self) -> Iterator[str]:
+        if self._overall.get("own_baselines"):
+            yield "Predictions were judged within sites, each with its own baseline."
+        yield (
+            "The calibration slope is that of the outcome's regression on the linear predictor. "
+            f"The {self._level} intervals of the validation use sandwich variances, and take the "
+            "models and the sites as given."
+        )
+
+
+def _cells(row: Json, measure: str, least_error: float = 0.0) -> tuple[str, str]:
+    """The estimate and its interval, with the digits that the interval earns."""
+    value, low, high = (row.get(measure + end) for end in ENDS)
+    if value is None or low is None or high is None:
+        return digits.number(value), ""
+    value, low, high = digits.together([value, low, high], max((high - low) / 2, least_error))
+    return value, f"{low} to {high}"
