@@ -16,7 +16,8 @@ def binary_pairs(scores: Floats, events: Flags, weights: Floats) -> Floats:
     lower = np.cumsum(without) - without / 2
     higher = with_event.sum() - np.cumsum(with_event) + with_event / 2
     concordant = np.where(events, lower[ranks], higher[ranks])
-    return np.array([concordant, np.where(events, without.sum(), with_event.sum())]) * weights
+    pairs = np.where(events, without.sum(), with_event.sum())
+    return np.array([concordant * weights, pairs * weights])
 
 
 def survival_pairs(

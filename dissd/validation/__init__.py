@@ -1,1 +1,1 @@
-"""Judging predictions from sums. The coordinator runs this on totals, and a site on its own rows."""
+"""Judging predictions from sums. The coordinator runs this on totals, and a site on its own."""

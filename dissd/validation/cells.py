@@ -28,8 +28,9 @@ def runs(counts: Floats, least: float) -> Ints:
     return np.minimum(labels, max(run - 1, 0))
 
 
-def merged(sums: Floats, labels: Ints) -> Floats:
-    return np.array([np.bincount(labels, row) for row in sums])
+def merged(sums: Floats, labels: Ints, count: int = 0) -> Floats:
+    """The columns added up by label, into at least `count` columns."""
+    return np.array([np.bincount(labels, row, count) for row in sums])
 
 
 def coarsened(cells: Ints, counts: Floats, least: float) -> Ints:

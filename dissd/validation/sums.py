@@ -41,7 +41,8 @@ class Probe:
     """For each bin, its point of the calibration plot."""
     ranks: Floats | None = None
     """For each bin: the weight of all rows below it, of those without the event below it, and of
-    those with the event above it. The bin itself counts half. Then the whole weight of those two."""
+    those with the event above it. The bin itself counts half. Then the whole weight of those
+    without the event, and of those with it."""
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         count = len(FEATURES)

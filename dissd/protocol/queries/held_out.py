@@ -109,7 +109,9 @@ class HeldOut(FitQuery[Answer]):
         parts: tuple[list[Floats], ...] = [np.zeros(0)], [np.zeros(0)]
         for step, own in zip(self.steps, sums, strict=True):
             for name, shape in step.sums().items():
-                parts[len(shape) > 1].append(np.ravel(np.zeros(shape) if own is None else own[name]))
+                parts[len(shape) > 1].append(
+                    np.ravel(np.zeros(shape) if own is None else own[name])
+                )
         return {"vectors": np.concatenate(parts[0]), "matrices": np.concatenate(parts[1])[None]}
 
     def parted(self, totals: Mapping[str, Floats]) -> Iterator[dict[str, Floats]]:

@@ -81,7 +81,9 @@ class Performance:
         else:
             notes.append("A slope below 1 means that the predictions are too extreme.")
         if overall.get("own_baselines"):
-            notes.append("Each site's baseline is fitted there, so its overall level is not judged.")
+            notes.append(
+                "Each site's baseline is fitted there, so its overall level is not judged."
+            )
         return Table([heading, "Estimate", f"{self._level} CI"], rows, [" ".join(notes)])
 
     def _of_each(self) -> Table:

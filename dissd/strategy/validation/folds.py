@@ -58,7 +58,9 @@ def fits_without_each(problem: Problem, fit: Fit) -> Procedure[dict[str, Fit | s
         query = HeldOut(
             **problem.frame, **imputation, **HeldOut.packed(steps), loss=fit.loss, terms=fit.support
         )
-        answer = yield from query.ask(f"fitting without each site: {len(pending)} to go", optional=True)
+        answer = yield from query.ask(
+            f"fitting without each site: {len(pending)} to go", optional=True
+        )
         check_consent(answer)
         for site, totals in zip(steps, query.parted(answer.totals), strict=True):
             advance(site, Answer(totals, {}, {}))

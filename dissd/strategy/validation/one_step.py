@@ -46,7 +46,9 @@ def study_totals(problem: Problem, fit: Fit) -> Procedure[Json]:
         dispersion = dispersion_of(problem, sums, len(fit.support))
         if sums.totals.gradients is not None:
             selected = np.flatnonzero(np.isin(terms, fit.support))
-            sums = allowing_for_gaps(Submodel(sums, selected, -sums.gradient, dispersion), terms[:0])
+            sums = allowing_for_gaps(
+                Submodel(sums, selected, -sums.gradient, dispersion), terms[:0]
+            )
         levels = threshold(problem.term_count) * np.sqrt(dispersion * sums.inflation)
         fields["thresholds"] = np.where(problem.forced, 0.0, levels)[terms]
     return fields

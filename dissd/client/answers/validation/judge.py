@@ -14,6 +14,7 @@ from dissd.protocol.queries.judge import Judge
 from dissd.support.types import Floats
 from dissd.validation import cells
 from dissd.validation.assessment import assess
+from dissd.validation.sums import Probe
 
 
 def judge(site: Site, query: Judge) -> Reply:
@@ -62,6 +63,6 @@ def _own_figures(rows: JudgedRows, query: Judge) -> dict[str, Floats]:
 
 def _model_key(site: Site, query: Judge) -> object:
     """Equal for the requests of one validation."""
-    first = {"line": query.line[:0], "curvature": 1.0, "edges": None, "groups": None, "ranks": None}
-    design, settings, arrays = payload.encode(replace(query, **first, wants_own=False))
+    unprobed = replace(query, **vars(Probe(query.line[:0])), wants_own=False)
+    design, settings, arrays = payload.encode(unprobed)
     return design, settings, {key: array.tobytes() for key, array in arrays.items()}, site.secret

@@ -38,7 +38,7 @@ class JudgedRows:
             features |= {} if probe.ranks is None else self._ranks(probe.ranks, bins)
             if probe.groups is None:
                 parts = self.patients[0], self.weights, features["expected"]
-                by_bin = np.array([np.bincount(bins, p, len(probe.edges) + 1) for p in parts])
+                by_bin = cells.merged(np.array(parts), bins, len(probe.edges) + 1)
             else:
                 counts = self.patients[cells.guarded(self.outcome)]
                 groups = cells.coarsened(probe.groups[bins], counts, least_cell)
@@ -104,7 +104,7 @@ class JudgedRows:
             unseen = np.maximum(1 - weights / weights.sum(), 0.01)
             errors["site_error_squared"] = y - np.average(y, weights=weights)
             errors = {name: error / unseen for name, error in errors.items()}
-        values = {"weight": 1.0, "y": y, "y_squared": y**2, "expected": self._expected}
+        values = {"weight": y**0, "y": y, "y_squared": y**2, "expected": self._expected}
         values |= {name: error**2 for name, error in errors.items()}
         features = {name: weights * value for name, value in values.items()}
         if self.follow_up is not None:
