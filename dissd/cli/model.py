@@ -65,6 +65,9 @@ _OPTIONS = {
     "by_site": _switch(
         "--by-site", _INFERENCE, "Add each site's estimates, heterogeneity and leave-one-site-out."
     ),
+    "validate": _switch(
+        "--validate", _INFERENCE, "Fit without each site in turn, and judge the predictions there."
+    ),
     "steps": _option(int, _PAPER, "The number of steps (5)."),
     "start": _option(str, _PAPER, "local (default), random or proximal.", "START"),
     "start_penalty": _option(float, _PAPER, "λ₀ of the start. Default: from the data."),

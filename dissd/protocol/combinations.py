@@ -11,6 +11,7 @@ FEATURES: dict[str, Callable[[Any], object]] = {
     "--firth": lambda options: options.firth,
     "--impute": lambda options: options.impute is not None,
     "--by-site": lambda options: options.by_site,
+    "--validate": lambda options: options.validate,
     "--random-intercepts": lambda options: options.random_intercepts,
     "--site-intercepts": lambda options: options.site_intercepts,
     "--no-intercept": lambda options: not options.intercept,
@@ -40,6 +41,9 @@ REFUSED = {
         "--impute",
         "--by-site",
     ): "imputed values borrow from all sites, and so hide their differences",
+    ("--validate", "--method paper"): (
+        "it rests on the master site, which cannot be held out; use the default method"
+    ),
     ("--random-intercepts", "a robust loss"): "that has no likelihood; use --site-intercepts",
     (
         "--random-intercepts",

@@ -108,6 +108,7 @@ class Options:
     test: tuple[str, ...] = ()
     contrast: tuple[str, ...] = ()
     by_site: bool = False
+    validate: bool = False
 
     secure_sums: bool = False
     timeout: float = 600.0

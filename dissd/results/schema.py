@@ -16,6 +16,7 @@ from dissd.results.survival import is_consistent
 from dissd.support.errors import InputError
 from dissd.support.types import Json
 from dissd.support.wording import shorten
+from dissd.validation.figures import ENDS, MEASURES
 
 _STATUSES = (*VALID, "diverged", "max_rounds", "separated")
 
@@ -48,6 +49,14 @@ _CURVE = {
     "levels": [str],
     **{key: [int] for key in ("at_risk", "events")},
     **{key: [_NUMBER] for key in ("survival", "se", "ci_low", "ci_high")},
+}
+_POINT = {"n": int} | dict.fromkeys(("expected", *(f"observed{end}" for end in ENDS)), _NUMBER)
+_VALIDATION = {
+    "site": _Nullable(str),
+    "n": int,
+    "events": _COUNT,
+    **{f"{name}{end}?": _NUMBER for name in MEASURES for end in ENDS},
+    "calibration?": [_POINT],
 }
 _RECORD = {
     "status": _STATUSES,
@@ -130,6 +139,7 @@ _RECORD = {
     "contrasts?": [{"name": str, **_WALD}],
     "by_site?": [_OWN_FIT],
     "leave_one_out?": [_OWN_FIT],
+    "validation?": [_VALIDATION],
     "heterogeneity?": [
         {
             "term": str,

@@ -83,6 +83,9 @@ class Fit:
     """For the record, with --impute."""
     path: tuple[Floats, ...] = ()
     """The paper's start, and its estimate after each step."""
+    omega: csr_array | None = None
+    working_set: Ints | None = None
+    """With Ω̂, what the default method leaves for a validation."""
 
     def failing(self, code: Code, why: str) -> "Fit":
         return replace(self, status=code.value, failure=Notice(code, why), inference=None)

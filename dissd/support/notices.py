@@ -35,6 +35,7 @@ class Code(StrEnum):
 
     BY_SITE = auto()
     SURVIVAL = auto()
+    VALIDATION = auto()
 
     # No valid answer
     SEPARATED = auto()

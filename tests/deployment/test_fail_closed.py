@@ -31,7 +31,7 @@ LENIENT = Policy(allow=tuple(PERMISSIONS), secure_sums=False)
 STUDIES = [
     {"impute": 2},
     {"loss": "logistic", "formula": "y ~ center(age) + dose + ward + code"},
-    {"select": "sparse", "by_site": True},
+    {"select": "sparse", "by_site": True, "validate": True},
     {"method": "paper", "select": "sparse"},
     {"method": "paper", "start": "proximal"},
 ]

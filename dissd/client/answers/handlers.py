@@ -16,6 +16,7 @@ from dissd.client.answers import (
     step,
 )
 from dissd.client.answers.cox import life_table, trends
+from dissd.client.answers.validation import held_out, judge
 from dissd.client.site import Site
 from dissd.protocol.messages import Reply, Request
 from dissd.protocol.queries import query_of
@@ -35,6 +36,9 @@ HANDLERS: dict[str, Callable[[Site, Any], Reply]] = {
     "query.baseline": life_table.baseline,
     "query.own_fit": by_site.own_fit,
     "query.leave_out": by_site.leave_out,
+    "query.own_share": held_out.own_share,
+    "train.held_out": held_out.held_out,
+    "query.judge": judge.judge,
     "query.local_start": paper.local_start,
     "train.proximal": paper.proximal,
     "query.scale": paper.scale,

@@ -24,6 +24,8 @@ from dissd.protocol.messages import MalformedError, Reply
 from dissd.protocol.queries.columns import Levels
 from dissd.protocol.queries.consortium import Check, Overlap
 from dissd.protocol.queries.describe import Describe
+from dissd.protocol.queries.held_out import HeldOut
+from dissd.protocol.queries.judge import Judge
 from dissd.protocol.queries.model import DesignQuery, FitQuery, ScaledQuery
 from dissd.protocol.queries.survival import OnGrid
 from dissd.protocol.query import Query
@@ -60,6 +62,8 @@ class Enforcement:
         self._check_secure_sums()
         for permission in self.permissions(query):
             self.require(permission)
+        if isinstance(query, Judge):
+            self._check_bins(query)
         if isinstance(query, DesignQuery):
             return self._check_model(query, working)
         self._check_rows(len(self.site.table), query)
@@ -189,8 +193,16 @@ class Enforcement:
         if (least := self.limits(query).least_cell) > 1 and not isinstance(query, Overlap):
             key = (query.design, least)
             self.site.remember("gaps", key, lambda: gap_limits.check_cells(cases, least))
-        if isinstance(query, FitQuery) and query.equations and not self.masked_among:
-            gap_limits.check_regressions(cases, query.equations, self.policy.least_gaps)
+        for fit in query.steps if isinstance(query, HeldOut) else [query]:
+            if isinstance(fit, FitQuery) and fit.equations and not self._is_hidden(query):
+                gap_limits.check_regressions(cases, fit.equations, self.policy.least_gaps)
+
+    def _check_bins(self, query: Judge) -> None:
+        if query.least_cell < self.policy.limits.least_cell or query.masked > self.masked_among:
+            raise RefusalError(
+                "the validation's bins could hold fewer rows than its policy requires "
+                "(policy.least_cell); run the study again from the start"
+            )
 
     def _check_columns(self, design: Design) -> None:
         outcome, policy = design.plan.formula.outcome_columns, self.policy

@@ -11,6 +11,7 @@ from dissd.strategy.prepare.columns import agree_on_design
 from dissd.strategy.prepare.describe import describe
 from dissd.strategy.study import Study
 from dissd.strategy.survival.record import survival_record
+from dissd.strategy.validation import held_out
 from dissd.support.notices import Code, coded
 from dissd.support.types import Json
 
@@ -27,7 +28,9 @@ def fit_model(study: Study) -> Procedure[Json]:
     if design is None:
         design, said = yield from agree_on_design(options, study.codebook)
         notices += coded(Code.COLUMNS, said)
-    problem = yield from describe(study, design)
+    problem = described = yield from describe(study, design)
+    if options.validate:
+        held_out.check_sites(problem)
     hypotheses = Hypotheses.asked_of(problem)
 
     method = METHODS[options.method]
@@ -48,5 +51,9 @@ def fit_model(study: Study) -> Procedure[Json]:
         if options.by_site:
             comparison, remarks = yield from compare_sites(problem, fit)
             extras |= comparison
+            notices += remarks
+        if options.validate:
+            validation, remarks = yield from held_out.hold_out_sites(described, fit)
+            extras |= validation
             notices += remarks
     return result_record(problem, fit, notices) | extras

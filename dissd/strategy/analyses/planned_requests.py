@@ -8,6 +8,7 @@ from dissd.protocol.queries import by_site, describe, intervals, survival
 from dissd.strategy.inference.intervals import interval_settings
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.methods.registry import METHODS
+from dissd.strategy.validation import held_out
 
 
 def planned_requests(options: Options, *, has_pool: bool) -> Iterator[Planned]:
@@ -23,6 +24,8 @@ def planned_requests(options: Options, *, has_pool: bool) -> Iterator[Planned]:
     if options.by_site:
         yield Planned(by_site.OwnFit.outline(), "costs")
         yield Planned(by_site.LeaveOut.outline(), "costs")
+    if options.validate:
+        yield from held_out.planned()
 
 
 def permissions_of(planned: Iterable[Planned], *, masked: bool) -> dict[str, str]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from dissd.results.report.findings import Findings
 from dissd.results.report.section import Section
-from dissd.results.report.sections import gaps, survival
+from dissd.results.report.sections import gaps, survival, validation
 from dissd.results.report.tables import Table
 
 Builder = Callable[[Findings], Section | None]
@@ -15,6 +15,7 @@ AFTER_ESTIMATES: list[Builder] = [
     survival.curves,
     survival.proportional_hazards,
     gaps.section,
+    validation.section,
 ]
 
 

@@ -130,7 +130,7 @@ class Iterate:
             spread, sums = spread.step(
                 problem, sums, live[np.isin(working_set[live], self.support)]
             )
-        dispersion = _dispersion(problem, sums, len(self.support))
+        dispersion = dispersion_of(problem, sums, len(self.support))
         target = self.beta[working_set] @ sums.columns - sums.gradient
         if self.rare is not None and problem.select == "sparse" and self.rare.growth.any():
             working_model = Submodel(sums, live, target, dispersion)
@@ -275,7 +275,7 @@ class Iterate:
         return has_rescaled
 
 
-def _dispersion(problem: Problem, sums: Sums, terms: int) -> float:
+def dispersion_of(problem: Problem, sums: Sums, terms: int) -> float:
     """The factor that turns the inverse Hessian into variances."""
     overfit = problem.rows / problem.residual_df(terms)
     estimated = overfit * sums.psi_squares / sums.curvature * sums.weight / sums.curvature

@@ -22,10 +22,15 @@ from dissd.support.notices import Code
 from dissd.support.types import Json
 
 
-def run_rounds(problem: Problem, chains: Chains | None) -> Procedure[tuple[Fit, Directions | None]]:
-    """The sparse model and, if it is valid, the directions in which to debias it."""
+def run_rounds(
+    problem: Problem, chains: Chains | None, omega: csr_array | None = None
+) -> Procedure[tuple[Fit, Directions | None]]:
+    """The sparse model and, if it is valid, the directions in which to debias it.
+
+    `omega` is Ω̂, if an earlier fit has estimated it.
+    """
     state, options = Iterate.start(problem, chains), problem.options
-    pool = PoolPrecision(csr_array((problem.term_count, problem.term_count)), {}, [])
+    pool = PoolPrecision(csr_array((problem.term_count,) * 2) if omega is None else omega, {}, [])
     history: list[Json] = []
 
     def unfinished() -> Fit:
@@ -52,7 +57,7 @@ def run_rounds(problem: Problem, chains: Chains | None) -> Procedure[tuple[Fit, 
             problem = guards.rule_out_terms(problem, sums)
             state.rare = RareSteps.of(problem, state.loss, sums)
             squares = sums.diagonal / sums.weight  # The first round's weights are nearly even.
-        if number == pool_round and problem.select == "sparse":
+        if number == pool_round and problem.select == "sparse" and omega is None:
             pool = yield from estimate_precision(problem, chains.equations if chains else None)
         if problem.select == "sparse" and options.is_robust and not state.use_majoriser:
             sums = sums.with_least_diagonal(tuning.LEAST_CURVATURE * sums.weight * squares)
@@ -85,6 +90,7 @@ def run_rounds(problem: Problem, chains: Chains | None) -> Procedure[tuple[Fit, 
                 problem, loss, step.beta, step.model, step.working_model, pool.omega
             )
             fit, directions = _with_nuisance(problem, state, fit, directions)
+            fit = dataclasses.replace(fit, omega=pool.omega, working_set=sums.working_set)
             if admission.held_back:
                 full = coverage_warnings.full_working_set(problem, len(sums.working_set))
                 fit = dataclasses.replace(fit, notices=(full, *fit.notices))
