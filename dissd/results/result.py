@@ -10,8 +10,15 @@ import numpy as np
 import pandas as pd
 
 from dissd.results.model import Model
-from dissd.results.record import TERM_COLUMNS, VALID, cause_of_failure, to_text
+from dissd.results.record import (
+    MOST_COVARIANCE_TERMS,
+    TERM_COLUMNS,
+    VALID,
+    cause_of_failure,
+    to_text,
+)
 from dissd.results.schema import read_record
+from dissd.support.errors import InputError, NoAnswerError
 from dissd.support.files import write_atomically
 from dissd.support.types import Floats, Json
 from dissd.support.wording import counted
@@ -62,6 +69,27 @@ class Result:
     def coefficients(self) -> Floats:
         """The sparse model, in the table's order."""
         return np.array([term["coefficient"] for term in self._record["terms"]], dtype=np.float64)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the estimates of the selected and kept terms, with any shared intercept.
+
+        Raises:
+            NoAnswerError: The result has no valid answer.
+            InputError: The result does not hold one.
+        """
+        if not self.valid:
+            raise NoAnswerError(why_invalid(self))
+        if (stored := self._record.get("covariance")) is None:
+            raise InputError(
+                f"this result holds no covariance: it has over {MOST_COVARIANCE_TERMS:,} selected "
+                "terms, or comes from a release or a method that gives none"
+            )
+        names = pd.Index(stored["terms"], name="name")
+        matrix = np.zeros((len(names), len(names)))
+        for k, row in enumerate(stored["lower"]):
+            matrix[k, : k + 1] = matrix[: k + 1, k] = row
+        return pd.DataFrame(matrix, index=names, columns=names)
 
     @property
     def path(self) -> pd.DataFrame:

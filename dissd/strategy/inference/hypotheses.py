@@ -1,20 +1,17 @@
 """Joint tests of a factor's terms, and linear contrasts."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
+from dissd.data.design.spelling import read_contrast
 from dissd.numerics.wald import COLUMNS, wald_row
 from dissd.strategy.fit import Inference
 from dissd.strategy.problem import INTERCEPT, Problem
 from dissd.support.errors import InputError
 from dissd.support.types import Ints, Json
 from dissd.support.wording import listed
-
-_SIGN = re.compile(r"\s*([+-]?)\s*")
-_WEIGHT = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*\*\s*")
 
 
 @dataclass(frozen=True)
@@ -27,7 +24,7 @@ class Hypotheses:
         """Resolve the names before the fit, so that a slip costs no rounds."""
         options = problem.options
         tests = {name: problem.positions(name) for name in options.test}
-        contrasts = {text: _weights(text, problem.names) for text in options.contrast}
+        contrasts = {text: read_contrast(text, problem.names) for text in options.contrast}
         asked = cls(tests, contrasts)
         if problem.first_slope and 0 in asked.terms:
             raise InputError(f"--test and --contrast take slopes only, not '{INTERCEPT}'")
@@ -41,44 +38,17 @@ class Hypotheses:
     def evaluate(self, problem: Problem, inference: Inference) -> Json:
         return {
             "tests": [
-                {"name": name, **_joint_test(problem, inference, terms)}
+                {"name": name, **joint_test(problem, inference, terms)}
                 for name, terms in self.tests.items()
             ],
             "contrasts": [
-                {"name": text, **_contrast(problem, inference, weights)}
+                {"name": text, **contrast(problem, inference, weights)}
                 for text, weights in self.contrasts.items()
             ],
         }
 
 
-def _weights(text: str, names: tuple[str, ...]) -> dict[int, float]:
-    """Read `a - b` or `0.5*a + 0.5*b`. Names may hold any character, so the longest match wins."""
-    weights: dict[int, float] = {}
-    rest = text.strip()
-    while rest or not weights:
-        sign = _SIGN.match(rest)
-        assert sign is not None
-        rest = rest[sign.end() :]
-        number = _WEIGHT.match(rest)
-        rest = rest[number.end() :] if number else rest
-        matches = [
-            term
-            for term, name in enumerate(names)
-            if rest.startswith(name) and rest[len(name) :].lstrip()[:1] in ("", "+", "-")
-        ]
-        if not matches:
-            raise InputError(
-                f"--contrast '{text}': no term's name starts at '{rest}'. Write terms as the table "
-                "names them, joined by + or -, such as '2*a - b'"
-            )
-        term = max(matches, key=lambda k: len(names[k]))
-        weight = float(sign[1] + (number[1] if number else "1"))
-        weights[term] = weights.get(term, 0.0) + weight
-        rest = rest[len(names[term]) :]
-    return weights
-
-
-def _joint_test(problem: Problem, inference: Inference, group: list[int]) -> Json:
+def joint_test(problem: Problem, inference: Inference, group: list[int]) -> Json:
     """Wald's test that the estimable terms of a group are all zero."""
     terms = [term for term in group if term not in problem.reasons]
     at = np.searchsorted(inference.joint, terms)
@@ -97,7 +67,7 @@ def _joint_test(problem: Problem, inference: Inference, group: list[int]) -> Jso
     return named | {"statistic": None, "p_value": None, "reason": reason}
 
 
-def _contrast(problem: Problem, inference: Inference, weights: dict[int, float]) -> Json:
+def contrast(problem: Problem, inference: Inference, weights: dict[int, float]) -> Json:
     terms = list(weights)
     if lacking := [problem.names[term] for term in terms if term in problem.reasons]:
         return dict.fromkeys(COLUMNS) | {"reason": f"{listed('term', lacking)} cannot be estimated"}

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import ndtri
 
-from dissd.strategy.methods.default import shrinkage, tuning
+from dissd.strategy.methods.default import grouped, shrinkage, tuning
 from dissd.strategy.methods.default.quadratic import Submodel
 from dissd.strategy.methods.default.selection import threshold
 from dissd.strategy.problem import Problem
@@ -43,16 +43,30 @@ class Search:
         outside[self.model.sums.working_set] = False
         return outside
 
+    @property
+    def room(self) -> int:
+        """How many more terms the rows and the sites' policies allow."""
+        most = min(self.problem.working_limit, (self.problem.rows - self.problem.absorbed) // 2)
+        return max(most - len(self.model.sums.working_set), 0)
+
     @cached_property
     def scores(self) -> Floats:
         """For each outsider, the larger of its partial and its debiased score."""
-        return np.asarray(np.maximum(self.debiased_scores(), self.model.z) * self.outside)
+        scores = np.maximum(self.debiased_scores(), self.model.z)
+        if hierarchy := self.problem.hierarchy:
+            # An interaction is judged beside its main effects, whether they are selected or not.
+            scores = np.where(hierarchy.is_interaction, self.working_model.z, scores)
+        return np.asarray(scores * self.outside)
 
     @cached_property
     def correlations(self) -> Floats:
         """The partial correlation of each slope of the working set with each outsider."""
         correlations = self.working_model.partial_correlations * self.outside
         correlations[self.working_model.terms < self.problem.first_slope] = 0.0
+        if hierarchy := self.problem.hierarchy:
+            correlations[:, hierarchy.is_interaction] = (
+                0.0  # Main effects are not adjusted for them.
+            )
         return correlations
 
     @cached_property
@@ -124,12 +138,20 @@ class Search:
 
 
 def admit(search: Search) -> Admission:
+    admission, hierarchy = _by_columns(search), search.problem.hierarchy
+    if hierarchy is None:
+        return admission
+    terms = grouped.whole_groups(hierarchy, admission.terms, search.outside, search.room)
+    is_urgent = len(terms) > 0 and (admission.urgent or search.round == 1)
+    return Admission(terms, is_urgent, len(search.candidates) > 0 and not len(terms))
+
+
+def _by_columns(search: Search) -> Admission:
     """Apply the rules in turn, each within the room that those before it leave."""
     problem, working_set = search.problem, search.model.sums.working_set
     if not search.outside.any():
         return Admission(working_set[:0], urgent=False)
-    size, free_rows = len(working_set), problem.rows - problem.absorbed
-    room = max(min(problem.working_limit, free_rows // 2) - size, 0)
+    size, free_rows, room = len(working_set), problem.rows - problem.absorbed, search.room
     held_back = len(search.candidates) > 0 and not room
 
     # Columns cannot be taken back, so room is spent slowly.

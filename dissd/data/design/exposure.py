@@ -1,0 +1,57 @@
+"""The term that `--exposure` names."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dissd.data.design.covariates import Covariate, covariates_of, main_effects
+from dissd.data.design.design import Design
+from dissd.support.errors import InputError
+from dissd.support.types import Ints
+from dissd.support.wording import quoted
+
+
+@dataclass(frozen=True)
+class Exposure:
+    covariate: Covariate
+    terms: Ints
+    """The main effects of interest: all of the covariate's, or the one level that was named."""
+
+    @classmethod
+    def named(cls, design: Design, name: str) -> "Exposure":
+        terms = np.array(design.resolve(name))
+        blocks = [block for block, span in design.spans if np.isin(terms, np.r_[span]).any()]
+        if any(len(block.parts) > 1 for block in blocks):
+            raise InputError(
+                f"--exposure takes a main effect, and '{name}' is only in an interaction; name one "
+                "of its parts, and write the interaction as a * b"
+            )
+        named = [main_effects(design)[block.parts[0].factor.name] for block in blocks]
+        free = [c for c in covariates_of(design) if all(c.moves(n.factor) for n in named)]
+        covariate = next((c for c in free if any(c.node == n.node for n in named)), named[0])
+        if not all(covariate.moves(other.factor) for other in named):
+            choices = quoted(other.factor.name for other in named)
+            raise InputError(f"--exposure '{name}' could be any of {choices}; name one of them")
+        _check_partners(covariate, name)
+        return cls(covariate, terms if covariate.levels else covariate.main_terms)
+
+
+def _check_partners(covariate: Covariate, name: str) -> None:
+    design = covariate.design
+    if any(map(covariate.moves, design.plan.formula.offsets)):
+        raise InputError(
+            f"--exposure '{name}' is also in an offset, so it has no effect of its own"
+        )
+    for block, _ in covariate.spans:
+        for factor in (part.factor for part in block.parts):
+            if not covariate.moves(factor) and factor.name not in _known_factors(design):
+                raise InputError(
+                    f"--exposure '{name}' interacts with {factor.name}, which has no main effect; "
+                    "write the interaction as a * b"
+                )
+
+
+def _known_factors(design: Design) -> set[str]:
+    """The main effects, and what follows from a spline's argument, as `age` in `age:sex` does."""
+    arguments = {covariate.node for covariate in covariates_of(design)}
+    return {*main_effects(design), *(f.name for f in design.plan.factors if f.node in arguments)}

@@ -1,0 +1,125 @@
+"""The terms of an average row, in which some covariates have chosen values."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dissd.data.design.bases import Spline
+from dissd.data.design.coding import Part
+from dissd.data.design.covariates import Covariate, Supposed, covariates_in, main_effects
+from dissd.data.design.design import Design
+from dissd.data.design.factors import Transform
+from dissd.support.types import Floats
+
+_GRID = 200
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Two values of a covariate."""
+
+    name: str
+    """The term that it belongs to."""
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Profiles:
+    design: Design
+    moments: Floats
+    """The means and standard deviations of the design's terms."""
+    means: Floats
+    """Of the terms again, as the rows are weighted and imputed where that is known."""
+
+    def difference(
+        self, covariate: Covariate, low: float, high: float, held: Mapping[Covariate, float] = {}
+    ) -> Floats:
+        """How the covariate's `terms` change between two of its values."""
+        rows = self.rows(covariate, np.array([low, high]), held)
+        return np.asarray(rows[1] - rows[0])
+
+    def rows(
+        self, covariate: Covariate, values: Floats, held: Mapping[Covariate, float] = {}
+    ) -> Floats:
+        """The covariate's `terms` at each value. Factors that are not `held` have their means."""
+        chosen = {other: np.full(len(values), value) for other, value in held.items()}
+        chosen[covariate] = values
+        blocks = []
+        for block, _ in covariate.spans:
+            product = np.ones((len(values), 1))
+            for part in block.parts:
+                grid = self._part(part, chosen)[:, :, None] * product[:, None, :]
+                product = grid.reshape(len(values), -1)
+            blocks.append(product)
+        return np.hstack(blocks)
+
+    def comparisons(self, covariate: Covariate) -> list[Comparison]:
+        """Each level against the reference, or one unit more than the mean."""
+        if levels := covariate.levels:
+            reference, *others = levels
+            return [Comparison(covariate.term_of(k), levels[reference], levels[k]) for k in others]
+        low = (self.two_values(covariate) or self.mean_and_sd(covariate))[0]
+        return [Comparison(covariate.factor.name, low, low + 1)]
+
+    def two_values(self, covariate: Covariate) -> tuple[float, float] | None:
+        """Such as 0 and 1, if its variance is that of the two whole numbers around its mean."""
+        mean, sd = self.mean_and_sd(covariate)
+        low = math.floor(mean)
+        is_binary = math.isclose(sd**2, (mean - low) * (low + 1 - mean), rel_tol=1e-9)
+        return (low, low + 1) if is_binary and not covariate.has_basis else None
+
+    def mean_and_sd(self, covariate: Covariate) -> tuple[float, float]:
+        """A natural spline gives its argument's deviation only roughly."""
+        span, node = covariate.main_span, covariate.factor.node
+        if not (covariate.has_basis and isinstance(node, Transform)):
+            return float(self.moments[0, span.start]), float(self.moments[1, span.start])
+        state = self.design.plan.learned.get(node.code, {})
+        if not isinstance(node.basis, Spline):
+            own = [state["centre"][0], state["scale"][0]] if state else self.moments[:, span.start]
+            return float(own[0]), float(own[1])
+        # A spline's columns add up to its argument and to that squared, and so do their means.
+        low, high = self.bounds(covariate) or (0.0, 1.0)
+        shares = np.linspace(0, 1, _GRID)
+        basis = np.column_stack(
+            [np.ones(_GRID), node.basis.apply(low + shares * (high - low), state)]
+        )
+        weights = np.linalg.lstsq(basis, np.column_stack([shares, shares**2]), rcond=None)[0]
+        mean, square = np.r_[1.0, self.moments[0, span]] @ weights
+        return low + mean * (high - low), math.sqrt(max(square - mean**2, 1e-4)) * (high - low)
+
+    def bounds(self, covariate: Covariate) -> tuple[float, float] | None:
+        """A spline's outer knots."""
+        node = covariate.factor.node
+        if not (isinstance(node, Transform) and isinstance(node.basis, Spline)):
+            return None
+        knots = self.design.plan.learned.get(node.code, {}).get("knots", node.basis.knots)
+        return float(knots[0] or 0.0), float(knots[-1] or 0.0)
+
+    def _part(self, part: Part, chosen: Mapping[Covariate, Floats]) -> Floats:
+        factor, count = part.factor, len(next(iter(chosen.values())))
+        main = main_effects(self.design).get(factor.name)
+        if main is not None and not any(covariate.moves(factor) for covariate in chosen):
+            return np.tile(self._means(main, part), (count, 1))
+        usual = {
+            other: np.full(count, self.mean_and_sd(other)[0])
+            for other in covariates_in(self.design, factor)
+            if not other.levels
+        }
+        given = {covariate.node: values for covariate, values in (usual | dict(chosen)).items()}
+        return Supposed(self.design.plan, given).part(part)
+
+    def _means(self, main: Covariate, part: Part) -> Floats:
+        means = self.means[main.main_span]
+        if part.levels is None:
+            return means
+        shares = np.full(len(main.levels), 1 - means.sum())  # The reference has no column.
+        shares[list(main.main_part.levels or ())] = means
+        return shares[list(part.levels)]
+
+
+def rounded(value: float, sd: float) -> float:
+    """Down to the second digit of the standard deviation."""
+    return round(value, 1 - math.floor(math.log10(sd or 1.0))) + 0.0

@@ -1,0 +1,44 @@
+"""The keys of a result that put its coefficients into words that a reader can use."""
+
+from contextlib import suppress
+
+from dissd.data.design.covariates import NoValueError, covariates_of
+from dissd.protocol.messages import Procedure
+from dissd.strategy.effects.averages import average_effects, extrapolated_terms
+from dissd.strategy.effects.covariance import covariance_record
+from dissd.strategy.effects.curves import curve
+from dissd.strategy.effects.estimates import Estimates
+from dissd.strategy.effects.exposure import exposure_record
+from dissd.strategy.effects.profiles import Profiles
+from dissd.strategy.fit import Fit
+from dissd.strategy.problem import Problem
+from dissd.support.types import Json
+
+
+def effects_record(problem: Problem, fit: Fit, table: list[Json]) -> Procedure[Json]:
+    """`table` is the record's terms. Only `--exposure` asks the sites for more."""
+    if fit.inference is None or problem.moments is None:
+        return {}
+    design, record = problem.design, covariance_record(problem, fit, table)
+    slopes = table[problem.first_slope : problem.term_count]
+    estimates = Estimates(problem, fit, fit.inference.wald or fit.inference, slopes)
+    profiles = Profiles(design, problem.moments, problem.moments[0])
+    if problem.exposure:
+        record |= yield from exposure_record(estimates, profiles, problem.exposure)
+    if all(block.is_column for block, _ in design.spans):
+        return record
+
+    curves, averages = [], []
+    for covariate in covariates_of(design):
+        # Without a main effect, a partner has no known mean.
+        with suppress(NoValueError):
+            if covariate.has_basis:
+                curves += filter(None, [curve(estimates, profiles, covariate)])
+            else:
+                averages += average_effects(estimates, profiles, covariate)
+    if curves:
+        record["curves"] = curves
+    if any(len(block.parts) > 1 for block, _ in design.spans):
+        extrapolated = extrapolated_terms(estimates, profiles)
+        record["interactions"] = {"averages": averages, "extrapolated": extrapolated}
+    return record

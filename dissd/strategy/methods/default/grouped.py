@@ -1,0 +1,105 @@
+"""`--select grouped`: a term of the formula is in the model with all its columns or with none, and
+an interaction only with the terms under it. The choice then depends on no reference level and no
+column's zero.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+from scipy.special import chdtrc, ndtr
+
+from dissd.data.design.hierarchy import Hierarchy
+from dissd.support.types import Flags, Floats, Ints
+
+_MOST_FOUNDATIONS = 256
+
+
+def prune_groups(
+    hierarchy: Hierarchy,
+    terms: Ints,
+    hessian: Floats,
+    target: Floats,
+    dispersions: Floats,
+    levels: Floats,
+) -> Ints:
+    """As `prune`. Of the groups under no interaction, the one with the largest p-value goes."""
+    kept, inverse = np.arange(len(terms)), np.linalg.inv(hessian)
+    while True:
+        beta, groups = inverse @ target[kept], hierarchy.group_of[terms[kept]]
+        held = {
+            *groups[levels[kept] == 0].tolist(),
+            *hierarchy.groups(hierarchy.under(terms[kept])),
+        }
+        failing = []
+        for group in sorted({*groups.tolist()} - held):
+            own = np.flatnonzero(groups == group)
+            p_value = _p_value(beta[own], inverse[np.ix_(own, own)], dispersions[kept[own]])
+            if p_value > 2 * ndtr(-levels[kept[own[0]]]):
+                failing.append((p_value, group))
+        if not failing:
+            return kept
+        gone = groups == max(failing)[1]
+        shared = inverse[np.ix_(gone, ~gone)]
+        taken = shared.T @ np.linalg.solve(inverse[np.ix_(gone, gone)], shared)
+        kept, inverse = kept[~gone], inverse[np.ix_(~gone, ~gone)] - taken
+
+
+def _p_value(beta: Floats, inverse: Floats, dispersions: Floats) -> float:
+    """Wald's test. Each column's dispersion counts by its share in the evidence."""
+    shares = beta**2 / np.abs(np.diag(inverse)) + 1e-300
+    statistic = abs(beta @ np.linalg.solve(inverse, beta)) / np.average(dispersions, weights=shares)
+    return float(chdtrc(len(beta), statistic))
+
+
+def whole_groups(hierarchy: Hierarchy, wanted: Ints, outside: Flags, room: int) -> Ints:
+    """The newcomers to the working set that bring in some terms, as far as there is room.
+
+    Where there is ample room, the groups that no single column's score can speak for come first:
+    factors and splines, and the main effects without which an interaction cannot be judged.
+    """
+    sizes = np.bincount(hierarchy.group_of)[hierarchy.group_of]
+    is_foundation = (sizes > 1) & ~hierarchy.is_interaction
+    is_foundation[hierarchy.under(np.flatnonzero(hierarchy.is_interaction).tolist())] = True
+    is_foundation &= ~hierarchy.is_interaction
+    joining: list[int] = []
+    if 0 < (is_foundation & outside).sum() <= min(room // 2, _MOST_FOUNDATIONS):
+        joining = np.flatnonzero(is_foundation & outside).tolist()
+        wanted = wanted[~hierarchy.is_interaction[wanted]]
+    for term in wanted.tolist():
+        new = [k for k in hierarchy.closure([term]).tolist() if outside[k] and k not in joining]
+        if len(joining) + len(new) <= room:
+            joining += new
+    return np.array(joining, np.int64)
+
+
+def _ignored(hierarchy: Hierarchy, support: Ints) -> Flags:
+    """The interactions that are left out, for which no selected term or main effect is adjusted.
+
+    Otherwise a main effect would be the effect where all its candidate partners are zero.
+    """
+    ignored = hierarchy.is_interaction.copy()
+    ignored[support] = False
+    return ignored
+
+
+def without_ignored(
+    hierarchy: Hierarchy, terms: Ints, support: Ints, omega: csr_array, neighbours: Floats
+) -> tuple[csr_array, Floats]:
+    """Ω̂ and the `terms`' partial correlations, without the adjustments that are not made."""
+    ignored = _ignored(hierarchy, support)
+    dropped = diags_array(1.0 * ~ignored) @ omega @ diags_array(1.0 * ignored)
+    return csr_array(omega - dropped), neighbours * (ignored[terms, None] | ~ignored)
+
+
+def adjusted_together(hierarchy: Hierarchy, terms: Ints, support: Ints, related: Flags) -> Flags:
+    """For each of the working set's `terms`, those that it is adjusted for.
+
+    The columns of one group share their set, and so do all selected terms. Their estimates are
+    then those of one model, and can be added up.
+    """
+    ignored, selected = _ignored(hierarchy, support)[terms], np.isin(terms, support)
+    groups, adjusted = hierarchy.group_of[terms], related & (ignored[:, None] | ~ignored)
+    for group in hierarchy.groups(terms[~selected]):
+        own = groups == group
+        adjusted[own] = adjusted[own].any(axis=0) | np.isin(terms, hierarchy.closure(terms[own]))
+    adjusted[selected] = adjusted[selected].any(axis=0)
+    return np.asarray(adjusted)
