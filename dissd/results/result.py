@@ -132,6 +132,7 @@ class Result:
         scale: Literal["response", "linear", "slopes"] = "response",
         sites: Any = None,
         site_column: str | None = None,
+        at: float | None = None,
         **reading: Any,
     ) -> Floats:
         """The sparse model's prediction for each row. It is NaN where a needed cell is missing.
@@ -139,11 +140,12 @@ class Result:
         Args:
             X: A DataFrame or a path, whose columns are matched by name, or an array with the
                 columns x0, x1, ...
-            scale: `response` (a probability, a count or the outcome), `linear`, or `slopes`,
-                which is the linear predictor without any intercept.
+            scale: `response` (a probability, a count, a relative hazard or the outcome),
+                `linear`, or `slopes`, which is the linear predictor without any intercept.
             sites: For a model with site intercepts: one site's name, or a name for each row.
             site_column: Or the column of `X` that holds those names. The fit's own site column
                 is used if `X` has it. A row whose site has no intercept gets NaN and a warning.
+            at: For a Cox model: give the chance of no event by this time.
             **reading: The reading options of `dissd.fit`, such as `missing=["-99"]`.
 
         Raises:
@@ -153,7 +155,8 @@ class Result:
         from dissd.data.read.options import Reading
         from dissd.results.prediction import predict
 
-        found = predict(self._record, X, Reading.from_mapping(reading), scale, sites, site_column)
+        rules = Reading.from_mapping(reading)
+        found = predict(self._record, X, rules, scale, sites, site_column, at)
         for note in found.notes:
             warnings.warn(note, stacklevel=2)
         return found.values

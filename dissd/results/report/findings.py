@@ -1,10 +1,13 @@
 """What a record says, in the words that the terminal and the page share."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
 
 from dissd.data.design.coding import Block, Part, reference_of
+from dissd.data.design.factors import Factor, Transform, Variable
+from dissd.data.design.hierarchy import hierarchy_of
 from dissd.results.model import Model
 from dissd.results.report import digits
 from dissd.support.types import Json
@@ -13,6 +16,7 @@ from dissd.support.wording import counted
 FEW_TERMS = 50
 FEW_SITES = 12
 _STRONGEST = 10
+_MOST_CONDITIONS = 3
 
 _ERRORS = {
     "robust": "robust (sandwich) standard errors",
@@ -42,8 +46,14 @@ class Findings:
             self.errors += f" clustered by '{cluster}'"
         self.adjustment = _ADJUSTMENTS[record["adjust"]]
         self.is_sparse = record["select"] == "sparse"
+        self.is_grouped = self.settings.get("select") == "grouped"
         self.slopes = self.model.slopes
         self.tested = sum(term["p_value"] is not None for term in self.slopes)
+        exposure = set(record.get("exposure", {}).get("terms", ()))
+        self.in_family = self.tested - sum(
+            term["p_value"] is not None for term in self.slopes if term["name"] in exposure
+        )
+        """The number of p-values that are adjusted together."""
         self.selected = sum(term["selected"] for term in self.slopes)
 
     @property
@@ -118,6 +128,35 @@ class Findings:
             labels.update(zip(block.names, joined, strict=True))
         return labels
 
+    def label(self, name: str) -> str:
+        """The same for any one term."""
+        return self.labels.get(name) or name
+
+    def caption(self, column: str, *, with_unit: bool = True) -> str:
+        return column
+
+    def factor_label(self, name: str) -> str:
+        """For a whole factor or spline, such as `bs(age, df=4)`."""
+        factor = next((f for f in self.model.design.plan.factors if f.name == name), None)
+        is_of_column = factor is not None and (factor.column or _basis_column(factor))
+        return self.caption(is_of_column, with_unit=False) if is_of_column else name
+
+    @cached_property
+    def curve_columns(self) -> set[str]:
+        """The columns of splines and polynomials, which mean something only together."""
+        blocks = self.model.blocks if "curves" in self.record else ()
+        curved = (b for b in blocks if any(p.levels is None and len(p.names) > 1 for p in b.parts))
+        return {name for block in curved for name in block.names}
+
+    @cached_property
+    def not_effects(self) -> set[str]:
+        """Those columns, and main effects that hold only where a partner has an unreal zero."""
+        return self.curve_columns | {*self.record.get("interactions", {}).get("extrapolated", ())}
+
+    def is_effect(self, term: Json) -> bool:
+        """Whether a slope can be read by itself, and so be shown as a ratio."""
+        return term["name"] not in self.baselines and term["name"] not in self.not_effects
+
     @cached_property
     def baselines(self) -> set[str]:
         """Slopes that stand in for the intercept. Their exponentials are not ratios."""
@@ -126,9 +165,41 @@ class Findings:
 
     def remark(self, term: Json) -> str:
         """What stands beside a term's numbers, or in their place."""
-        if "carriers" not in term or "events" not in term:
-            return str(term.get("reason", ""))
-        return f"{counted(term['events'], 'event')} among {counted(term['carriers'], 'carrier')}"
+        if "reason" in term:
+            return str(term["reason"])
+        said = [self.conditions.get(term["name"])]
+        if "carriers" in term and "events" in term:
+            events, carriers = counted(term["events"], "event"), counted(term["carriers"], "carrier")
+            said.append(f"{events} among {carriers}")
+        return "; ".join(filter(None, said))
+
+    @cached_property
+    def conditions(self) -> dict[str, str]:
+        """For each term under an interaction, where it holds, such as `where sex = female`."""
+        if "interactions" not in self.record:
+            return {}
+        design, found = self.model.design, defaultdict[int, dict[str, None]](dict)
+        hierarchy, blocks = hierarchy_of(design, 0), {s.start: b for b, s in design.spans}
+        for start, block in blocks.items():
+            if self.is_grouped and not self.slopes[start]["selected"]:
+                continue
+            for margin in hierarchy.margins[hierarchy.group_of[start]]:
+                own = {c for p in blocks[hierarchy.members[margin][0]].parts for c in p.factor.columns}
+                others = (part for part in block.parts if own.isdisjoint(part.factor.columns))
+                found[margin] |= dict.fromkeys(map(self._at_zero, others))
+        return {
+            design.terms[term]: f"where {', '.join(said)}"
+            if len(said) <= _MOST_CONDITIONS
+            else f"where {len(said)} partners are zero or at their reference level"
+            for margin, said in found.items()
+            for term in (hierarchy.members[margin] if said else ())
+        }
+
+    def _at_zero(self, part: Part) -> str:
+        name = self.factor_label(part.factor.name)
+        if part.levels is not None:
+            return f"{name} = {self.reference(part) or 'False'}"
+        return f"{name} = 0" if len(part.names) == 1 else f"the columns of {name} are 0"
 
     def references(self) -> dict[str, str]:
         """The reference level of each factor in the table."""
@@ -160,14 +231,12 @@ class Findings:
             # Site intercepts take the place of the last level, which then has no estimate.
             is_alone = any(list(block.parts) == [part] for block in self.model.blocks)
             return (
-                entry.levels[part.levels[-1]]
-                if self.model.has_site_intercepts and is_alone
-                else None
+                entry.levels[part.levels[-1]] if self.model.has_own_baselines and is_alone else None
             )
         return entry.levels[reference_of(part.factor, entry)]
 
     def _is_baseline(self, block: Block) -> bool:
-        return not self.model.has_site_intercepts and all(
+        return not self.model.has_own_baselines and all(
             part.levels is not None
             and (self.reference(part) is None if part.factor.column else len(part.levels) == 2)
             for part in block.parts
@@ -182,6 +251,13 @@ class Findings:
         levels, reference = self.model.design.plan.entries[column].levels, self.reference(part)
         against = "" if reference is None else f" vs {reference}"
         return [f"{column}: {levels[k]}{against * (levels[k] != reference)}" for k in part.levels]
+
+
+def _basis_column(factor: Factor) -> str | None:
+    node = factor.node
+    if isinstance(node, Transform) and node.basis.width > 1 and isinstance(node.argument, Variable):
+        return node.argument.column
+    return None
 
 
 def gaps(dropped: Mapping[str, int], most: int = 4) -> str:

@@ -1,7 +1,7 @@
 """Forest plots: of the model's terms, and of one term at each site."""
 
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from dissd.results.report import digits, tables
@@ -15,7 +15,9 @@ _MOST_LINES = 60
 _MOST_PANELS = 24
 _MOST_SITES = 40
 _LINE, _TOP, _BOTTOM = 24, 28, 46
-_FONT = 12.5
+_FONT, _BOLD = 12.5, 13.5
+"""Bold letters take the room of a larger size."""
+_INDENT = 14
 _OTHER_UNITS = 1000
 """A term with an interval this many times the usual one has no say in the axis."""
 
@@ -34,6 +36,8 @@ class Line:
     cut_right: bool
     excludes_null: bool
     pooled: bool
+    is_heading: bool = False
+    indent: int = 0
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ class Forest:
 
 
 def of_terms(found: Findings) -> Forest | None:
-    terms = [t for t in found.shown if _has_interval(t) and t["name"] not in found.baselines]
+    terms = [t for t in found.shown if _has_interval(t) and found.is_effect(t)]
     if not terms:
         return None
     notes = []
@@ -84,6 +88,25 @@ def of_sites(found: Findings) -> list[Forest]:
     return panels
 
 
+def of_subgroups(
+    found: Findings, heading: str, groups: Mapping[str, list[Json]], overall: Json
+) -> Forest | None:
+    """Each group's levels under its heading, then all rows."""
+    rows: list[tuple[str, Json | None]] = []
+    notes = []
+    for title, effects in groups.items():
+        rows += [(title, None), *((row["level"], row) for row in effects if _has_interval(row))]
+        notes += [
+            f"No estimate for '{row['level']}': {row.get('reason', 'no reason is recorded')}."
+            for row in effects
+            if not _has_interval(row)
+        ]
+    rows += [("All rows", overall)] * _has_interval(overall)
+    if len(rows) == len(groups):
+        return None
+    return _forest(found, fitted(heading, _BOLD, 600), rows, overall, 880, notes)
+
+
 def _site_label(row: Json) -> str:
     if row.get("rows") is None or row.get("weight") is None:
         return str(row["site"])
@@ -103,32 +126,42 @@ def _has_interval(row: Json) -> bool:
 def _forest(
     found: Findings,
     heading: str,
-    rows: Sequence[tuple[str, Json]],
+    rows: Sequence[tuple[str, Json | None]],
     pooled: Json | None,
     width: int,
     notes: list[str],
 ) -> Forest:
-    texts = [digits.typeset("{} ({})".format(*found.effect(row))) for _, row in rows]
-    label_room = min(0.31 * width, 12 + max(width_of(label, _FONT) for label, _ in rows))
+    """A row without numbers is the heading of those below it."""
+    texts = [digits.typeset("{} ({})".format(*found.effect(row))) if row else "" for _, row in rows]
+    indent = _INDENT * any(row is None for _, row in rows)
+    widest = max(width_of(label, _FONT if row else _BOLD) for label, row in rows)
+    label_room = min(0.31 * width + 5 * indent, 12 + indent + widest)
     text_room = min(0.45 * width, 14 + max(width_of(text, _FONT) for text in texts))
-    axis = Axis.around(*_span([row for _, row in rows]), label_room + 8, width - text_room - 8)
-    lines = [
-        Line(
-            label=fitted(label, _FONT, label_room),
-            title=label,
-            text=text,
-            y=_TOP + _LINE * position + _LINE // 2,
-            x=axis.place(row["estimate"]),
-            left=axis.place(row["ci_low"]),
-            right=axis.place(row["ci_high"]),
-            inside=axis.low <= row["estimate"] <= axis.high,
-            cut_left=row["ci_low"] < axis.low,
-            cut_right=row["ci_high"] > axis.high,
-            excludes_null=row["ci_low"] > 0 or row["ci_high"] < 0,
-            pooled=row is pooled,
+    span = _span([row for _, row in rows if row])
+    axis = Axis.around(*span, label_room + 8, width - text_room - 8)
+    lines = []
+    for position, ((label, row), text) in enumerate(zip(rows, texts, strict=True)):
+        estimate, low, high = (
+            row[key] if row else 0.0 for key in ("estimate", "ci_low", "ci_high")
         )
-        for position, ((label, row), text) in enumerate(zip(rows, texts, strict=True))
-    ]
+        lines.append(
+            Line(
+                label=fitted(label, _FONT if row else _BOLD, label_room - indent),
+                title=label,
+                text=text,
+                y=_TOP + _LINE * position + _LINE // 2,
+                x=axis.place(estimate),
+                left=axis.place(low),
+                right=axis.place(high),
+                inside=axis.low <= estimate <= axis.high,
+                cut_left=low < axis.low,
+                cut_right=high > axis.high,
+                excludes_null=low > 0 or high < 0,
+                pooled=row is not None and row is pooled,
+                is_heading=row is None,
+                indent=indent * (row is not None and row is not pooled),
+            )
+        )
     most = max(4, int((axis.end - axis.start) / (42 if found.ratio else 62)))
     bottom, measure = _TOP + _LINE * len(rows), found.ratio or "Estimate"
     return Forest(

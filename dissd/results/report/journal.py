@@ -13,9 +13,23 @@ def slopes(found: Findings) -> Table:
     heads = ["Term", found.ratio or "Estimate", f"{found.level} CI", "p", "Adjusted p"]
     if found.is_sparse:
         heads.append("In the sparse model")
-    terms = {term["name"]: term for term in found.shown if term["name"] not in found.baselines}
+    terms = {term["name"]: term for term in found.shown if found.is_effect(term)}
     rows = [row for block in found.model.blocks for row in _block_rows(found, block, terms)]
     return Table(heads, rows, tables.term_notes(found))
+
+
+def other_coefficients(found: Findings) -> Table:
+    """The slopes that are no effects by themselves. They are never ratios."""
+    rows = [
+        Row(
+            found.label(term["name"]),
+            [*found.effect(term, as_ratio=False), digits.p_value(term["p_value"])],
+            found.remark(term),
+        )
+        for term in found.shown
+        if term["name"] in found.not_effects - found.baselines
+    ]
+    return Table(["Term", "Coefficient", f"{found.level} CI", "p"], rows, tables.not_effects(found))
 
 
 def baselines(found: Findings) -> Table:

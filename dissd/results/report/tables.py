@@ -28,9 +28,11 @@ class Table:
 
 def term_notes(found: Findings) -> list[str]:
     """What a reader needs to know about the table of terms."""
-    tested = counted(found.tested, "term")
+    tested = counted(found.in_family, "term")
     adjusted = f"adjusted p-values use {found.adjustment} over {tested}"
     adjusted = adjusted if found.adjustment else "no p-value is adjusted"
+    if found.adjustment and found.in_family < found.tested:
+        adjusted += ", without the exposure"
     notes = [f"Intervals use {found.errors}; {adjusted}."]
     if rare := sum("interval" in term for term in found.slopes):
         notes.append(f"For {counted(rare, 'term')} with few events they come from the likelihood.")
@@ -54,10 +56,25 @@ def term_notes(found: Findings) -> list[str]:
     return notes
 
 
+def not_effects(found: Findings) -> list[str]:
+    """Why some of the table's terms cannot be read by themselves."""
+    shown, notes = {term["name"] for term in found.shown}, []
+    if shown & found.curve_columns:
+        notes.append("The columns of a spline or a polynomial mean something only as a curve.")
+    if shown & (found.not_effects - found.curve_columns):
+        notes.append(
+            "A main effect at a zero far from the rows, such as an age of 0, is an extrapolation; "
+            "read its effect at the averages instead."
+        )
+    return notes
+
+
 def selective(found: Findings, labels: dict[str, str]) -> Table:
     """The selected terms, with intervals that allow for their selection."""
     rows = []
     for term in (t for t in found.shown if {"selective_low", "selective_high"} <= t.keys()):
+        if term["name"] in found.not_effects:
+            continue
         as_ratio = term["name"] not in found.baselines
         second = term | {"ci_low": term["selective_low"], "ci_high": term["selective_high"]}
         cells = [*found.effect(term, as_ratio=as_ratio), found.effect(second, as_ratio=as_ratio)[1]]
@@ -73,6 +90,14 @@ def selective(found: Findings, labels: dict[str, str]) -> Table:
         "single out because it was selected."
     )
     return Table(heads, rows, [note] if rows else [])
+
+
+def stated_test(test: Json, *, with_df: bool = True) -> str:
+    """Such as `p = 0.012 on 4 degrees of freedom`."""
+    if not (p := digits.p_value(test["p_value"])):
+        return "no test"
+    text = f"p {p[0]} {p[1:]}" if p[0] in "<>" else f"p = {p}"
+    return f"{text} on {counted(test['df'], 'degree')} of freedom" if with_df else text
 
 
 def joint_tests(found: Findings) -> Table:

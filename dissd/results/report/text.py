@@ -56,7 +56,7 @@ def _terms(found: Findings) -> Table:
     intercepts = found.model.intercept + (own if len(own) <= FEW_SITES else [])
     rows = [_term(found, term, is_slope=False) for term in intercepts]
     rows += [_term(found, term, is_slope=True) for term in found.shown]
-    notes = tables.term_notes(found)
+    notes = tables.term_notes(found) + tables.not_effects(found)
     if len(own) > FEW_SITES:
         notes.append(f"Not shown: the intercepts of {len(own):,} sites.")
     if any(not term["selected"] and term["estimate"] is not None for term in found.shown):
@@ -76,7 +76,7 @@ def _term(found: Findings, term: Json, *, is_slope: bool) -> Row:
     cells = [estimate, digits.number(se, se)]
     if not found.ratio:
         cells.append(interval)
-    elif is_slope and name not in found.baselines:
+    elif is_slope and found.is_effect(term):
         cells += found.effect(term)
     else:
         cells += ["", ""]

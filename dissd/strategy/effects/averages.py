@@ -34,7 +34,7 @@ def average_effects(estimates: Estimates, profiles: Profiles, covariate: Covaria
 
 
 def extrapolated_terms(estimates: Estimates, profiles: Profiles) -> list[str]:
-    """Those whose estimates hold only where a partner is zero, though that is far from its values."""
+    """Those whose estimates hold only at a partner's zero, which is far from its values."""
     design = profiles.design
     return [design.terms[term] for term in sorted({*_extrapolated(estimates, profiles)})]
 

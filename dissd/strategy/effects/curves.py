@@ -32,8 +32,9 @@ def curve(estimates: Estimates, profiles: Profiles, covariate: Covariate) -> Jso
     reach = _POLYNOMIAL_REACH * sd
     low, high = profiles.bounds(covariate) or (mean - reach, mean + reach)
     reference = min(max(rounded(mean, sd), low), high)
-    values = np.linspace(low, high, _POINTS)
-    values[np.abs(values - reference).argmin()] = reference
+    step = (high - low) / _POINTS
+    inside = (rounded(value, 10 * step) for value in np.linspace(low, high, _POINTS)[1:-1].tolist())
+    values = np.unique([low, *inside, reference, high])
     rows = profiles.rows(covariate, values)[:, is_used]
     evaluate = estimates.of_sum if has_band else estimates.of_sparse_model
     points = [evaluate(terms[is_used], row) for row in rows - rows[values == reference]]
@@ -42,7 +43,7 @@ def curve(estimates: Estimates, profiles: Profiles, covariate: Covariate) -> Jso
         "argument": argument_of(covariate),
         "reference": reference,
         "points": [
-            {"value": value, **{key: point[key] for key in ("estimate", "ci_low", "ci_high")}}
+            {"value": value, **{key: point[key] for key in ("estimate", "se", "ci_low", "ci_high")}}
             for value, point in zip(values.tolist(), points, strict=True)
         ],
         **({"test": estimates.test(terms[is_used])} if has_band else {}),

@@ -29,7 +29,7 @@ class Estimates:
             row = self.table[terms[0]]
             return {key: row[key] for key in (*COLUMNS, "interval", "reason") if key in row}
         if not len(terms):
-            return dict.fromkeys(COLUMNS) | {"estimate": 0.0}
+            return dict.fromkeys(COLUMNS, 0.0) | {"se": None, "p_value": None}
         at = (terms + self.problem.first_slope).tolist()
         weighted = dict(zip(at, weights.tolist(), strict=True))
         rows = (contrast(self.problem, one, weighted) for one in self.variants(terms))
@@ -50,9 +50,9 @@ class Estimates:
         return {key: value for key, value in found.items() if key != "terms"}
 
     def variants(self, terms: Ints) -> list[Inference]:
-        """Where few events bear on a term a sandwich collapses, so the model's variance vies with it.
+        """The inferences of which the most cautious counts.
 
-        Whichever is the more cautious counts.
+        A sandwich collapses where few events bear on a term, so the model's variance joins it.
         """
         wald, at = self.wald, terms + self.problem.first_slope
         is_rare = any("interval" in self.table[term] for term in terms)
@@ -73,4 +73,4 @@ class Estimates:
 
     def selected(self, terms: Ints) -> Floats:
         """1 for each term of the sparse model, and 0 for the others."""
-        return 1.0 * np.isin(terms + self.problem.first_slope, self.fit.support)
+        return np.isin(terms + self.problem.first_slope, self.fit.support).astype(np.float64)

@@ -24,10 +24,9 @@ def exposure_record(
     problem, covariate = estimates.problem, exposure.covariate
     names = [problem.design.terms[term] for term in exposure.terms]
     pairs = [p for p in profiles.comparisons(covariate) if p.name in names or not covariate.levels]
-    if problem.select == "sparse":
-        estimates = yield from _as_one_model(estimates, covariate)
     marginal: Json = {}
     found: Json = {"name": covariate.factor.name, "terms": names}
+    found["per_unit"] = not (covariate.levels or profiles.two_values(covariate))
     if problem.family.is_standardised:
         standardised = yield from standardise(estimates, profiles, covariate, pairs)
         marginal, profiles = {"marginal": standardised.effects}, standardised.profiles
@@ -41,7 +40,7 @@ def exposure_record(
     return {"exposure": found} | marginal
 
 
-def _as_one_model(estimates: Estimates, covariate: Covariate) -> Procedure[Estimates]:
+def as_one_model(estimates: Estimates, covariate: Covariate) -> Procedure[Estimates]:
     """A refit of the selected terms, with all that the exposure's own estimate is adjusted for.
 
     A sparse fit debiases each term by itself, so its estimates do not add up to a prediction.

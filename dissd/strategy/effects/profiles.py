@@ -67,7 +67,7 @@ class Profiles:
     def two_values(self, covariate: Covariate) -> tuple[float, float] | None:
         """Such as 0 and 1, if its variance is that of the two whole numbers around its mean."""
         mean, sd = self.mean_and_sd(covariate)
-        low = math.floor(mean)
+        low = float(math.floor(mean))
         is_binary = math.isclose(sd**2, (mean - low) * (low + 1 - mean), rel_tol=1e-9)
         return (low, low + 1) if is_binary and not covariate.has_basis else None
 

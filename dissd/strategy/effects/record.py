@@ -8,7 +8,7 @@ from dissd.strategy.effects.averages import average_effects, extrapolated_terms
 from dissd.strategy.effects.covariance import covariance_record
 from dissd.strategy.effects.curves import curve
 from dissd.strategy.effects.estimates import Estimates
-from dissd.strategy.effects.exposure import exposure_record
+from dissd.strategy.effects.exposure import as_one_model, exposure_record
 from dissd.strategy.effects.profiles import Profiles
 from dissd.strategy.fit import Fit
 from dissd.strategy.problem import Problem
@@ -23,20 +23,26 @@ def effects_record(problem: Problem, fit: Fit, table: list[Json]) -> Procedure[J
     slopes = table[problem.first_slope : problem.term_count]
     estimates = Estimates(problem, fit, fit.inference.wald or fit.inference, slopes)
     profiles = Profiles(design, problem.moments, problem.moments[0])
-    if problem.exposure:
-        record |= yield from exposure_record(estimates, profiles, problem.exposure)
+    of_exposure, exposure = estimates, problem.exposure
+    if exposure is not None:
+        if problem.select == "sparse":
+            of_exposure = yield from as_one_model(estimates, exposure.covariate)
+        record |= yield from exposure_record(of_exposure, profiles, exposure)
     if all(block.is_column for block, _ in design.spans):
         return record
 
-    curves, averages = [], []
+    curves: list[Json] = []
+    averages: list[Json] = []
     for covariate in covariates_of(design):
+        is_exposure = exposure is not None and covariate == exposure.covariate
         # Without a main effect, a partner has no known mean.
         with suppress(NoValueError):
             if covariate.has_basis:
-                curves += filter(None, [curve(estimates, profiles, covariate)])
-            else:
+                drawn = curve(of_exposure if is_exposure else estimates, profiles, covariate)
+                curves += [drawn] if drawn else []
+            elif not is_exposure:
                 averages += average_effects(estimates, profiles, covariate)
-    if curves:
+    if any(covariate.has_basis for covariate in covariates_of(design)):
         record["curves"] = curves
     if any(len(block.parts) > 1 for block, _ in design.spans):
         extrapolated = extrapolated_terms(estimates, profiles)

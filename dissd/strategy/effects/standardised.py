@@ -4,6 +4,7 @@ Their errors come by the delta method, with the rows' covariates taken as fixed.
 """
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy.special import ndtri
@@ -18,6 +19,8 @@ from dissd.strategy.effects.profiles import Comparison, Profiles
 from dissd.strategy.inference import rubin
 from dissd.support.types import Floats, Ints, Json
 
+_OWN_ERRORS: dict[str, Literal["robust", "hc0", "model"]] = {"hc0": "hc0", "model": "model"}
+"""A site's whole score for its own intercept is zero, so `--se cluster` cannot judge that."""
 _LEAST_SD = 0.1
 """Below it, one more unit of an exposure lies far beyond every row."""
 
@@ -99,7 +102,7 @@ def _query(
         exposure=covariate.factor.name,
         values=values,
         beta=fits,
-        se="robust" if problem.options.se == "cluster" else problem.options.se,
+        se=_OWN_ERRORS.get(problem.options.se, "robust"),
     )
 
 

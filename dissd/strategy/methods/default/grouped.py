@@ -22,7 +22,7 @@ def prune_groups(
     levels: Floats,
 ) -> Ints:
     """As `prune`. Of the groups under no interaction, the one with the largest p-value goes."""
-    kept, inverse = np.arange(len(terms)), np.linalg.inv(hessian)
+    kept, inverse = np.arange(len(terms)), np.asarray(np.linalg.inv(hessian), np.float64)
     while True:
         beta, groups = inverse @ target[kept], hierarchy.group_of[terms[kept]]
         held = {
