@@ -104,7 +104,12 @@ CHANGES = {
         {"age": 0},
         {"age": 99},
     ),
-    "a product": ("treated + dose + I(treated * dose)", *["treated"] * 2, {"treated": 0}, {"treated": 1}),
+    "a product": (
+        "treated + dose + I(treated * dose)",
+        *["treated"] * 2,
+        {"treated": 0},
+        {"treated": 1},
+    ),
 }
 
 
@@ -161,7 +166,9 @@ def test_random_intercepts_are_averaged_over():
     frame = trial("poisson").assign(site=lambda f: f.site + f.ward)
     result = fit(frame, "treated + dose", "treated", "poisson", random_intercepts=True)
     beta, record = result.table.estimate, result.to_dict()
-    untreated = np.exp(beta["Intercept"] + beta.dose * frame.dose + record["site_sd"] ** 2 / 2).mean()
+    untreated = np.exp(
+        beta["Intercept"] + beta.dose * frame.dose + record["site_sd"] ** 2 / 2
+    ).mean()
     assert record["exposure"]["means"][0]["estimate"] == pytest.approx(untreated, rel=1e-4)
     # Under a log link the spread cancels in the ratio.
     assert record["marginal"][1]["estimate"] == pytest.approx(beta.treated)
@@ -170,7 +177,9 @@ def test_random_intercepts_are_averaged_over():
 
 def test_imputations_are_pooled_by_rubins_rules(monkeypatch):
     frame, tables, completed = trial(rows=1500), standardise._tables, {}
-    frame["y"] = 1.0 * (np.random.default_rng(1).random(1500) < expit(frame.treated * frame.dose - 1))
+    frame["y"] = 1.0 * (
+        np.random.default_rng(1).random(1500) < expit(frame.treated * frame.dose - 1)
+    )
 
     def watched(site, query, covariate):
         for k, (rows, values) in enumerate(tables(site, query, covariate)):
@@ -189,7 +198,9 @@ def test_imputations_are_pooled_by_rubins_rules(monkeypatch):
     estimates, errors = np.swapaxes(each, 0, 1)
     within, between = (errors**2).mean(axis=0), (1 + 1 / 8) * estimates.var(axis=0, ddof=1)
     assert (between > 0.2 * within).all()
-    assert_standardised(record, "treated", (estimates.mean(axis=0), np.sqrt(within + between)), 0.05)
+    assert_standardised(
+        record, "treated", (estimates.mean(axis=0), np.sqrt(within + between)), 0.05
+    )
 
 
 def test_subgroups_are_the_models_effects_at_each_level():
@@ -201,7 +212,9 @@ def test_subgroups_are_the_models_effects_at_each_level():
         high, low = (rows_of(reference, frame.assign(treated=k, **held)) for k in (1, 0))
         expected = reference.t_test((high - low).mean(axis=0))
         found = row["estimate"], row["se"], row["p_value"]
-        assert found == pytest.approx((expected.effect[0], expected.sd[0, 0], expected.pvalue), 1e-5)
+        assert found == pytest.approx(
+            (expected.effect[0], expected.sd[0, 0], float(expected.pvalue)), 1e-5
+        )
 
     assert_effect(exposure["effects"][0])
     wards, ages = exposure["subgroups"]
@@ -210,9 +223,10 @@ def test_subgroups_are_the_models_effects_at_each_level():
     for ward, age in zip(wards["effects"], ages["effects"], strict=True):
         assert_effect(ward, ward=ward["level"])
         assert_effect(age, age=float(age["level"]))
-    tests = reference.wald_test_terms(scalar=True, combine_terms=["treated"]).table.pvalue
-    assert wards["test"]["p_value"] == pytest.approx(float(tests["treated:ward"]), 1e-5)
-    assert exposure["test"]["p_value"] == pytest.approx(float(tests["treated"]), 1e-5)
+    for test, start in ((wards["test"], "treated:ward"), (exposure["test"], "treated")):
+        chosen = np.eye(len(reference.params))[reference.params.index.str.startswith(start)]
+        expected = reference.wald_test(chosen, scalar=True).pvalue
+        assert test["p_value"] == pytest.approx(float(expected), 1e-5)
 
 
 def test_the_exposure_is_kept_and_left_out_of_the_adjustment():
@@ -339,7 +353,9 @@ def test_the_replies_hold_no_row_and_a_site_refuses_weights_on_one():
 def test_p_values_without_an_effect_and_intervals_with_one():
     """A rough guard. benchmarks/calibration/effects.py measures these properly."""
     levels, covered = (
-        pd.DataFrame([effects.measure("subgroups", has_effect, seed) for seed in range(runs)]).mean()
+        pd.DataFrame(
+            [effects.measure("subgroups", has_effect, seed) for seed in range(runs)]
+        ).mean()
         for has_effect, runs in ((False, 40), (True, 20))
     )
     assert len(levels) == 5

@@ -77,8 +77,11 @@ class Study:
     def predictor(self, treated):
         """Without the site's effect or any offset."""
         rows, is_male = self.frame, self.frame.sex == "male"
-        others = self.of_age(rows.age) + 0.3 * is_male + 0.6 * rows.marker + 0.25 * rows.z0 * (
-            "z0" in self.regime.terms
+        others = (
+            self.of_age(rows.age)
+            + 0.3 * is_male
+            + 0.6 * rows.marker
+            + 0.25 * rows.z0 * ("z0" in self.regime.terms)
         )
         return self.regime.baseline + others + treated * self.of_treatment(rows.age, is_male)
 

@@ -1,4 +1,4 @@
-"""Exposures, subgroups and curves against a known truth: `python -m benchmarks.calibration.effects`.
+"""Exposures and curves against a known truth: `python -m benchmarks.calibration.effects`.
 
 Run it again to resume.
 """
@@ -84,7 +84,9 @@ def summarise(results):
             count = f"{runs - failed}, and {failed} without an answer" if failed else runs
             rows.append({"Study": name, "Runs": count} | shares)
         tables.append(markdown(rows))
-    return "Coverage, in percent:\n\n{}\n\nRejections at 5% without an effect:\n\n{}".format(*tables)
+    return "Coverage, in percent:\n\n{}\n\nRejections at 5% without an effect:\n\n{}".format(
+        *tables
+    )
 
 
 def main():

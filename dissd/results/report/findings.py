@@ -169,7 +169,10 @@ class Findings:
             return str(term["reason"])
         said = [self.conditions.get(term["name"])]
         if "carriers" in term and "events" in term:
-            events, carriers = counted(term["events"], "event"), counted(term["carriers"], "carrier")
+            events, carriers = (
+                counted(term["events"], "event"),
+                counted(term["carriers"], "carrier"),
+            )
             said.append(f"{events} among {carriers}")
         return "; ".join(filter(None, said))
 
@@ -184,7 +187,9 @@ class Findings:
             if self.is_grouped and not self.slopes[start]["selected"]:
                 continue
             for margin in hierarchy.margins[hierarchy.group_of[start]]:
-                own = {c for p in blocks[hierarchy.members[margin][0]].parts for c in p.factor.columns}
+                own = {
+                    c for p in blocks[hierarchy.members[margin][0]].parts for c in p.factor.columns
+                }
                 others = (part for part in block.parts if own.isdisjoint(part.factor.columns))
                 found[margin] |= dict.fromkeys(map(self._at_zero, others))
         return {

@@ -51,7 +51,9 @@ def sparse_model(found: Findings) -> Section | None:
             "single one need be significant, however well the model predicts."
         )
     table = Table(["In the model that predicts", "Coefficient"], rows, notes)
-    return Section("model", "The model that predicts", [table], "two_columns.html") if rows else None
+    return (
+        Section("model", "The model that predicts", [table], "two_columns.html") if rows else None
+    )
 
 
 def _row(found: Findings, row: Json) -> Row:
