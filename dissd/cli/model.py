@@ -45,7 +45,8 @@ _OPTIONS = {
     "select": _option(
         str,
         _SELECTION,
-        "sparse, all, or auto (default): all with at most 50 terms and 10 rows a term.",
+        "sparse, grouped (whole factors and splines, and main effects under their interactions), "
+        "all, or auto (default): all with at most 50 terms and 10 rows a term.",
         "MODE",
     ),
     "keep": _option(list[str], _SELECTION, "Never drop this term or factor. Repeatable.", "TERM"),
@@ -59,6 +60,9 @@ _OPTIONS = {
     "confidence": _option(float, _INFERENCE, "The level of the intervals (0.95)."),
     "adjust": _option(
         str, _INFERENCE, "holm (default), bh (Benjamini-Hochberg) or none.", "METHOD"
+    ),
+    "exposure": _option(
+        str, _INFERENCE, "The term of interest: kept, unadjusted, and standardised.", "TERM"
     ),
     "test": _option(list[str], _INFERENCE, "Test a factor's terms jointly. Repeatable.", "FACTOR"),
     "contrast": _option(list[str], _INFERENCE, "Estimate a sum like '2*a - b'. Repeatable.", "SUM"),

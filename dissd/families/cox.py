@@ -29,6 +29,7 @@ class CoxFamily(LinkedFamily):
     ratio = "Hazard ratio"
     baseline = "Log hazard"
     has_intercept = False
+    is_standardised = False
     options = ("event", "time", "ties", "time_grid")
 
     def response(self, eta: Floats) -> Floats:

@@ -47,6 +47,8 @@ class Family(ABC):
     """False where each site's own baseline, which stays there, takes the intercept's place."""
     has_likelihood: ClassVar[bool] = True
     """Whether the loss is half a deviance, as random intercepts need."""
+    is_standardised: ClassVar[bool] = True
+    """Whether a row has a prediction of its own, whose mean gives an exposure's absolute effect."""
 
     options: ClassVar[tuple[str, ...]] = ()
     """The options that mean nothing with another family."""

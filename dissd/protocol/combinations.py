@@ -10,6 +10,8 @@ FEATURES: dict[str, Callable[[Any], object]] = {
     "--cluster": lambda options: options.cluster is not None,
     "--firth": lambda options: options.firth,
     "--impute": lambda options: options.impute is not None,
+    "--exposure": lambda options: options.exposure is not None,
+    "--select grouped": lambda options: options.select == "grouped",
     "--by-site": lambda options: options.by_site,
     "--validate": lambda options: options.validate,
     "--random-intercepts": lambda options: options.random_intercepts,
@@ -36,6 +38,8 @@ REFUSED = {
     ("--firth", "a loss without a link"): "it is for the logistic and Poisson losses",
     ("--firth", "--random-intercepts"): "it is not defined for a marginal likelihood",
     ("--firth", "--method paper"): _PUBLISHED,
+    ("--exposure", "--method paper"): _PUBLISHED,
+    ("--select grouped", "--method paper"): _PUBLISHED,
     ("--impute", "--method paper"): _PUBLISHED,
     (
         "--impute",

@@ -25,7 +25,7 @@ RUNTIMES = ("local", "grpc", "simulation")
 
 CHOICES: dict[str, Collection[str]] = {
     "loss": FAMILIES.keys(),
-    "select": ("auto", "sparse", "all"),
+    "select": ("auto", "sparse", "grouped", "all"),
     "method": ("default", "paper"),
     "se": ("robust", "hc0", "model", "cluster"),
     "adjust": ("holm", "bh", "none"),
@@ -105,6 +105,7 @@ class Options:
     cluster: str | None = None
     confidence: float = 0.95
     adjust: str = "holm"
+    exposure: str | None = None
     test: tuple[str, ...] = ()
     contrast: tuple[str, ...] = ()
     by_site: bool = False

@@ -16,6 +16,8 @@ TERM_COLUMNS = (
     "selected",
     "coefficient",
 )
+MOST_COVARIANCE_TERMS = 1000
+"""The covariance grows with the square of its terms, and every site receives the record."""
 
 
 def site_term(site: str) -> str:

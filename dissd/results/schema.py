@@ -58,6 +58,8 @@ _VALIDATION = {
     **{f"{name}{end}?": _NUMBER for name in MEASURES for end in ENDS},
     "calibration?": [_POINT],
 }
+_EFFECT = {"name": str, **_WALD}
+_TEST = {"statistic": _NUMBER, "df": int, "p_value": _NUMBER, **_REASON}
 _RECORD = {
     "status": _STATUSES,
     **{key: CHOICES[key] for key in ("loss", "method", "se", "adjust")},
@@ -135,8 +137,31 @@ _RECORD = {
             "not_sums?": [str],
         }
     ],
-    "tests?": [{"name": str, "statistic": _NUMBER, "df": int, "p_value": _NUMBER, **_REASON}],
-    "contrasts?": [{"name": str, **_WALD}],
+    "tests?": [{"name": str, **_TEST}],
+    "contrasts?": [_EFFECT],
+    "covariance?": {"terms": [str], "lower": [[float]]},
+    "marginal?": [{**_EFFECT, "measure": ("difference", "log_ratio")}],
+    "exposure?": {
+        "name": str,
+        "terms": [str],
+        "per_unit": bool,
+        "effects": [_EFFECT],
+        "means?": [{"level": str, "estimate": float}],
+        "test?": _TEST,
+        "subgroups": [{"by": str, "test": _TEST, "effects": [{"level": str, **_EFFECT}]}],
+    },
+    "curves?": [
+        {
+            "name": str,
+            "argument": str,
+            "reference": float,
+            "points": [
+                {"value": float, **dict.fromkeys(("estimate", "se", "ci_low", "ci_high"), _NUMBER)}
+            ],
+            "test?": _TEST,
+        }
+    ],
+    "interactions?": {"averages": [_EFFECT], "extrapolated": [str]},
     "by_site?": [_OWN_FIT],
     "leave_one_out?": [_OWN_FIT],
     "validation?": [_VALIDATION],
@@ -258,6 +283,9 @@ def _check_model(record: Json) -> None:
         raise _damaged("a term has no coefficient")
     if "survival" in record and not is_consistent(record["survival"], model, settings):
         raise _damaged("its survival curves do not fit their times or its model")
+    covariance = record.get("covariance", {"terms": [], "lower": []})
+    if list(map(len, covariance["lower"])) != list(range(1, len(covariance["terms"]) + 1)):
+        raise _damaged("its covariance does not fit its terms")
     if not model.valid and not record["warnings"]:
         raise _damaged("it has no answer, and no warning that says why")
 

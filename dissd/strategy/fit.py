@@ -55,6 +55,8 @@ class Inference:
     """For some terms, keys of the record that replace Wald's or add to them."""
     site_intercepts: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """Estimates and standard errors in the user's units, of the sites that told."""
+    wald: "Inference | None" = None
+    """The same before rare terms were given their likelihoods, if any were."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +74,8 @@ class Fit:
     failure: Notice | None = None
     """Why there is no valid answer, if there is none."""
     inference: Inference | None = None
+    directions: Directions | None = None
+    """Those of the inference."""
     reasons: Mapping[int, str] = field(default_factory=dict)
     """Why a term cannot be estimated."""
     notices: tuple[Notice, ...] = ()

@@ -3,10 +3,13 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from dissd.data.design.design import Design
+from dissd.data.design.exposure import Exposure
+from dissd.data.design.hierarchy import Hierarchy, hierarchy_of
 from dissd.families import Family
 from dissd.protocol.messages import Snapshot
 from dissd.protocol.options import Options
@@ -61,6 +64,8 @@ class Problem:
     """The smallest count that the sites' policies let a result show."""
     least_gaps: int = 0
     """The fewest rows by which they let the sums of an imputation differ."""
+    moments: Floats | None = None
+    """The means and standard deviations of the design's terms, whether or not they scale them."""
     gaps: GapSurvey | None = None
     """With --impute."""
     mean_weight: float = 1.0
@@ -85,6 +90,17 @@ class Problem:
     @property
     def family(self) -> Family:
         return self.study.options.family
+
+    @property
+    def hierarchy(self) -> Hierarchy | None:
+        """What selection must respect, with --select grouped."""
+        is_grouped = self.options.select == "grouped"
+        return hierarchy_of(self.design, self.first_slope) if is_grouped else None
+
+    @cached_property
+    def exposure(self) -> Exposure | None:
+        name = self.options.exposure
+        return None if name is None else Exposure.named(self.design, name)
 
     @property
     def term_count(self) -> int:

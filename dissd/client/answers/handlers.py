@@ -13,6 +13,7 @@ from dissd.client.answers import (
     likelihood,
     paper,
     precision,
+    standardise,
     step,
 )
 from dissd.client.answers.cox import life_table, trends
@@ -34,6 +35,7 @@ HANDLERS: dict[str, Callable[[Site, Any], Reply]] = {
     "query.trends": trends.trends,
     "query.life_table": life_table.life_table,
     "query.baseline": life_table.baseline,
+    "query.standardise": standardise.standardise,
     "query.own_fit": by_site.own_fit,
     "query.leave_out": by_site.leave_out,
     "query.own_share": held_out.own_share,

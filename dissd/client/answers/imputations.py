@@ -31,10 +31,13 @@ class Imputations:
         self._cases = site.cases(query.design)
         self.rows, self._table = site.remember("gapped", self._key, self._labelled)
 
+    def draws(self) -> Floats:
+        """For each imputation, a value for each of the rows' `gaps` in turn."""
+        return self.site.remember("draws", self._draws_key, self._completion().draws)
+
     def tables(self) -> Iterator[Scaled]:
         """Each imputation's rows in turn. One is valid until the next is made."""
-        draws = self.site.remember("draws", self._draws_key, self._completion().draws)
-        for drawn in draws:
+        for drawn in self.draws():
             self._table[:, self.rows.varying] = self.rows.completed(drawn)
             yield replace(self._scaled, x=Dense(self._table))
 

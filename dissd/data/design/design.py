@@ -11,8 +11,9 @@ from dissd.data.design.cases import Cases
 from dissd.data.design.coding import Block, arrange, is_categorical, reference_of
 from dissd.data.design.plan import Plan
 from dissd.data.design.rows import Rows, effective_counts
+from dissd.data.design.spelling import TermLookup
 from dissd.data.tables.column import Kind
-from dissd.data.tables.names import Lookup, numbered, suggestion
+from dissd.data.tables.names import numbered, suggestion
 from dissd.data.tables.storage import (
     Numbers,
     SparseRows,
@@ -156,10 +157,7 @@ class Design:
     def resolve(self, name: str) -> tuple[int, ...]:
         """The positions of a term, of all of a factor's levels, or of a column's terms."""
         names, lookup = self._names
-        position = lookup.find(name)
-        if position is None:
-            position = lookup.find(":".join(reversed(name.split(":"))))
-        if position is None:
+        if (position := lookup.find(name)) is None:
             raise InputError(f"the model has no term '{name}'; {suggestion(name, names)}")
         return list(names.values())[position]
 
@@ -208,7 +206,7 @@ class Design:
         return None
 
     @cached_property
-    def _names(self) -> tuple[dict[str, tuple[int, ...]], Lookup]:
+    def _names(self) -> tuple[dict[str, tuple[int, ...]], TermLookup]:
         alone: dict[str, tuple[int, ...]] = {}
         joint: dict[str, tuple[int, ...]] = {}
         for term in self.plan.formula.terms:
@@ -219,7 +217,7 @@ class Design:
                 target[name] = (*target.get(name, ()), *positions)
         terms = {name: (position,) for position, name in enumerate(self.terms)}
         names = {**joint, **alone, **self.groups, **terms}
-        return names, Lookup(list(names))
+        return names, TermLookup(list(names))
 
     def _takes_as_it_is(self, table: Table) -> bool:
         names = table.number_names

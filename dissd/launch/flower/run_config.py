@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
+from dissd.data.design.spelling import split_outside_brackets
 from dissd.data.read.options import Reading
 from dissd.protocol.options import Options, split_keywords
 from dissd.support.errors import InputError
@@ -28,7 +29,9 @@ class RunConfig:
         return None if text is None else Path(os.path.expanduser(text))
 
     def items(self, key: str) -> list[str]:
-        return [item.strip() for item in (self.text(key) or "").split(",") if item.strip()]
+        """A comma within brackets belongs to its item, as in `bs(age, df=4)`."""
+        items = split_outside_brackets(self.text(key) or "", ",")
+        return [item.strip() for item in items if item.strip()]
 
     def choices(self, defaults: Json | None = None) -> tuple[Options, Reading]:
         try:

@@ -15,6 +15,7 @@ from dissd.protocol.queries import (
     likelihood,
     paper,
     precision,
+    standardise,
     step,
     survival,
 )
@@ -36,6 +37,7 @@ QUERIES: dict[str, type[Query[Any]]] = {
         survival.Trends,
         survival.LifeTable,
         survival.Baseline,
+        standardise.Standardise,
         by_site.OwnFit,
         by_site.LeaveOut,
         held_out.OwnShare,

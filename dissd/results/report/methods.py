@@ -87,6 +87,13 @@ def _selection(found: Findings) -> Iterator[str]:
         start = _STARTS.get(settings.get("start", ""), "its starting value")
         steps = counted(settings["steps"], "debiasing step")
         yield f"We ran {steps} of the DISSD algorithm of Tu, Liu, Mao and Xu, from {start}."
+    elif found.is_grouped:
+        yield (
+            "Terms were selected by repeated thresholding, following the DISSD algorithm of Tu, "
+            "Liu, Mao and Xu, with a joint test for the columns of each factor or spline, and with "
+            "main effects kept under their interactions. No main effect was adjusted for an "
+            "interaction that was left out."
+        )
     elif found.is_sparse:
         yield (
             "Terms were selected by repeated debiasing and thresholding, following the DISSD "
@@ -143,8 +150,8 @@ def _inference(found: Findings) -> Iterator[str]:
         )
     if any("selective_low" in term for term in found.slopes):
         yield "Selected terms have a second interval, conditional on their passing the threshold."
-    if found.tested > 1 and found.adjustment:
-        yield f"P-values were adjusted by {found.adjustment} over {found.tested:,} terms."
+    if found.in_family > 1 and found.adjustment:
+        yield f"P-values were adjusted by {found.adjustment} over {found.in_family:,} terms."
 
 
 def _comparisons(found: Findings) -> Iterator[str]:

@@ -4,6 +4,7 @@ import dataclasses
 
 from dissd.protocol.messages import Procedure
 from dissd.strategy.analyses.fit_record import result_record
+from dissd.strategy.effects.record import effects_record
 from dissd.strategy.inference.by_site import compare_sites
 from dissd.strategy.inference.hypotheses import Hypotheses
 from dissd.strategy.methods.registry import METHODS
@@ -56,4 +57,5 @@ def fit_model(study: Study) -> Procedure[Json]:
             validation, remarks = yield from held_out.hold_out_sites(described, fit)
             extras |= validation
             notices += remarks
-    return result_record(problem, fit, notices) | extras
+    record = result_record(problem, fit, notices) | extras
+    return record | (yield from effects_record(problem, fit, record["terms"]))

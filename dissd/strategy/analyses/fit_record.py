@@ -32,7 +32,8 @@ def result_record(problem: Problem, fit: Fit, notices: list[Notice]) -> Json:
         notices += coded(Code.NO_ESTIMATE, _unestimated(problem))
         terms = _terms(problem, fit, inference) + _site_terms(problem, inference)
         quality = _quality(problem, fit, inference)
-    resolved: Json = {"select": problem.select, "event": design.event, "outcome": design.outcome}
+    select = "grouped" if problem.hierarchy else problem.select
+    resolved: Json = {"select": select, "event": design.event, "outcome": design.outcome}
     resolved |= fit.settings | resolved_widths(problem, fit.loss)
     if problem.options.outcome_kind == "count":
         resolved["binary_outcome"] = problem.has_binary_outcome
@@ -94,7 +95,11 @@ def _terms(problem: Problem, fit: Fit, inference: Inference) -> list[Json]:
     extras = {term: keys for term, keys in inference.extras.items() if term not in problem.reasons}
     for term, keys in extras.items():
         p_values[term] = keys.get("p_value", p_values[term])
-    table["p_adjusted"] = np.r_[p_values[:first], adjusted(p_values[first:], options.adjust)]
+    family = np.arange(first, problem.term_count)
+    if problem.exposure:
+        family = np.delete(family, problem.exposure.terms)
+    table["p_adjusted"] = p_values.copy()
+    table["p_adjusted"][family] = adjusted(p_values[family], options.adjust)
     columns = {
         "name": problem.names,
         **{name: numbers(values) for name, values in table.items()},

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from dissd.families import Widths
 from dissd.protocol.options import Options
-from dissd.protocol.queries import by_site, describe, intervals, survival
+from dissd.protocol.queries import by_site, describe, intervals, standardise, survival
 from dissd.strategy.inference.intervals import interval_settings
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.methods.registry import METHODS
@@ -14,13 +14,15 @@ from dissd.strategy.validation import held_out
 def planned_requests(options: Options, *, has_pool: bool) -> Iterator[Planned]:
     yield Planned(describe.Describe.outline())
     yield from METHODS[options.method].planned(options, has_pool=has_pool)
-    select = "sparse" if options.select == "sparse" else "all"
+    select = "sparse" if options.select in ("sparse", "grouped") else "all"
     loss = options.family.loss(Widths())
     yield Planned(intervals.Intervals.outline(loss=loss, **interval_settings(options, select)))
     if options.outcome_kind == "survival":
         yield Planned(survival.Trends.outline(loss=loss), "costs")
         yield Planned(survival.LifeTable.outline(), "costs")
         yield Planned(survival.Baseline.outline(loss=loss), "costs")
+    if options.exposure is not None and options.family.is_standardised:
+        yield Planned(standardise.Standardise.outline())
     if options.by_site:
         yield Planned(by_site.OwnFit.outline(), "costs")
         yield Planned(by_site.LeaveOut.outline(), "costs")

@@ -76,7 +76,8 @@ def infer(problem: Problem, fit: Fit, directions: Directions, wanted: Ints) -> P
             if own
         },
     )
-    fit = replace(fit, inference=inference, reasons={**fit.reasons, **reasons})
+    reasons = {**fit.reasons, **reasons}
+    fit = replace(fit, inference=inference, directions=directions, reasons=reasons)
     return fit.noting(*few_clusters(problem), *overdispersion(problem, fit, totals))
 
 

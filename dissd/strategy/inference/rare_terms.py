@@ -208,7 +208,9 @@ def _replaced(
         for term, a, b, p, more in columns
     }
     covariance = inference.covariance * np.outer(widening, widening)
-    return replace(inference, estimate=estimate, se=se, covariance=covariance, extras=extras)
+    return replace(
+        inference, estimate=estimate, se=se, covariance=covariance, extras=extras, wald=inference
+    )
 
 
 def _counts(problem: Problem, totals: LikelihoodTotals, shapes: Shapes, terms: Ints) -> list[Json]:

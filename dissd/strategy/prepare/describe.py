@@ -12,6 +12,7 @@ from dissd.protocol.messages import Procedure
 from dissd.protocol.options import RUNTIMES, Options
 from dissd.protocol.queries.describe import Describe, DescribeTotals
 from dissd.strategy.gaps import survey_gaps
+from dissd.strategy.prepare.kept_terms import kept_terms
 from dissd.strategy.prepare.small_cells import within_limits
 from dissd.strategy.problem import INTERCEPT, Problem, Times
 from dissd.strategy.study import Study
@@ -123,6 +124,7 @@ def _problem(
         names=names,
         rows=rows,
         scaling=scaling,
+        moments=np.array([mean, spread])[:, :-1],
         null_intercept=float(options.family.null_intercept(level, offset)),
         absorbed=round(totals.sites_with_rows) if intercept == "site" else 0,
         clusters=round(totals.informative_sites if intercept == "site" else totals.sites_with_rows),
@@ -145,7 +147,7 @@ def _problem(
 
 def choose_selection(options: Options, slopes: int, rows: int) -> str:
     if options.select != "auto":
-        return options.select
+        return "all" if options.select == "all" else "sparse"
     return "all" if slopes <= _FEW_TERMS and rows >= _ROWS_PER_TERM * slopes else "sparse"
 
 
@@ -165,8 +167,7 @@ def _scaling(options: Options, intercept: str, mean: Floats, sd: Floats, useless
 def _forced_terms(problem: Problem) -> Flags:
     forced = np.full(problem.term_count, problem.select == "all")
     forced[: problem.first_slope] = True
-    for name in problem.options.keep:
-        forced[problem.positions(name)] = True
+    forced[kept_terms(problem)] = True
     needed = int((forced & problem.usable).sum()) + problem.absorbed
     if problem.rows <= max(needed, 1):
         remedy = "use --select sparse, or keep fewer terms"

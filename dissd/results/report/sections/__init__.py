@@ -4,12 +4,24 @@ from collections.abc import Callable, Sequence
 
 from dissd.results.report.findings import Findings
 from dissd.results.report.section import Section
-from dissd.results.report.sections import gaps, survival, validation
+from dissd.results.report.sections import (
+    exposure,
+    gaps,
+    interactions,
+    splines,
+    survival,
+    validation,
+)
 from dissd.results.report.tables import Table
 
 Builder = Callable[[Findings], Section | None]
 
-BEFORE_ESTIMATES: list[Builder] = []
+BEFORE_ESTIMATES: list[Builder] = [
+    exposure.section,
+    interactions.averages,
+    splines.section,
+    interactions.sparse_model,
+]
 
 AFTER_ESTIMATES: list[Builder] = [
     survival.curves,

@@ -25,7 +25,7 @@ def conclude(
 ) -> tuple[Fit, Directions]:
     """`beta` fits `model`, the terms that pass the threshold."""
     support = model.terms
-    if problem.select == "sparse" and len(working_model.terms):
+    if problem.select == "sparse" and len(working_model.terms) and not problem.hierarchy:
         if shrinkage.is_scarce(problem, problem.rows - problem.absorbed):
             beta = shrinkage.elastic_net(problem, model, working_model)
             support = working_model.terms[((beta != 0) | problem.forced)[working_model.terms]]
@@ -43,7 +43,7 @@ def conclude(
         ),
         settings={"working_set": len(working_model.sums.working_set)},
     )
-    directions = orthogonal_directions(omega, working_model, support, problem.rows)
+    directions = orthogonal_directions(omega, working_model, support, problem)
     return fit, replace(directions, margins=_margins(problem, working_model, support))
 
 
@@ -58,4 +58,8 @@ def _margins(
         return {}
     se = np.sqrt(model.dispersions[model.terms] * np.abs(np.diag(model.inverse)))
     found = zip(model.terms.tolist(), (model.beta / se).tolist(), se.tolist(), strict=True)
-    return {term: (z, error) for term, z, error in found if not problem.forced[term]}
+    is_alone = ~problem.forced
+    if hierarchy := problem.hierarchy:  # Only some terms had to pass the threshold by themselves.
+        is_alone &= np.bincount(hierarchy.group_of)[hierarchy.group_of] == 1
+        is_alone[hierarchy.under(support)] = False
+    return {term: (z, error) for term, z, error in found if is_alone[term]}

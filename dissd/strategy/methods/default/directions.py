@@ -4,19 +4,26 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from dissd.strategy.fit import Directions
+from dissd.strategy.methods.default import grouped
 from dissd.strategy.methods.default.quadratic import Submodel
+from dissd.strategy.problem import Problem
 from dissd.support.types import Flags, Floats, Ints
 
 
 def orthogonal_directions(
-    omega: csr_array, working_model: Submodel, support: Ints, rows: int
+    omega: csr_array, working_model: Submodel, support: Ints, problem: Problem
 ) -> Directions:
     """Rows of Ω̂, each made orthogonal to the rest of the working set under the pooled Hessian."""
     block, least = working_model.terms, working_model.sums.least_correlation
     outside, needs_pool = np.ones((2, omega.shape[0]))
     outside[block] = 0.0
+    selected, neighbours = np.isin(block, support), working_model.partial_correlations
+    adjusted = _adjusted_for(working_model, selected, least)
+    if hierarchy := problem.hierarchy:
+        omega, neighbours = grouped.without_ignored(hierarchy, block, support, omega, neighbours)
+        adjusted = grouped.adjusted_together(hierarchy, block, support, adjusted)
     # Where all rows together show that a term has no neighbour outside, Ω̂ would add only noise.
-    needs_pool[block] = working_model.partial_correlations.max(axis=1) >= least
+    needs_pool[block] = neighbours.max(axis=1) >= least
     rest = csr_array(diags_array(needs_pool) @ omega @ diags_array(outside))
     rest.eliminate_zeros()
     correction = -(rest @ working_model.loadings.T).T
@@ -24,8 +31,7 @@ def orthogonal_directions(
     # A term of the working set keeps the weight that Ω̂ gave the term itself.
     weights = np.where(needs_pool * omega.diagonal() > 0, omega.diagonal(), 1.0)[block]
     overlaps = rest[block] @ working_model.columns.T
-    selected = np.isin(block, support)
-    for at, others in enumerate(_adjusted_for(working_model, selected, least)):
+    for at, others in enumerate(adjusted):
         own = np.zeros(len(block))
         own[at] = 1.0
         if others.all():
@@ -40,7 +46,8 @@ def orthogonal_directions(
 
     fitted, leverage = np.ix_(selected, selected), np.zeros_like(working_model.hessian)
     leverage[fitted] = np.linalg.inv(working_model.hessian[fitted])
-    return Directions(rest, block, correction, leverage, working_model.sums.psi_squares / rows)
+    usual_variance = working_model.sums.psi_squares / problem.rows
+    return Directions(rest, block, correction, leverage, usual_variance)
 
 
 def _adjusted_for(working_model: Submodel, selected: Flags, least: float) -> Flags:

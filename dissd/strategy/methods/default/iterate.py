@@ -143,7 +143,7 @@ class Iterate:
         stays = (problem.forced | (self.flips >= tuning.MOST_FLIPS))[working_set[live]]
         levels = np.where(stays, 0.0, selection.threshold(problem.term_count))
         kept = live[
-            selection.prune(
+            selection.pruning(problem, working_set[live])(
                 block[np.ix_(live, live)],
                 target[working_set[live]],
                 dispersion * sums.inflation[working_set[live]],
