@@ -4,7 +4,6 @@ import importlib
 import warnings
 from typing import Any
 
-from dissd.data.tables.names import fold
 from dissd.launch.sites import plan_study, site_tables
 from dissd.protocol.options import RUNTIMES, split_keywords
 from dissd.results.result import Result, why_invalid
@@ -45,8 +44,6 @@ def fit(
     if runtime not in RUNTIMES:
         raise InputError(f"--runtime must be one of {', '.join(RUNTIMES)}, not {runtime!r}")
     chosen, reading = split_keywords(options)
-    if site_column is not None and fold(chosen.cluster or "") == fold(site_column):
-        raise InputError("--cluster is for patients within a site; for the sites, use --se cluster")
     tables = site_tables(sites, site_column, reading, chosen)
     settings = {"runtime": runtime, "site_column": site_column, "reading": reading.to_json()}
     study = plan_study(tables, chosen, unlabelled, reading, settings)

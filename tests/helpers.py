@@ -17,7 +17,10 @@ def run_dissd(*arguments, timeout=200, **keywords):
 
 
 def clinic(loss="linear", rows=600, seed=0):
-    """One frame with a site column, a factor, two measurements and an outcome `y`."""
+    """One frame with a site column, a factor, two measurements and an outcome `y`.
+
+    For the Cox loss that is the event, at the `time`.
+    """
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame(
         {
@@ -33,6 +36,9 @@ def clinic(loss="linear", rows=600, seed=0):
         frame["y"] = 1.0 * (rng.random(rows) < expit(eta))
     elif loss == "poisson":
         frame["y"] = 1.0 * rng.poisson(np.exp(eta + 1))
+    elif loss == "cox":
+        time, end = 30 * rng.exponential(np.exp(-eta)), rng.uniform(0, 150, rows)
+        frame["time"], frame["y"] = np.minimum(time, end), 1.0 * (time <= end)
     else:
         frame["y"] = eta + rng.standard_t(4, rows)
     return frame

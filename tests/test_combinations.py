@@ -25,7 +25,7 @@ OPTIONS = {
 
 
 @pytest.mark.parametrize("pair", list(itertools.combinations(OPTIONS, 2)), ids="-".join)
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", [*LOSSES, "cox"])
 def test_two_options_under_secure_sums_and_the_default_policy(loss, pair):
     frame = clinic(loss, rows=900).assign(w=np.arange(900) % 3 + 1.0, patient=np.arange(900) // 4)
     if "impute" in pair:
@@ -35,6 +35,8 @@ def test_two_options_under_secure_sums_and_the_default_policy(loss, pair):
         | {"loss": loss, "test": "ward", "keep": "dose"}
         | {name: OPTIONS[name] for name in pair}
     )
+    if loss == "cox":
+        options["formula"] = "Surv(time, y) ~ age + dose + ward"
     pool = frame.drop(columns=["site", "y"])
     try:
         free = dissd.fit(frame, unlabelled=pool, **options)

@@ -228,3 +228,17 @@ def test_support_agrees_with_mice(shared_data):
     assert result.n == 9105
     for term in model["coefficients"]:
         assert abs(result.table.estimate[term["term"]] - term["estimate"]) < term["se"]
+
+
+def test_a_column_with_ten_values_does_not_derail_the_chains():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(600, 6))).add_prefix("x").assign(site=np.arange(600) % 3)
+    frame = frame.assign(
+        flag=1 * (frame.index > 20) * (frame.index % 2), y=frame.x0 + rng.normal(size=600)
+    )
+    frame.loc[10:, "x1"] = np.nan
+    for name in ("x2", "x3", "x4", "x5"):
+        frame.loc[10 + rng.choice(590, 200), name] = np.nan
+    frame = frame[["flag", *frame.columns.drop("flag")]]
+    table = dissd.fit(frame, site_column="site", outcome="y", impute=10).table
+    assert abs(table.estimate["x0"] - 1) < 3 * table.se["x0"] < 0.3

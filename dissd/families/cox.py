@@ -31,6 +31,7 @@ class CoxFamily(LinkedFamily):
     has_intercept = False
     is_standardised = False
     options = ("event", "time", "ties", "time_grid")
+    hides_weak_effects = True
 
     def response(self, eta: Floats) -> Floats:
         """The hazard, relative to a row of the same stratum whose terms are all zero."""

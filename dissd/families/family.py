@@ -60,7 +60,7 @@ class Family(ABC):
     tolerance: ClassVar[float] = 1e-4
     """The step, in standard errors, at which a fit of all terms has converged."""
     hides_weak_effects: ClassVar[bool] = False
-    """Whether a sparse fit should search more widely, as it must among overdispersed counts."""
+    """Whether a sparse fit should search more widely, as it must under a log link."""
     needs_continuous_outcome: ClassVar[bool] = False
     has_incidental_bias: ClassVar[bool] = False
     """Whether an intercept for each small site biases the slopes."""

@@ -19,7 +19,7 @@ from dissd.data.tables.table import Table
 from dissd.launch import written_files
 from dissd.launch.agreement import foresee, foresee_design
 from dissd.launch.dry_run import DryRun
-from dissd.launch.sites import plan_study, site_tables
+from dissd.launch.sites import check_site_column, plan_study, site_tables
 from dissd.protocol.messages import Reply, Request
 from dissd.protocol.options import Options
 from dissd.protocol.queries import query_of
@@ -67,6 +67,8 @@ class Layout:
 def lay_out(folder: Path, sources: Sources, options: Options, port: int) -> Layout:
     if os.path.lexists(folder) and not (folder.is_dir() and not any(folder.iterdir())):
         raise InputError(f"'{folder}' exists and may hold keys; choose a new or empty folder")
+    if sources.site_column is not None:
+        check_site_column(options, sources.site_column)
     tables, origins = _read(sources)
     study = plan_study(tables, options, sources.unlabelled, sources.reading, {})
     sites = [Site(name, table) for name, table in tables.items()]

@@ -9,6 +9,7 @@ from typing import Any
 from dissd.data.design.formula import ParsedFormula
 from dissd.data.read.options import Reading
 from dissd.data.read.sources import as_table
+from dissd.data.tables.names import fold
 from dissd.data.tables.table import Table, reading_notices
 from dissd.protocol.options import Options
 from dissd.strategy.prepare.columns import array_design
@@ -22,6 +23,8 @@ def site_tables(
     data: Any, site_column: str | None, reading: Reading, options: Options | None = None
 ) -> dict[str, Table]:
     """Each site's table, by name. Given the options, a file's other columns may go unread."""
+    if options is not None and site_column is not None:
+        check_site_column(options, site_column)
     needed = None if options is None else _needed_columns(options, site_column)
     tables: dict[str, Table] = {}
     for name, source in _named_sources(data):
@@ -63,6 +66,24 @@ def plan_study(
         notices=reading_notices([*tables.values(), *pool[:1]]),
         settings=settings,
     )
+
+
+def check_site_column(options: Options, site_column: str) -> None:
+    """It only divides the rows among the sites, so the model cannot use it."""
+    if fold(options.cluster or "") == fold(site_column):
+        raise InputError("--cluster is for patients within a site; for the sites, use --se cluster")
+    named = [options.outcome, options.time, options.weights, *options.keep, *options.test]
+    if options.formula is not None:
+        parsed = ParsedFormula(options.formula)
+        named += {name for f in parsed.factors for name in f.columns} - {*parsed.removed()}
+    if fold(site_column) in (fold(name) for name in [*named, options.exposure] if name):
+        remedy = "--site-intercepts or --random-intercepts gives each site its own baseline"
+        if not options.family.has_intercept:
+            remedy = "each site is a stratum already"
+        raise InputError(
+            f"'{site_column}' is the site column, which is not among the model's columns; leave "
+            f"it out: {remedy}, and --by-site compares their effects"
+        )
 
 
 def _needed_columns(options: Options, site_column: str | None) -> list[str] | None:

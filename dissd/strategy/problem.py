@@ -164,6 +164,11 @@ class Problem:
         beta[: self.first_slope] = self.null_intercept
         return beta
 
+    def is_zero_one(self, slope: int) -> bool:
+        """Whether the moments of one of the design's terms are those of a column of 0 and 1."""
+        centre, spread = self.scaling[:, slope]
+        return bool(np.isclose(spread**2, centre * (1 - centre), 1e-9, 0))
+
     def residual_df(self, terms: int) -> int:
         return max(self.rows - self.absorbed - terms, 1)
 

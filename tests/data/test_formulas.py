@@ -1,15 +1,18 @@
 """Formulas, against patsy on the pooled rows."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import patsy
 import pytest
 from formulaic import model_matrix
+from helpers import clinic
 from hypothesis import given
 from hypothesis import strategies as st
 
+import dissd
 from dissd.data.design.design import Design
 from dissd.data.design.formula import ParsedFormula
 from dissd.data.read.frames import frame_table
@@ -252,3 +255,24 @@ def test_the_intercept_may_be_removed_inside_brackets(right, intercept):
 def test_removing_the_intercept_inside_a_product_is_refused(right):
     with pytest.raises(InputError, match="end the formula with - 1"):
         ParsedFormula(f"y ~ {right}").expand()
+
+
+@pytest.mark.parametrize(
+    ("right", "advice"),
+    [
+        ("factor(ward)", "C(x)"),
+        ("as.factor(ward)", "C(x)"),
+        ("splines::ns(age, 3)", "cr(x, df=4"),
+        ("age + (1 | site)", "--random-intercepts"),
+        ("age + (1 + age | site)", "no random slopes"),
+        ("age^2", "I(age ** 2)"),
+        ("I(log(age)^2)", "I(age ** 2)"),
+        ("bs(age, knots=c(50, 60))", "[50, 60]"),
+        ("poly(age, 2, raw=TRUE)", "True or False"),
+        ("age + cluster(ward)", "--cluster"),
+        ("age + C(Site)", "is the site column"),
+    ],
+)
+def test_a_refusal_of_rs_spelling_points_to_ours(right, advice):
+    with pytest.raises(dissd.InputError, match=re.escape(advice)):
+        dissd.fit(clinic(), site_column="site", formula=f"y ~ {right}")

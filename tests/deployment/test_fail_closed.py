@@ -29,6 +29,7 @@ from dissd.transport.identity import signing
 MODEL = {"site_column": "site", "formula": "y ~ center(age) + dose + ward", "master": "west"}
 LENIENT = Policy(allow=tuple(PERMISSIONS), secure_sums=False)
 STUDIES = [
+    {"loss": "cox", "formula": "Surv(time, y) ~ center(age) + dose + ward", "time_grid": [20]},
     {"impute": 2},
     {"loss": "logistic", "formula": "y ~ center(age) + dose + ward + code"},
     {"select": "sparse", "by_site": True, "validate": True},
@@ -43,7 +44,9 @@ def honest_requests():
     found = {}
     for options in STUDIES:
         frame = clinic(options.get("loss", "linear"))
-        if "formula" in options:  # A code with so few carriers that it needs its likelihood.
+        if "code" in options.get(
+            "formula", ""
+        ):  # A code with so few carriers that it needs its likelihood.
             frame["code"] = 1 * (frame.groupby("site").cumcount() < 4)
         hospitals = Hospitals(frame, LENIENT, secure_sums=False, **MODEL | options)
         hospitals.run(codebook=None)

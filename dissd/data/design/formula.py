@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 from dissd.data.design.factors import Factor, Term
+from dissd.data.design.r_spellings import advice_for
 from dissd.data.tables import limits
 from dissd.data.tables.names import fold, tidy
 from dissd.support.errors import InputError
@@ -139,6 +140,8 @@ class ParsedFormula:
             done = end
         skeleton = "".join([*parts, text[done:]])
         if stray := re.search(r"[^\sf0-9~+\-*/:^()]", skeleton):
+            if advice := advice_for(skeleton):
+                raise InputError(f"the formula cannot use {stray[0]!r} there; {advice}")
             raise InputError(
                 f"the formula cannot use {stray[0]!r} there; its operators are ~ + - * : / ** "
                 'and brackets. Put arithmetic inside I(...), and quote odd names as Q("name")'
@@ -266,7 +269,12 @@ def _factor(word: str) -> Factor | None:
 
 def _coded(word: str) -> Factor:
     code = _QUOTED.sub(lambda m: f"Q({m[0][1:-1]!r})" if m[0][0] == "`" else m[0], word)
-    return Factor.of_code(_spaced(code))
+    try:
+        return Factor.of_code(_spaced(code))
+    except InputError:
+        if advice := advice_for(_masked(word)):
+            raise InputError(f"the formula cannot use {shorten(word)}: {advice}") from None
+        raise
 
 
 def _spaced(code: str) -> str:
@@ -313,7 +321,7 @@ def _power(terms: list[Term], exponent: str) -> list[Term]:
         raise InputError(f"** takes a whole number from 1 to {limits.INTERACTION_ORDER}")
     if len(terms) == 1 and exponent != "1":
         name = ":".join(factor.name for factor in terms[0])
-        raise InputError(f"** crosses terms; for a power write I({name} ** {exponent})")
+        raise InputError(f"** and ^ cross terms; for a power write I({name} ** {exponent})")
     result = terms
     for _ in range(int(exponent) - 1):
         result = _distinct([*result, *_interact(terms, result)])

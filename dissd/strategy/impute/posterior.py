@@ -31,12 +31,12 @@ def take_turn(
     count: int,
     rng: np.random.Generator,
 ) -> Turn:
-    """`prior` is the precision of each predictor's coefficient in a rung. A number has none."""
+    """`prior` is the precision of each predictor's coefficient in a rung, or None for a number."""
     hessian, theta = (sums.hessian + sums.hessian.T) / 2, old.coefficients
     rows, labelled, site_squares, sites_seen, together, alone = np.maximum(sums.scalars, 1e-12)
     ridge = np.full(len(hessian), _WEAK_PRIOR)
-    if prior is not None:
-        ridge[1:] = np.r_[prior, 1.0]
+    # A number's standardised coefficients are about 1 at most, however few rows show them.
+    ridge[1:] = np.mean(old.noise**2) if prior is None else np.r_[prior, 1.0]
     # The outcome's form has no fixed scale, so its prior follows its spread.
     ridge[-1] *= max(hessian[-1, -1] / max(np.diag(hessian)[:-1].max(), 1e-12), 1e-8)
     root = np.linalg.inv(np.linalg.cholesky(hessian + np.diag(ridge)))
@@ -45,7 +45,10 @@ def take_turn(
     inflation = max(together / alone, 1.0)
     if prior is None:
         before = sums.squares + theta**2 @ ridge
-        left = np.maximum(before - (step * gradients).sum(axis=1), 1e-4 * before + 1e-12)
+        gain = (step * gradients).sum(axis=1)
+        # The Hessian is the chains' mean. A step that promises more than all is too long for one.
+        step *= (before / np.maximum(gain, before + 1e-300))[:, None]
+        left = np.maximum(before - gain, 1e-4 * before + 1e-12)
         df = max(rows - len(hessian), 3.0)
         noise = np.sqrt(left / df / rng.gamma(df / 2 / inflation, 2 * inflation / df, count))
     else:

@@ -11,7 +11,8 @@ from dissd.strategy.problem import Problem
 from dissd.support.types import Floats, Ints, Json
 
 _LEAST_EVENTS = 5
-"""On a term's rare side. With fewer, the score is too far from normal."""
+"""On a term's rare side. With fewer, the score is too far from normal, and only the options
+that ask for the textbook's numbers give a test."""
 _NO_TEST = {"statistic": None, "df": 1, "p_value": None}
 
 
@@ -58,10 +59,10 @@ def _efficient_score(totals: TrendTotals, count: int) -> tuple[Floats, Floats]:
 
 
 def _reason(problem: Problem, term: int, information: float, variance: float) -> str:
-    centre, spread = problem.scaling[:, term]
-    is_binary = np.isclose(spread**2, centre * (1 - centre))
     # A 0/1 term's information is about the events that are expected on its rare side.
-    if (information * spread**2 if is_binary else problem.events or 0) < _LEAST_EVENTS:
+    on_rare_side = information * problem.scaling[1, term] ** 2
+    events = on_rare_side if problem.is_zero_one(term) else problem.events or 0
+    if events < _LEAST_EVENTS and problem.options.se not in ("hc0", "model"):
         return "too few events bear on it"
     return "" if variance > 1e-9 * information else "the events that bear on it share one time"
 

@@ -1,7 +1,5 @@
 """The `survival` key of a Cox model's result. A site's refusal costs only the part in question."""
 
-import numpy as np
-
 from dissd.protocol.messages import Procedure
 from dissd.strategy.fit import Fit
 from dissd.strategy.problem import Problem
@@ -43,11 +41,7 @@ def survival_record(problem: Problem, fit: Fit) -> Procedure[tuple[Json, list[No
 
 def _exposure_column(problem: Problem) -> list[str]:
     """The exposure's column, if it has levels or is 0 or 1."""
-    if (exposure := getattr(problem.options, "exposure", None)) is None:
+    if problem.exposure is None or (covariate := problem.exposure.covariate).factor.column is None:
         return []
-    term = problem.positions(exposure)[0]
-    block = next(block for block, span in problem.design.spans if span.start <= term < span.stop)
-    part, (centre, spread) = block.parts[0], problem.scaling[:, term]
-    has_levels = part.levels is not None or np.isclose(spread**2, centre * (1 - centre))
-    is_one_column = len(block.parts) == 1 and part.factor.column is not None
-    return part.factor.columns if is_one_column and has_levels else []
+    is_grouping = covariate.levels or problem.is_zero_one(covariate.main_span.start)
+    return covariate.factor.columns if is_grouping else []

@@ -25,7 +25,12 @@ def trends(site: Site, query: Trends) -> Reply:
             units = objective.by_patient(np.hstack([plain.residuals(x)[0], timed.residuals(x)[0]]))
             meat = units.T @ units
         sums.add({"information": np.block([[first, cross], [cross.T, second]]), "meat": meat})
-        # Late events weigh most here, and their risk sets are the smallest.
-        weights.add({"slope": timed.psi, "curvature": twice.expected})
+        # Late events weigh most here, and their risk sets are the smallest. The plain gradient is
+        # known too, so an event stands out by its distance from the others, whatever the centre.
+        events = np.zeros(len(x))
+        events[plain.sets.events] = plain.event_weights * (
+            time - np.median(time if len(time) else 0)
+        )
+        weights.add({"slope": timed.psi, "curvature": twice.expected, "events": events})
     totals = TrendTotals(np.array(scores), **sums.value)
     return totals.to_reply(row_weights=weights.value)
