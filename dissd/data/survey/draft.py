@@ -27,6 +27,8 @@ PREAMBLE = """\
 #   missing    codes for a gap, as in ["-99", "unknown"]
 #   min, max   a number's valid range
 #   outside    what any other value is: "error" (the default) or "missing"
+#   label      the column's name in reports, as in "Systolic pressure"
+#   unit       a number's unit in reports, as in "mmHg"
 
 """
 

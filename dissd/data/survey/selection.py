@@ -58,7 +58,7 @@ class Selection:
                 f"the model uses column '{name}', whose type in the codebook is {entry.type}; "
                 "make it a number or a category"
             )
-        return replace(entry, description="")
+        return replace(entry.without_caption(), description="")
 
     def guess(self, name: str, use: str, is_outcome: bool) -> Entry:
         """A column's type. Its use in the model is `labels`, `numbers`, `event` or `plain`."""

@@ -3,7 +3,7 @@
 import os
 import tomllib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from dissd.support.wording import quoted
 
 FORMAT = 1
 TYPES = ("number", "category", "identifier", "date", "text")
+_LONGEST_CAPTION = 120
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +36,12 @@ class Entry:
     outside: str = "error"
     """What a value outside the range or the levels is: an `error`, or `missing`."""
     description: str = ""
+    label: str = ""
+    """The column's name in a report. Like `unit`, it changes no request and no number."""
+    unit: str = ""
+
+    def without_caption(self) -> "Entry":
+        return replace(self, label="", unit="")
 
     @classmethod
     def from_json(cls, name: str, values: Any) -> "Entry":
@@ -76,6 +83,8 @@ class Entry:
             max=_bound(values, "max"),
             outside=_choice(values, "outside", ("error", "missing"), "error"),
             description=_label(values.get("description", ""), "description"),
+            label=_caption(values, "label"),
+            unit=_caption(values, "unit"),
         )
         entry._check()
         return entry
@@ -106,6 +115,27 @@ class Codebook:
     def entry(self, name: str) -> Entry | None:
         position = self._lookup.find(name)
         return None if position is None else self._entries[position]
+
+    def rules(self) -> "Codebook":
+        """What the sites agree to, which is all but the labels and units."""
+        return replace(self, columns={k: e.without_caption() for k, e in self.columns.items()})
+
+    def captioned_as(self, other: "Codebook | None") -> "Codebook":
+        """With another codebook's labels and units."""
+        columns = dict(self.columns)
+        for name, entry in self.columns.items():
+            if source := other and other.entry(name):
+                columns[name] = replace(entry, label=source.label, unit=source.unit)
+        return replace(self, columns=columns)
+
+    def captions(self, names: Iterable[str]) -> Json:
+        """For a record: the label and the unit of those columns that have either."""
+        entries = ((name, self.entry(name)) for name in names)
+        return {
+            name: {"label": entry.label or name, "unit": entry.unit}
+            for name, entry in entries
+            if entry and (entry.label or entry.unit)
+        }
 
     @cached_property
     def _lookup(self) -> Lookup:
@@ -175,6 +205,13 @@ def _label(value: Any, key: str) -> str:
     if isinstance(value, float):
         return label_of(value)
     raise InputError(f"'{key}' takes text or numbers, not {value!r}")
+
+
+def _caption(values: Mapping[str, Any], key: str) -> str:
+    text = _label(values.get(key, ""), key)
+    if len(text) > _LONGEST_CAPTION:
+        raise InputError(f"'{key}' is over {_LONGEST_CAPTION} characters; use 'description' for it")
+    return text
 
 
 def _labels(values: Any, key: str) -> tuple[str, ...]:
