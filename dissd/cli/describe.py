@@ -1,0 +1,70 @@
+"""`dissd describe`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dissd.cli.groups import option_group
+from dissd.cli.model import Runtime, with_run_options
+from dissd.cli.output import AsJson
+from dissd.cli.reading import SiteColumn, with_reading_options
+from dissd.support.errors import InputError
+
+
+def _option(kind: Any, name: str, text: str, metavar: str | None = None) -> Any:
+    option = typer.Option(name, metavar=metavar, help=text, rich_help_panel="Table 1")
+    return Annotated[kind | None, option]
+
+
+_OPTIONS = {
+    "by": _option(str, "--by", "One group for each value of this column.", "COLUMN"),
+    "columns": _option(list[str], "--column", "Describe this column, and not all. Repeatable.", "COLUMN"),
+    "complete": _option(bool, "--complete", "Use only rows without gaps in these columns."),
+    "least_cell": _option(int, "--least-cell", "Withhold counts below this (3).", "ROWS"),
+}
+with_table_options = option_group("table", _OPTIONS)
+_Exclude = _option(list[str], "--exclude", "Leave a column out. Repeatable.", "COLUMN")
+
+
+@option_group("table", _OPTIONS | {"exclude": _Exclude})
+@with_run_options
+@with_reading_options
+def command(
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="One table for each site, or one STUDY.toml."),
+    ],
+    table: dict[str, Any],
+    reading: dict[str, Any],
+    running: dict[str, Any],
+    site_column: SiteColumn = None,
+    runtime: Runtime = "local",
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            help="Write table1.json, table1.csv and table1.html here.",
+            metavar="DIR",
+            rich_help_panel="Output",
+        ),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Make a paper's Table 1 from sums: counts, means, quartiles, gaps and differences."""
+    if any(path.suffix.lower() == ".toml" for path in files):
+        from dissd.server.serve import describe as describe_hospitals
+        from dissd.server.study_file import load_study_file
+
+        if len(files) > 1 or reading or running or site_column or runtime != "local":
+            raise InputError("give a study file alone; it and the sites' files say how it is run")
+        describe_hospitals(load_study_file(files[0]), table, out, as_json)
+        return
+    from dissd.api import describe
+    from dissd.results.folder import check_folder
+    from dissd.results.table_one.table_one import deliver
+    from dissd.support.console import show_round
+
+    check_folder(out)
+    options = table | reading | running
+    found = describe(files, site_column=site_column, runtime=runtime, progress=show_round, **options)
+    deliver(found.to_dict(), out, as_json)

@@ -1,0 +1,122 @@
+"""A Table 1 as a journal prints it, with its cells as text."""
+
+import math
+from collections.abc import Iterator
+
+from dissd.results.report import digits
+from dissd.results.report.captions import caption
+from dissd.results.report.tables import Row, Table
+from dissd.support.types import Json
+from dissd.support.wording import counted
+
+WITHHELD = "*"
+
+
+def title(record: Json) -> str:
+    by = f", by {caption(record, record['by'])}" if record["groups"] else ""
+    return f"Characteristics of {counted(record['n'], 'row')} at {_sites(record)}{by}"
+
+
+def journal(record: Json) -> Table:
+    sizes = [record["n"], *(group["n"] for group in record["groups"])]
+    heads = ["Characteristic", "Overall", *(group["name"] for group in record["groups"])]
+    rows = [Row("N", [f"{size:,}" for size in sizes], strong=True)]
+    for column in record["columns"]:
+        cells = [column["overall"], *column["groups"]]
+        smd = [_smd(column)] if record["groups"] else []
+        rows.append(Row(caption(record, column["name"]), [""] * len(cells) + smd, strong=True))
+        rows += [Row(label, own, indented=True) for label, own in _lines(column, cells, sizes)]
+    if record["groups"]:
+        heads.append("SMD" if len(record["groups"]) == 2 else "Max SMD")
+    rows = [
+        Row(r.label, r.cells + [""] * (len(heads) - 1 - len(r.cells)), "", r.strong, r.indented)
+        for r in rows
+    ]
+    has_withheld = any(WITHHELD in row.cells for row in rows)
+    return Table(heads, rows, [" ".join(_notes(record, has_withheld))])
+
+
+def share(count: int | None, size: int) -> str:
+    """Such as `120 (12.5%)`. No share rounds to none or to all."""
+    if count is None:
+        return WITHHELD
+    percent = f"{100 * count / size:.1f}"
+    if 0 < count < size:
+        percent = {"0.0": "<0.1", "100.0": ">99.9"}.get(percent, percent)
+    return f"{count:,} ({percent}%)" if count else "0"
+
+
+def _sites(record: Json) -> str:
+    return counted(len(record["sites"]), "site")
+
+
+def _lines(column: Json, cells: list[Json], sizes: list[int]) -> Iterator[tuple[str, list[str]]]:
+    for k, level in enumerate(column.get("levels", ())):
+        yield level, [share(cell["counts"][k], n) for cell, n in zip(cells, sizes, strict=True)]
+    if column["type"] == "number":
+        spread = min((cell["sd"] for cell in cells if cell["sd"]), default=None)
+        yield "Mean (SD)", [_mean(cell, cells[0]["sd"] or spread) for cell in cells]
+        yield "Median [Q1, Q3]", [_quartiles(cell, column["decimals"]) for cell in cells]
+    if any(cell["missing"] != 0 for cell in cells):
+        yield "Missing", [share(cell["missing"], n) for cell, n in zip(cells, sizes, strict=True)]
+
+
+def _mean(cell: Json, spread: float | None) -> str:
+    if cell["mean"] is None:
+        return _absence(cell)
+    # Three digits of the SD, unless the record holds fewer.
+    error = max((spread or 0) / 10, 10.0 ** min(1 - cell.get("digits", 400), 300))
+    if not cell["sd"]:
+        return f"{cell['mean']:,.10g}" + (" (0)" if cell["sd"] == 0 else "")
+    mean, sd = digits.together([cell["mean"], cell["sd"]], error)
+    return f"{mean} ({sd})"
+
+
+def _quartiles(cell: Json, decimals: int | None) -> str:
+    values = [cell[key] for key in ("median", "q1", "q3")]
+    if None in values:
+        return _absence(cell)
+    error = (values[2] - values[1] or cell["sd"] or abs(values[0])) / 10
+    if decimals is not None:
+        # A quartile between two recorded values needs one more place.
+        places = min(decimals, 15) + any(round(value, decimals) != value for value in values)
+        error = max(error, 10.0 ** (1 - places))
+    median, low, high = digits.together(values, error if math.isfinite(error) else None)
+    return f"{median} [{low}, {high}]"
+
+
+def _absence(cell: Json) -> str:
+    return "" if cell["observed"] == 0 else WITHHELD
+
+
+def _smd(column: Json) -> str:
+    return "" if column["smd"] is None else f"{column['smd']:.2f}"
+
+
+def _notes(record: Json, has_withheld: bool) -> Iterator[str]:
+    least, numbers = record["least_cell"], [c for c in record["columns"] if c["type"] == "number"]
+    yield "Percentages are of all rows in the group, with those that are missing."
+    if record["left_out"] != 0:
+        count = record["left_out"]
+        reasons = ["a gap in any of these columns"] * record["complete"]
+        reasons += [f"no group of '{record['by']}'"] * bool(record["by"])
+        rows = "some rows" if count is None else counted(count, "row")
+        yield f"Left out: {rows} with {' or '.join(reasons)}."
+    if record["groups"]:
+        which = "" if len(record["groups"]) == 2 else ", the largest between any two groups"
+        yield (
+            f"SMD: the absolute standardised mean difference{which}, among the rows that have a "
+            "value. It is blank beside withheld cells, and where groups do not overlap."
+        )
+    cells = (cell for column in numbers for cell in (column["overall"], *column["groups"]))
+    bounds = (cell["bounds"] or [[0, 1]] for cell in cells if cell["median"] is not None)
+    if least > 1 and any(ends[:1] != ends[1:] for own in bounds for ends in own):
+        yield (
+            "A quartile that few rows share is interpolated between its neighbours, so that it "
+            "gives away no patient's value."
+        )
+    if has_withheld:
+        yield (
+            f"{WITHHELD} Withheld: it rests on too few rows, as a count below {least} does, or "
+            "subtraction would reveal a figure that does."
+        )

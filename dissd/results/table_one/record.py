@@ -1,0 +1,67 @@
+"""The record of a Table 1, which is what `table1.json` holds."""
+
+import os
+from pathlib import Path
+
+from dissd.results import schema
+from dissd.support.errors import InputError
+from dissd.support.types import Json
+
+FORMAT = 1
+KIND = "describe"
+RECORD, TABLE, PAGE = "table1.json", "table1.csv", "table1.html"
+SUMMARIES = ("mean", "sd", "q1", "median", "q3")
+
+_COUNT, _NUMBER = schema.nullable(int), schema.nullable(float)
+_CELLS: dict[str, Json] = {
+    "number": {
+        "observed": _COUNT,
+        "missing": _COUNT,
+        **dict.fromkeys(SUMMARIES, _NUMBER),
+        "bounds": schema.nullable([[float]]),
+        "digits?": float,
+    },
+    "category": {"counts": [_COUNT], "missing": _COUNT},
+}
+_RECORD = {
+    "version": str,
+    "n": int,
+    "left_out": _COUNT,
+    "by": schema.nullable(str),
+    "complete": bool,
+    "least_cell": int,
+    "groups": [{"name": str, "n": int}],
+    "columns": [{"name": str, "type": _CELLS.keys(), "smd": _NUMBER}],
+    "captions": schema.CAPTIONS,
+    "warnings": [str],
+    "sites": [{"name": str}],
+}
+
+
+def read_table_one(path: str | os.PathLike[str]) -> Json:
+    """The checked record in a JSON file, or in the folder that `--out` wrote."""
+    path = Path(path, RECORD) if os.path.isdir(path) else Path(path)
+    try:
+        return checked(schema.read_json(path))
+    except InputError as error:
+        raise InputError(f"cannot load {path}: {error.message}") from None
+
+
+def checked(record: object) -> Json:
+    if not isinstance(record, dict) or record.get("kind") != KIND:
+        raise InputError(f"it is not a Table 1; give the {RECORD} that `dissd describe` wrote")
+    if record.get("format") != FORMAT:
+        raise InputError(f"this release reads format {FORMAT} only; upgrade dissd")
+    schema.check_shape(record, _RECORD, "")
+    is_whole = all(group["n"] for group in [record, *record["groups"]])
+    for k, column in enumerate(record["columns"]):
+        cell = _CELLS[column["type"]]
+        own = {"levels": [str]} if column["type"] == "category" else {"decimals": _COUNT}
+        schema.check_shape(column, {"overall": cell, "groups": [cell], **own}, f"columns[{k}]")
+        cells = [column["overall"], *column["groups"]]
+        is_whole &= len(cells) == len(record["groups"]) + 1
+        if column["type"] == "category":
+            is_whole &= all(len(own["counts"]) == len(column["levels"]) for own in cells)
+    if not is_whole:
+        raise InputError("it is damaged (its cells are not those of its groups and levels)")
+    return record

@@ -1,0 +1,79 @@
+"""A Table 1, as one sequence of requests."""
+
+import numpy as np
+
+from dissd import __version__
+from dissd.protocol.messages import Procedure
+from dissd.protocol.queries.table_one import Census, Moments, Ranks, Tabulate
+from dissd.results.table_one.record import FORMAT, KIND
+from dissd.strategy.analyses.preview import Preview
+from dissd.strategy.methods.method import Planned
+from dissd.strategy.study import Study
+from dissd.strategy.table_one.agreement import agree_on_cohort
+from dissd.strategy.table_one.categories import category_record
+from dissd.strategy.table_one.choices import Choices
+from dissd.strategy.table_one.groups import settle_groups
+from dissd.strategy.table_one.numbers import number_records
+from dissd.support.errors import InputError
+from dissd.support.types import Json
+from dissd.support.wording import listed, sentence
+
+
+def table_one(study: Study) -> Procedure[Json]:
+    """Agree on the columns, count, and then summarise what has enough rows."""
+    choices = Choices(**study.inputs)
+    cohort, notices = yield from agree_on_cohort(choices, study.codebook)
+    groups = yield from settle_groups(cohort, governed=study.governed)
+    cohort = groups.cohort
+    numbers = [name for name in cohort.columns if not cohort.entries[name].levels]
+    coded = [name for name in numbers if groups.recordings[name].are_codes]
+    query = Tabulate(cohort=cohort.text, coded=coded)
+    totals = yield from query.ask("counting levels and gaps")
+    blocks = {name: block.round().astype(np.int64) for name, block in totals.items()}
+    if not any(block[: -1 if n in query.categories else 1].any() for n, block in blocks.items()):
+        raise InputError(f"no row of the table has a value in {listed('column', cohort.columns)}")
+
+    measured = {name: blocks[name] for name in cohort.columns if name not in query.categories}
+    parts, said = yield from number_records(groups, measured)
+    for name in query.categories.intersection(cohort.columns):
+        levels, counts = cohort.levels(name), blocks[name]
+        used = [k for k in range(len(levels)) if name not in coded or counts[k].any()]
+        parts[name] = category_record([levels[k] for k in used], counts[[*used, -1]], groups.least)
+
+    sizes = [{"name": g, "n": int(n)} for g, n in zip(cohort.groups, groups.sizes, strict=True)]
+    columns = [{"name": name, **parts[name]} for name in cohort.columns]
+    if len(sizes) == 1:  # Its one group is the whole.
+        sizes, columns = [], [column | {"groups": [], "smd": None} for column in columns]
+        if cohort.by:
+            said.append(f"only group '{cohort.groups[0]}' of '{cohort.by}' is described")
+    return {
+        "format": FORMAT,
+        "kind": KIND,
+        "status": "completed",
+        "version": __version__,
+        "n": int(groups.sizes.sum()),
+        "left_out": groups.left_out,
+        "by": cohort.by,
+        "complete": cohort.complete,
+        "least_cell": groups.least,
+        "groups": sizes,
+        "columns": columns,
+        "captions": study.codebook.captions(cohort.entries) if study.codebook else {},
+        "warnings": list(map(sentence, [*study.notices, *notices, *groups.notices, *said])),
+        "settings": choices.to_json() | {"secure_sums": study.options.secure_sums} | study.settings,
+        "sites": [{"name": name} for name in sorted(study.sites)],
+    }
+
+
+def preview(study: Study) -> Procedure[Preview]:
+    cohort, _ = yield from agree_on_cohort(Choices(**study.inputs), study.codebook)
+    rows = "complete rows" if cohort.complete else "rows"
+    by = f", in groups by '{cohort.by}'" if cohort.by else ""
+    summary = [f"It describes {listed('column', cohort.columns, 30)} over all {rows}{by}."]
+    queries = (
+        Census(cohort=cohort.text),
+        Tabulate(cohort=cohort.text, coded=[]),
+        Moments(cohort=cohort.text, cells=[]),
+        Ranks(cohort=cohort.text, cells=[], cuts=[]),
+    )
+    return Preview(summary, list(map(Planned, queries)), cohort)

@@ -1,0 +1,1 @@
+"""A Table 1, from the sites' totals."""
