@@ -19,11 +19,15 @@ def _option(kind: Any, name: str, text: str, metavar: str | None = None) -> Any:
 
 _OPTIONS = {
     "by": _option(str, "--by", "One group for each value of this column.", "COLUMN"),
-    "columns": _option(list[str], "--column", "Describe this column, and not all. Repeatable.", "COLUMN"),
+    "columns": _option(
+        list[str], "--column", "Describe this column, and not all. Repeatable.", "COLUMN"
+    ),
     "complete": _option(bool, "--complete", "Use only rows without gaps in these columns."),
     "least_cell": _option(int, "--least-cell", "Withhold counts below this (3).", "ROWS"),
 }
-with_table_options = option_group("table", _OPTIONS)
+_DESCRIBE = _option(bool, "--describe", "Add a Table 1 to the study. So does each option below.")
+with_table_options = option_group("table", {"describe": _DESCRIBE} | _OPTIONS)
+"""For the commands that write a study's file."""
 _Exclude = _option(list[str], "--exclude", "Leave a column out. Repeatable.", "COLUMN")
 
 
@@ -66,5 +70,7 @@ def command(
 
     check_folder(out)
     options = table | reading | running
-    found = describe(files, site_column=site_column, runtime=runtime, progress=show_round, **options)
+    found = describe(
+        files, site_column=site_column, runtime=runtime, progress=show_round, **options
+    )
     deliver(found.to_dict(), out, as_json)

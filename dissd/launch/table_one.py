@@ -1,6 +1,6 @@
 """Turning what the user passed into the site tables and the study of a Table 1."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -23,34 +23,25 @@ _SITE = "site"
 """As `by`, the sites themselves, unless a table has such a column."""
 
 
-def plan_table(
+def plan_description(
     sites: Any, site_column: str | None, runtime: str, keywords: Mapping[str, Any]
 ) -> tuple[Study, dict[str, Table]]:
     known = [*KEYS, *RUN_OPTIONS, *Reading.keys()]
     for name in keywords:
         if name not in known:
             raise InputError(f"a Table 1 has no option '{name}'; {suggestion(name, known)}")
-    choices, options, reading = (
-        {key: keywords[key] for key in keys if key in keywords}
-        for keys in (KEYS, RUN_OPTIONS, Reading.keys())
-    )
-    return plan_described(sites, site_column, Choices(**choices), Options(**options), Reading(**reading), runtime)
 
+    def given(keys: Iterable[str]) -> dict[str, Any]:
+        return {key: keywords[key] for key in keys if key in keywords}
 
-def plan_described(
-    sites: Any,
-    site_column: str | None,
-    choices: Choices,
-    options: Options,
-    reading: Reading,
-    runtime: str,
-) -> tuple[Study, dict[str, Table]]:
+    choices, options = Choices(**given(KEYS)), Options(**given(RUN_OPTIONS))
+    reading = Reading(**given(Reading.keys()))
     tables, book, by = site_tables(sites, site_column, reading), reading.codebook, choices.by or ""
     is_absent = not any(table.lookup.matches(by) for table in tables.values())
     if is_absent and fold(by) in (_SITE, fold(site_column or _SITE)):
         tables = {name: _with_name(table, by, name) for name, table in tables.items()}
     elif book and site_column:
-        book = without_column(book, site_column)
+        book = _without(book, site_column)
     study = Study(
         options=options,
         kind=KIND,
@@ -63,10 +54,12 @@ def plan_described(
     return study, tables
 
 
-def without_column(book: Codebook, name: str) -> Codebook:
+def _without(book: Codebook, name: str) -> Codebook:
     return replace(book, columns={k: e for k, e in book.columns.items() if fold(k) != fold(name)})
 
 
 def _with_name(table: Table, column: str, site: str) -> Table:
-    cells = Column(Kind.CATEGORY, np.full(len(table), np.nan), np.zeros(len(table), np.int32), (site,))
+    cells = Column(
+        Kind.CATEGORY, np.full(len(table), np.nan), np.zeros(len(table), np.int32), (site,)
+    )
     return replace(table, columns=(*table.columns, column), others={**table.others, column: cells})

@@ -90,7 +90,7 @@ def ranks(site: Site, query: queries.Ranks, least: int = 1) -> Reply:
 def overlap(site: Site, query: queries.CohortOverlap) -> Reply:
     members, others = members_of(site, query.cohort), list[dict[str, Flags]]()
     for design in map(Design.from_text, query.designs):
-        names = [*design.plan.formula.outcome.columns, *design.columns]
+        names = [*design.plan.formula.outcome_columns, *design.columns]
         cases = design.cases(site.table)
         rows = cases.labelled()
         others.append({fold(name): rows & ~cases.lacks(name) for name in names})

@@ -13,7 +13,21 @@ from dissd.protocol.queries import table_one as queries
 from dissd.support.errors import RefusalError
 
 
-def check_cuts(query: queries.Ranks, policy: Policy) -> None:
+def rows_of(site: Site, query: queries.CohortQuery[object]) -> int:
+    return int((table_one.members_of(site, query.cohort).group >= 0).sum())
+
+
+def check(site: Site, query: queries.CohortQuery[object], policy: Policy, least: int) -> None:
+    """`least` is the fewest rows in a cell that the site requires of its own rows."""
+    if isinstance(query, queries.Ranks):
+        _check_cuts(query, policy)
+    if least > 1:
+        coded = query.coded if isinstance(query, queries.Tabulate) else []
+        counted = queries.Tabulate(cohort=query.cohort, coded=coded)
+        site.remember("cohort cells", (counted, least), lambda: _check_cells(site, counted, least))
+
+
+def _check_cuts(query: queries.Ranks, policy: Policy) -> None:
     """Many cuts at once would draw a histogram, in which each patient stands alone."""
     cuts = Counter[tuple[str, int]]()
     for cell, own in zip(query.named, query.cuts, strict=False):
@@ -25,12 +39,11 @@ def check_cuts(query: queries.Ranks, policy: Policy) -> None:
         )
 
 
-def check_cells(site: Site, query: queries.CohortQuery[object], least: int) -> None:
+def _check_cells(site: Site, query: queries.Tabulate, least: int) -> None:
     """Where no secure total hides its counts, none may be small. Gaps are one more level."""
-    coded = query.coded if isinstance(query, queries.Tabulate) else []
-    blocks = table_one.blocks_of(site, queries.Tabulate(cohort=query.cohort, coded=coded))
+    blocks = table_one.blocks_of(site, query)
     group = table_one.members_of(site, query.cohort).group
-    cells = {"a group, or the rows that are left out,": np.bincount(group + 1)}
+    cells = {"a group, or the rows that are left out,": 1.0 * np.bincount(group + 1)}
     cells |= {f"a level or the gaps of column '{name}'": block for name, block in blocks.items()}
     for what, counts in cells.items():
         if ((counts > 0) & (counts < least)).any():
@@ -43,7 +56,7 @@ def check_cells(site: Site, query: queries.CohortQuery[object], least: int) -> N
 def release(
     site: Site, query: queries.CohortQuery[object], reply: Reply, policy: Policy, least: int
 ) -> Reply:
-    """`least` is the fewest rows in a cell that the site requires of its own rows."""
+    """With marks for the groups that would single the site out, or with its values pooled."""
     if isinstance(query, queries.Census):
         guarded = reply.sums["holders"] * ("estimates" not in policy.allow)
         return dataclasses.replace(reply, sums={**reply.sums, "guarded": guarded})

@@ -1,5 +1,6 @@
 """What the sites agree on before a Table 1: its columns, its groups and its rows."""
 
+import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -77,6 +78,13 @@ class Cohort:
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
             pass
         raise InputError("the description of the table is damaged; run it again")
+
+    def digest(self, table: Table) -> str:
+        """For an approval: the columns, and the very rows that have each. Not their coding."""
+        digest = hashlib.sha256(json.dumps([list(self.entries), self.by, self.complete]).encode())
+        for values in self.read(table).values.values():
+            digest.update(np.isnan(values).tobytes())
+        return digest.hexdigest()
 
     def read(self, table: Table) -> "Members":
         values = {name: np.full(len(table), np.nan) for name in self.entries}

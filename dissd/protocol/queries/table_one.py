@@ -33,6 +33,10 @@ class CohortQuery(Query[T]):
         return Cohort.from_text(self.cohort)
 
     @property
+    def all_cohorts(self) -> list[Cohort]:
+        return [self.agreed]
+
+    @property
     def columns(self) -> list[str]:
         return list(self.agreed.entries)
 
@@ -190,6 +194,10 @@ class CohortOverlap(CohortQuery[Mapping[str, Floats]]):
 
     designs: list[str]
     cohorts: list[str]
+
+    @property
+    def all_cohorts(self) -> list[Cohort]:
+        return list(map(Cohort.from_text, [self.cohort, *self.cohorts]))
 
     def sums(self) -> Mapping[str, Shape]:
         shape = (len(self.designs) + len(self.cohorts), len(self.agreed.entries))

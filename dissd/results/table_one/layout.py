@@ -1,20 +1,22 @@
 """A Table 1 as a journal prints it, with its cells as text."""
 
-import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from dissd.results.report import digits
 from dissd.results.report.captions import caption
+from dissd.results.report.counts import WITHHELD, share
 from dissd.results.report.tables import Row, Table
 from dissd.support.types import Json
 from dissd.support.wording import counted
 
-WITHHELD = "*"
+_LARGEST_ERROR = 1e300
 
 
 def title(record: Json) -> str:
     by = f", by {caption(record, record['by'])}" if record["groups"] else ""
-    return f"Characteristics of {counted(record['n'], 'row')} at {_sites(record)}{by}"
+    sites = counted(len(record["sites"]), "site")
+    return f"Characteristics of {counted(record['n'], 'row')} at {sites}{by}"
 
 
 def journal(record: Json) -> Table:
@@ -28,26 +30,32 @@ def journal(record: Json) -> Table:
         rows += [Row(label, own, indented=True) for label, own in _lines(column, cells, sizes)]
     if record["groups"]:
         heads.append("SMD" if len(record["groups"]) == 2 else "Max SMD")
-    rows = [
-        Row(r.label, r.cells + [""] * (len(heads) - 1 - len(r.cells)), "", r.strong, r.indented)
-        for r in rows
-    ]
+    rows = [replace(r, cells=r.cells + [""] * (len(heads) - 1 - len(r.cells))) for r in rows]
     has_withheld = any(WITHHELD in row.cells for row in rows)
     return Table(heads, rows, [" ".join(_notes(record, has_withheld))])
 
 
-def share(count: int | None, size: int) -> str:
-    """Such as `120 (12.5%)`. No share rounds to none or to all."""
-    if count is None:
-        return WITHHELD
-    percent = f"{100 * count / size:.1f}"
-    if 0 < count < size:
-        percent = {"0.0": "<0.1", "100.0": ">99.9"}.get(percent, percent)
-    return f"{count:,} ({percent}%)" if count else "0"
-
-
-def _sites(record: Json) -> str:
-    return counted(len(record["sites"]), "site")
+def in_parts(table: Table, width: int, label_width: int) -> list[Table]:
+    """Groups that do not fit a width in characters go on to another table."""
+    heads, parts, used = table.heads[1:], list[list[int]](), width
+    labels = min(max(len(row.label) + 2 for row in table.rows), label_width)
+    for k, head in enumerate(heads):
+        needed = 2 + max(len(head), *(len(row.cells[k]) for row in table.rows))
+        # The SMD stays with the last group, for which there must be room too.
+        needed += 2 + len(heads[-1]) if k == len(heads) - 2 else 0
+        if not parts or (used + needed > width and k < len(heads) - 1):
+            parts.append([])
+            used = labels
+        parts[-1].append(k)
+        used += needed
+    return [
+        Table(
+            [table.heads[0], *(heads[k] for k in part)],
+            [replace(row, cells=[row.cells[k] for k in part]) for row in table.rows],
+            table.notes if part is parts[-1] else [],
+        )
+        for part in parts
+    ]
 
 
 def _lines(column: Json, cells: list[Json], sizes: list[int]) -> Iterator[tuple[str, list[str]]]:
@@ -56,7 +64,7 @@ def _lines(column: Json, cells: list[Json], sizes: list[int]) -> Iterator[tuple[
     if column["type"] == "number":
         spread = min((cell["sd"] for cell in cells if cell["sd"]), default=None)
         yield "Mean (SD)", [_mean(cell, cells[0]["sd"] or spread) for cell in cells]
-        yield "Median [Q1, Q3]", [_quartiles(cell, column["decimals"]) for cell in cells]
+        yield "Median [Q1, Q3]", _quartiles(cells, column["decimals"])
     if any(cell["missing"] != 0 for cell in cells):
         yield "Missing", [share(cell["missing"], n) for cell, n in zip(cells, sizes, strict=True)]
 
@@ -64,25 +72,29 @@ def _lines(column: Json, cells: list[Json], sizes: list[int]) -> Iterator[tuple[
 def _mean(cell: Json, spread: float | None) -> str:
     if cell["mean"] is None:
         return _absence(cell)
-    # Three digits of the SD, unless the record holds fewer.
-    error = max((spread or 0) / 10, 10.0 ** min(1 - cell.get("digits", 400), 300))
     if not cell["sd"]:
         return f"{cell['mean']:,.10g}" + (" (0)" if cell["sd"] == 0 else "")
+    # Three digits of the SD, unless the record holds fewer.
+    error = max((spread or 0) / 10, 10.0 ** min(1 - cell.get("digits", 400), 300))
     mean, sd = digits.together([cell["mean"], cell["sd"]], error)
     return f"{mean} ({sd})"
 
 
-def _quartiles(cell: Json, decimals: int | None) -> str:
-    values = [cell[key] for key in ("median", "q1", "q3")]
-    if None in values:
-        return _absence(cell)
-    error = (values[2] - values[1] or cell["sd"] or abs(values[0])) / 10
+def _quartiles(cells: list[Json], decimals: int | None) -> list[str]:
+    """All in one notation, down to the third digit of the narrowest range."""
+    found = [cell for cell in cells if None not in (cell["median"], cell["q1"], cell["q3"])]
+    values = [cell[key] for cell in found for key in ("median", "q1", "q3")]
+    error = min((c["q3"] - c["q1"] for c in found if c["q3"] > c["q1"]), default=0) / 10
+    error = error or max(map(abs, values), default=0) / 100
     if decimals is not None:
         # A quartile between two recorded values needs one more place.
         places = min(decimals, 15) + any(round(value, decimals) != value for value in values)
         error = max(error, 10.0 ** (1 - places))
-    median, low, high = digits.together(values, error if math.isfinite(error) else None)
-    return f"{median} [{low}, {high}]"
+    texts = iter(digits.together(values, min(error, _LARGEST_ERROR)) if values else ())
+    return [
+        f"{next(texts)} [{next(texts)}, {next(texts)}]" if cell in found else _absence(cell)
+        for cell in cells
+    ]
 
 
 def _absence(cell: Json) -> str:

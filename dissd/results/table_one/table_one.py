@@ -4,17 +4,16 @@ import json
 import os
 import sys
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dissd.results.folder import check_folder
 from dissd.results.record import to_text
-from dissd.results.report import text, traffic
+from dissd.results.report import traffic
 from dissd.results.report.page import render
 from dissd.results.report.spreadsheet import csv_text
-from dissd.results.report.tables import Table
-from dissd.results.table_one import layout
+from dissd.results.report.text import WIDTH
+from dissd.results.table_one import layout, text
 from dissd.results.table_one.record import PAGE, RECORD, SUMMARIES, TABLE, read_table_one
 from dissd.support.console import err, out, plain
 from dissd.support.files import write_atomically
@@ -25,8 +24,8 @@ if TYPE_CHECKING:
 
 _LABELS = ("column", "level", "group")
 _NUMBERS = ("n", "count", "percent", "missing", *SUMMARIES, "smd")
-_LABEL_WIDTH = 22
-"""What a terminal's line keeps for the labels, before the groups go on to another table."""
+_PAGE_WIDTH = 130
+"""In characters, for a printed page."""
 
 
 class TableOne:
@@ -70,7 +69,7 @@ class TableOne:
     def write(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write `table1.json`, `table1.csv` and `table1.html`, and return their paths."""
         check_folder(folder := Path(folder))
-        page = self._rendered("table_one.html", contents=traffic.of_record(self._record))
+        page = self._rendered("table_one.html", contents=traffic.contents(self._record))
         contents = {
             folder / RECORD: self.to_json() + "\n",
             folder / TABLE: csv_text([*_LABELS, *_NUMBERS], self._lines()),
@@ -79,15 +78,12 @@ class TableOne:
         write_atomically(contents)
         return list(contents)
 
-    def summary(self, width: int = text.WIDTH) -> str:
+    def summary(self, width: int = WIDTH) -> str:
         """The table as plain text. Groups that do not fit the width go on to another."""
-        parts = _side_by_side(layout.journal(self._record), max(width, 80))
-        blocks = [text.wrapped(layout.title(self._record))]
-        blocks += [text.laid_out(part, max(width, 80)) for part in parts]
-        return "\n\n".join(map("\n".join, blocks))
+        return text.summary(self._record, width)
 
     def __repr__(self) -> str:
-        warnings = [line for said in self.warnings for line in text.wrapped(f"Warning: {said}")]
+        warnings = [text.wrapped(f"Warning: {said}") for said in self.warnings]
         return "\n".join([self.summary(), *warnings])
 
     def _repr_html_(self) -> str:
@@ -95,7 +91,8 @@ class TableOne:
 
     def _rendered(self, template: str, **more: object) -> str:
         title, table = layout.title(self._record), layout.journal(self._record)
-        return render(template, record=self._record, title=title, table=table, **more)
+        parts = layout.in_parts(table, _PAGE_WIDTH, 20)
+        return render(template, record=self._record, title=title, parts=parts, **more)
 
     def _lines(self) -> Iterator[list[Any]]:
         groups = [{"name": "", "n": self.n}, *self._record["groups"]]
@@ -104,7 +101,13 @@ class TableOne:
                 for group, cell in zip(groups, [column["overall"], *column["groups"]], strict=True):
                     count = cell["counts"][k] if "counts" in cell else cell["observed"]
                     percent = None if count is None else 100 * count / group["n"]
-                    numbers = [group["n"], count, percent, cell["missing"], *map(cell.get, SUMMARIES)]
+                    numbers = [
+                        group["n"],
+                        count,
+                        percent,
+                        cell["missing"],
+                        *map(cell.get, SUMMARIES),
+                    ]
                     yield [column["name"], level, group["name"], *numbers, column["smd"]]
 
 
@@ -116,31 +119,10 @@ def deliver(record: Json, folder: Path | None, as_json: bool) -> None:
             sys.stdout.write(table.to_json() + "\n")
         else:
             err.print()
-            out.print(table.summary(out.width if out.is_terminal else text.WIDTH), soft_wrap=True)
+            out.print(table.summary(out.width if out.is_terminal else WIDTH), soft_wrap=True)
             for warning in table.warnings:
                 err.print(f"warning: {plain(warning)}", soft_wrap=True)
     finally:  # A closed pipe still leaves the files.
         written = [] if folder is None else table.write(folder)
     if written:
         err.print(f"Wrote {', '.join(map(plain, written))}", soft_wrap=True)
-
-
-def _side_by_side(table: Table, width: int) -> list[Table]:
-    """The table in parts that each fit a terminal. The last has the notes."""
-    heads, parts, used = list(map(plain, table.heads[1:])), list[list[int]](), width
-    for k, head in enumerate(heads):
-        needed = 2 + max(len(head), *(len(row.cells[k]) for row in table.rows))
-        if used + needed > width:
-            parts.append([])
-            used = _LABEL_WIDTH
-        parts[-1].append(k)
-        used += needed
-    return [
-        Table(
-            [table.heads[0], *(heads[k] for k in part)],
-            [replace(row, cells=[row.cells[k] for k in part]) for row in table.rows],
-            table.notes if part is parts[-1] else [],
-            is_aligned=False,
-        )
-        for part in parts
-    ]

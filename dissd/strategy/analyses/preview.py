@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from dissd.data.design.cohort import Cohort
 from dissd.data.design.design import Design
 from dissd.strategy.methods.method import Planned
 
@@ -14,5 +15,5 @@ class Preview:
     planned: Sequence[Planned]
     """One request of each kind. A dry run puts each to the policy, and an approval covers it, so
     it must hold the design or the columns that the real ones will."""
-    rows: Design
+    rows: Design | Cohort
     """Settles which rows it uses, to compare them with those of the study's other analyses."""

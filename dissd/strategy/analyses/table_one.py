@@ -1,10 +1,13 @@
 """A Table 1, as one sequence of requests."""
 
+from typing import Any
+
 import numpy as np
 
 from dissd import __version__
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.table_one import Census, Moments, Ranks, Tabulate
+from dissd.protocol.query import Query
 from dissd.results.table_one.record import FORMAT, KIND
 from dissd.strategy.analyses.preview import Preview
 from dissd.strategy.methods.method import Planned
@@ -70,7 +73,7 @@ def preview(study: Study) -> Procedure[Preview]:
     rows = "complete rows" if cohort.complete else "rows"
     by = f", in groups by '{cohort.by}'" if cohort.by else ""
     summary = [f"It describes {listed('column', cohort.columns, 30)} over all {rows}{by}."]
-    queries = (
+    queries: tuple[Query[Any], ...] = (
         Census(cohort=cohort.text),
         Tabulate(cohort=cohort.text, coded=[]),
         Moments(cohort=cohort.text, cells=[]),

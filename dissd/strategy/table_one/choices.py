@@ -36,6 +36,11 @@ class Choices:
 KEYS = tuple(field.name for field in fields(Choices))
 
 
+def wanted_table(flags: Json) -> Choices | None:
+    """From the flags of a command that writes a study's file."""
+    return Choices(**{key: flags[key] for key in KEYS if key in flags}) if flags else None
+
+
 def read_choices(section: Section) -> Json:
     given = {key: section.values[key] for key in KEYS if key in section.values}
     for key, value in given.items():
@@ -54,7 +59,9 @@ def _checked(name: str, value: Any, called: str = "") -> Any:
             return value
         case "least_cell" if isinstance(value, Integral) and value is not True and int(value) >= 1:
             return int(value)
-        case "columns" | "exclude" if isinstance(value, Iterable) and not isinstance(value, Mapping):
+        case "columns" | "exclude" if isinstance(value, Iterable) and not isinstance(
+            value, Mapping
+        ):
             names = [value] if isinstance(value, str) else list(value)
             if all(isinstance(item, str) for item in names):
                 return tuple(map(tidy, names))

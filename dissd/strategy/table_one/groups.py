@@ -10,7 +10,7 @@ from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.table_one import DECIMALS, Census, CensusTotals
 from dissd.strategy.table_one.agreement import with_named_groups
 from dissd.support.errors import InputError, RefusalError
-from dissd.support.types import Ints
+from dissd.support.types import Flags, Ints
 from dissd.support.wording import counted, listed
 
 
@@ -43,12 +43,17 @@ def settle_groups(cohort: Cohort, *, governed: bool) -> Procedure[Groups]:
         cohort = yield from with_named_groups(cohort)
         totals = yield from _census(cohort, governed)
     limits = StudyLimits() if totals.limits is None else StudyLimits.strictest(totals.limits)
-    least, sizes = max(cohort.least_cell, int(limits.cell), 1), totals.sizes.round().astype(np.int64)
+    least, sizes = (
+        max(cohort.least_cell, int(limits.cell), 1),
+        totals.sizes.round().astype(np.int64),
+    )
     kept = sizes >= least
     if not kept.any():
         who = "no group has" if cohort.by else "the table lacks"
         rows = counted(least, "complete row" if cohort.complete else "row")
-        raise InputError(f"{who} the {rows} that a cell needs; see what is missing with dissd check")
+        raise InputError(
+            f"{who} the {rows} that a cell needs; see what is missing with dissd check"
+        )
     if sizes[kept].sum() < limits.rows:
         raise RefusalError(
             f"the whole study has fewer than the {limits.rows:g} rows that the sites' policies "
@@ -75,7 +80,7 @@ def _census(cohort: Cohort, governed: bool) -> Procedure[CensusTotals]:
     return Census(cohort=cohort.text, governed=governed).ask("counting the groups")
 
 
-def _check_holders(cohort: Cohort, exposed: Ints) -> None:
+def _check_holders(cohort: Cohort, exposed: Flags) -> None:
     if not exposed.any():
         return
     names = [cohort.groups[k] for k in np.flatnonzero(exposed)]

@@ -35,7 +35,7 @@ class _Column:
     searches: dict[int, Search] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.hidden = suppress(self.counts[:, :-1], self.least).any(axis=0)
+        self.hidden = np.logical_or(*suppress(self.counts[:, :-1], self.least))
 
     def has_enough(self, group: int, multiple: int) -> bool:
         values, size = self.counts[0, group], self.counts[:, group].sum()
@@ -126,7 +126,9 @@ def number_records(
             "swamp the SD; look for codes that stand for gaps"
         )
     if is_pooled:
-        for cell in (c for record in records.values() for c in (record["overall"], *record["groups"])):
+        for cell in (
+            c for record in records.values() for c in (record["overall"], *record["groups"])
+        ):
             cell["bounds"] = None
         notices.append(
             "some sites' policies replace each few neighbouring values by their mean before they "
@@ -146,7 +148,9 @@ def _ask_for_moments(groups: Groups, columns: Mapping[int, _Column]) -> Procedur
     for at, (k, group) in enumerate(cells):
         column = columns[k]
         rows = int(column.counts[0, group])
-        mean, variance = map(float, double_double.mean_and_variance(rows, total[:, at], squares[:, at]))
+        mean, variance = map(
+            float, double_double.mean_and_variance(rows, total[:, at], squares[:, at])
+        )
         sd = math.sqrt(variance * rows / max(rows - 1, 1))
         sd = sd if sd > 1e-14 * abs(mean) else 0.0
         column.moments[group] = mean, sd

@@ -24,7 +24,10 @@ def compare_cohorts(
             texts = [design.text for design in designs.values()]
             query = CohortOverlap(cohort=cohort.text, designs=texts, cohorts=[*earlier.values()])
             totals = yield from query.ask("comparing the table's rows")
-            least, counts = StudyLimits.strictest(totals["limits"]).difference, totals["differences"]
+            least, counts = (
+                StudyLimits.strictest(totals["limits"]).difference,
+                totals["differences"],
+            )
             for other, column in np.argwhere((counts > 0.5) & (counts < least - 0.5))[:1]:
                 table = f"analysis '{name}'" if name else "the table"
                 raise RefusalError(

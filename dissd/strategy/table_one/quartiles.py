@@ -147,6 +147,6 @@ def search_all(cohort: Cohort, searches: Mapping[tuple[int, int], Search]) -> Pr
             break
         query = Ranks(cohort=cohort.text, cells=list(map(list, cuts)), cuts=list(cuts.values()))
         counts, is_pooled = yield from query.ask("finding the quartiles")
-        for cell, own in zip(cuts, counts, strict=True):
-            searches[cell].narrow(own)
+        for cell, below in zip(cuts, counts, strict=True):
+            searches[cell].narrow(below)
     return is_pooled

@@ -4,7 +4,7 @@ from dissd.results.report.captions import caption
 from dissd.results.report.findings import Findings
 from dissd.results.report.section import Section
 from dissd.results.report.tables import Row, Table
-from dissd.results.table_one.layout import WITHHELD, share
+from dissd.results.report.counts import WITHHELD, share
 from dissd.support.wording import counted
 
 
@@ -20,7 +20,9 @@ def section(found: Findings) -> Section | None:
     for name in filter(wanted.__contains__, factors):
         gaps = [("Missing, and imputed", imputed[name])] if name in imputed else []
         rows.append(Row(caption(record, name), [""], strong=True))
-        rows += [Row(k, [share(n, size)], indented=True) for k, n in [*factors[name].items(), *gaps]]
+        rows += [
+            Row(k, [share(n, size)], indented=True) for k, n in [*factors[name].items(), *gaps]
+        ]
     if not rows:
         return None
     notes = [f"Of the {counted(size, 'row')} used."]
