@@ -40,8 +40,8 @@ def plan_description(
     is_absent = not any(table.lookup.matches(by) for table in tables.values())
     if is_absent and fold(by) in (_SITE, fold(site_column or _SITE)):
         tables = {name: _with_name(table, by, name) for name, table in tables.items()}
-    elif book and site_column:
-        book = _without(book, site_column)
+    else:
+        book = without_column(book, site_column)
     study = Study(
         options=options,
         kind=KIND,
@@ -54,7 +54,10 @@ def plan_description(
     return study, tables
 
 
-def _without(book: Codebook, name: str) -> Codebook:
+def without_column(book: Codebook | None, name: str | None) -> Codebook | None:
+    """A site's part of a file lacks the column that split it."""
+    if book is None or name is None:
+        return book
     return replace(book, columns={k: e for k, e in book.columns.items() if fold(k) != fold(name)})
 
 

@@ -15,8 +15,8 @@ LEAST_CELL = 3
 """Unless a user or a policy says otherwise."""
 
 _ALREADY_HIDDEN = 1e-3
-_TOTAL = 2.0
-"""A reader misses a level's total more than a count in one group."""
+_TOTAL = 1e3
+"""A level's total goes last, since it may also stand in a fit's report."""
 
 
 def suppress(counts: Ints, least: int, known: Flags | None = None) -> Flags:
@@ -31,6 +31,8 @@ def suppress(counts: Ints, least: int, known: Flags | None = None) -> Flags:
     if known is not None:
         usable &= ~known[:, None] | small
     hidden, floor = small.copy(), np.ones(cells.shape, np.int64)
+    if counts.shape[1] > 1 and small[:, -1].any():  # The same totals as without groups.
+        hidden[:, -1] = suppress(cells[:, -1:], least, known)[:, -1]
     for level, group in np.argwhere(small).tolist():
         # If there are too few rows to go round, the group is hidden whole, and at last the table.
         for more in ([], [group], range(cells.shape[1])):

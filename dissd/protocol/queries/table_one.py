@@ -17,8 +17,8 @@ from dissd.support.types import Floats
 
 T = TypeVar("T")
 
-DECIMALS = range(7)
-"""The precisions at which a column may turn out to be recorded."""
+DECIMALS = range(-3, 7)
+"""The precisions at which a column may turn out to be recorded, from thousands down."""
 CUTS_PER_CELL = 6
 """One for the value on either side of each quartile."""
 

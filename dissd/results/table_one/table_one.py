@@ -57,7 +57,7 @@ class TableOne:
         import pandas as pd
 
         frame = pd.DataFrame(self._lines(), columns=[*_LABELS, *_NUMBERS])
-        return frame.astype(dict.fromkeys(_NUMBERS, float)).set_index(list(_LABELS))
+        return frame.astype(dict.fromkeys(_NUMBERS, float))
 
     def to_dict(self) -> Json:
         """A copy of the record."""

@@ -20,7 +20,7 @@ class Recording:
 
     are_codes: bool
     decimals: int | None
-    """None if there are too many to tell."""
+    """Negative for whole tens or hundreds, and None if there are too many to tell."""
     has_negatives: bool
 
 
@@ -92,7 +92,7 @@ def _check_holders(cohort: Cohort, exposed: Flags) -> None:
 
 
 def _recording(totals: CensusTotals, k: int) -> Recording:
-    decimals = next((places for places in DECIMALS if totals.finer[k, places] < 0.5), None)
+    decimals = next((DECIMALS[at] for at in np.flatnonzero(totals.finer[k] < 0.5)), None)
     return Recording(bool(totals.not_codes[k] < 0.5), decimals, bool(totals.negative[k] > 0.5))
 
 

@@ -77,7 +77,7 @@ class _Column:
             smd = balance.of_means(*np.array([self.moments[group] for group in groups]).T)
         return {
             "type": "number",
-            "decimals": self.recording.decimals,
+            "decimals": self.recording.decimals and max(self.recording.decimals, 0),
             "overall": self._cell(OVERALL, OVERALL in safe),
             "groups": [self._cell(group, group in safe) for group in groups],
             "smd": round(smd, 2) if smd and self.hidden.any() else smd,
@@ -96,11 +96,9 @@ class _Column:
             cell["digits"] = digits
         cell |= {"mean": mean, "sd": sd if self.counts[0, group] > 1 else None}
         if quartiles := group in self.searches and self.searches[group].quartiles():
-            values = [quartile.value for quartile in quartiles]
-            if self.hidden.any() and self.recording.decimals is not None:
-                values = [round(value, self.recording.decimals) for value in values]
+            values = [own.nearest if self.hidden.any() else own.value for own in quartiles]
             cell |= dict(zip(("q1", "median", "q3"), values, strict=True))
-            cell["bounds"] = [[quartile.low, quartile.high] for quartile in quartiles]
+            cell["bounds"] = None if self.hidden.any() else [[q.low, q.high] for q in quartiles]
         return cell
 
 

@@ -29,6 +29,8 @@ _UNLIMITED_PARTS = 256
 @dataclass(frozen=True)
 class Quartile:
     value: float
+    nearest: float
+    """The nearer of the two order statistics, which tells nothing of the number of rows."""
     low: float
     """The quartile of the pooled rows lies from `low` to `high`."""
     high: float
@@ -93,7 +95,7 @@ class Search:
             low, high = self._value(first), self._value(last)
             ends = [self._intervals[rank] for rank in (first, last)]
             value = low + (high - low) * (place - first)
-            found.append(Quartile(value, min(e.low for e in ends), max(e.high for e in ends)))
+            found.append(Quartile(value, self._value(round(place)), min(e.low for e in ends), max(e.high for e in ends)))
         return found
 
     @property

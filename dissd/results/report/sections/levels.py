@@ -1,10 +1,10 @@
 """The rows in each level of the model's factors."""
 
 from dissd.results.report.captions import caption
+from dissd.results.report.counts import WITHHELD, share
 from dissd.results.report.findings import Findings
 from dissd.results.report.section import Section
 from dissd.results.report.tables import Row, Table
-from dissd.results.report.counts import WITHHELD, share
 from dissd.support.wording import counted
 
 
