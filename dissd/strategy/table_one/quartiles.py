@@ -95,7 +95,14 @@ class Search:
             low, high = self._value(first), self._value(last)
             ends = [self._intervals[rank] for rank in (first, last)]
             value = low + (high - low) * (place - first)
-            found.append(Quartile(value, self._value(round(place)), min(e.low for e in ends), max(e.high for e in ends)))
+            found.append(
+                Quartile(
+                    value,
+                    self._value(round(place)),
+                    min(e.low for e in ends),
+                    max(e.high for e in ends),
+                )
+            )
         return found
 
     @property
