@@ -11,11 +11,12 @@ from dissd.support.errors import DissdError, FederationError, FitWarning, InputE
 from dissd.support.offline import keep_flower_offline
 
 if TYPE_CHECKING:
-    from dissd.api import fit
+    from dissd.api import describe, fit
     from dissd.client.own_app import client_app
     from dissd.estimators import DISSDClassifier, DISSDRegressor
     from dissd.numerics.scio.solver import scio
     from dissd.results.result import Result, load
+    from dissd.results.table_one.table_one import TableOne
     from dissd.strategy.strategy import DISSD
 
 keep_flower_offline()
@@ -31,7 +32,9 @@ __all__ = [
     "InputError",
     "NoAnswerError",
     "Result",
+    "TableOne",
     "client_app",
+    "describe",
     "fit",
     "load",
     "scio",
@@ -42,9 +45,11 @@ _HOMES = {
     "DISSD": "dissd.strategy.strategy",
     "DISSDClassifier": "dissd.estimators",
     "DISSDRegressor": "dissd.estimators",
+    "describe": "dissd.api",
     "fit": "dissd.api",
     "load": "dissd.results.result",
     "Result": "dissd.results.result",
+    "TableOne": "dissd.results.table_one.table_one",
     "scio": "dissd.numerics.scio.solver",
 }
 

@@ -1,14 +1,16 @@
-"""`dissd.fit`."""
+"""`dissd.fit` and `dissd.describe`."""
 
-import importlib
 import warnings
 from typing import Any
 
+from dissd.launch.runtimes.choice import runtime_named
 from dissd.launch.sites import plan_study, site_tables
-from dissd.protocol.options import RUNTIMES, split_keywords
+from dissd.launch.table_one import plan_description
+from dissd.protocol.options import split_keywords
 from dissd.results.result import Result, why_invalid
+from dissd.results.table_one.table_one import TableOne
 from dissd.strategy.study import Progress
-from dissd.support.errors import FitWarning, InputError
+from dissd.support.errors import FitWarning
 
 
 def fit(
@@ -41,14 +43,38 @@ def fit(
         NoAnswerError: The outcome leaves no noise to measure.
         FederationError: A site's process failed.
     """
-    if runtime not in RUNTIMES:
-        raise InputError(f"--runtime must be one of {', '.join(RUNTIMES)}, not {runtime!r}")
+    run = runtime_named(runtime)
     chosen, reading = split_keywords(options)
     tables = site_tables(sites, site_column, reading, chosen)
     settings = {"runtime": runtime, "site_column": site_column, "reading": reading.to_json()}
     study = plan_study(tables, chosen, unlabelled, reading, settings)
-    run = importlib.import_module(f"dissd.launch.runtimes.{runtime}").run
-    result: Result = run(study, tables, progress)
+    result = Result(run(study, tables, progress))
     if not result.valid:
         warnings.warn(why_invalid(result), FitWarning, stacklevel=2)
     return result
+
+
+def describe(
+    sites: Any,
+    *,
+    by: str | None = None,
+    site_column: str | None = None,
+    runtime: str = "local",
+    progress: Progress | None = None,
+    **options: Any,
+) -> TableOne:
+    """A paper's Table 1 of the rows of all sites, from their sums.
+
+    Args:
+        sites: As for `fit`, and so are `site_column`, `runtime` and `progress`.
+        by: The column whose values are the groups, or `site`.
+        **options: `columns` or `exclude`, `complete`, `least_cell`, `secure_sums`, `timeout`, and
+            those that say how files are read, such as `codebook`.
+
+    Raises:
+        InputError: A file, column or option cannot be used.
+        FederationError: A site's process failed.
+    """
+    run = runtime_named(runtime)
+    study, tables = plan_description(sites, site_column, runtime, options | {"by": by})
+    return TableOne(run(study, tables, progress))

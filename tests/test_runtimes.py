@@ -24,7 +24,7 @@ from dissd.data.synthetic import paper_study
 from dissd.launch.site_payload import SitePayload, make_payloads
 from dissd.launch.sites import plan_study, site_tables
 from dissd.protocol.options import Options
-from dissd.server.app import run_hosted
+from dissd.server.app import record_hosted
 from dissd.server.grids.local import LocalGrid
 
 HEART = "disease ~ age + sex + cp + trestbps + restecg + thalach + exang + oldpeak"
@@ -124,7 +124,7 @@ def test_a_site_needs_no_memory_between_messages(options, secure_sums, tmp_path)
         hosted_app, [context(node, payload.to_bytes()) for node, payload in enumerate(payloads, 2)]
     )
     usual = dissd.fit(clinic(), site_column="site", secure_sums=secure_sums, **model)
-    assert run_hosted(grid, study).to_dict()["terms"] == usual.to_dict()["terms"]
+    assert record_hosted(grid, study)["terms"] == usual.to_dict()["terms"]
 
 
 def test_a_site_that_dies_is_named():

@@ -13,6 +13,7 @@ SECTIONS = {
     "Analysis": {
         "demo": "Run a study that needs no files.",
         "fit": "Fit one regression to several sites' files.",
+        "describe": "Make a paper's Table 1 from sums.",
         "predict": "Apply a result to new rows.",
         "check": "Report what is missing, out of range or unmatched at each site.",
         "codebook": "Draft a codebook from files.",

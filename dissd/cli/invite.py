@@ -5,14 +5,17 @@ from typing import Annotated, Any
 
 import typer
 
+from dissd.cli.describe import with_table_options
 from dissd.cli.model import with_model_options
 from dissd.support.console import err, out, plain
 
 
 @with_model_options
+@with_table_options
 def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The coordinator's folder.")],
     model: dict[str, Any],
+    table: dict[str, Any],
     enrolments: Annotated[
         list[Path] | None,
         typer.Argument(metavar="[ENROLMENT]...", help="The file from each site to add."),
@@ -33,6 +36,7 @@ def command(
     """Set up or change a study, and write the one file to send to every site."""
     from dissd.launch.enrolment import load_enrolment
     from dissd.launch.invitation import INVITATION, STUDY, Changes, invite
+    from dissd.strategy.table_one.choices import wanted_table
 
     changes = Changes(
         enrolments=[load_enrolment(path) for path in enrolments or ()],
@@ -42,6 +46,7 @@ def command(
         model=model,
         analysis=analysis,
         renew=renew,
+        table=wanted_table(table),
     )
     roster, notes = invite(folder, changes)
     for note in notes:

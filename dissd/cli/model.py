@@ -85,6 +85,7 @@ _OPTIONS = {
 }
 
 with_model_options = option_group("model", _OPTIONS)
+with_run_options = option_group("running", {k: _OPTIONS[k] for k in ("secure_sums", "timeout")})
 
 Runtime = Annotated[
     str,

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from dissd.cli.describe import with_table_options
 from dissd.cli.model import with_model_options
 from dissd.cli.reading import Files, SiteColumn, Unlabelled, with_reading_options
 from dissd.support.console import err, out, plain
@@ -13,11 +14,13 @@ from dissd.support.platform import shell_word
 
 
 @with_model_options
+@with_table_options
 @with_reading_options
 def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")],
     files: Files,
     model: dict[str, Any],
+    table: dict[str, Any],
     reading: dict[str, Any],
     port: Annotated[int, typer.Option(min=1, max=65535, help="The loopback port (8470).")] = 8470,
     site_column: SiteColumn = None,
@@ -27,9 +30,10 @@ def command(
     from dissd.data.read.options import Reading
     from dissd.launch.scaffold import Sources, lay_out
     from dissd.protocol.options import Options
+    from dissd.strategy.table_one.choices import wanted_table
 
     sources = Sources(files, site_column, unlabelled, Reading(**reading), reading.get("codebook"))
-    layout = lay_out(folder, sources, Options.from_mapping(model), port)
+    layout = lay_out(folder, sources, Options.from_mapping(model), port, wanted_table(table))
     for note in layout.notes:
         err.print(f"note: {plain(note)}", soft_wrap=True)
     lines = [

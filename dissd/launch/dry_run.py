@@ -13,16 +13,19 @@ from dissd.data.survey.check import check_table
 from dissd.data.tables.table import Table
 from dissd.launch.agreement import foresee, foresee_design
 from dissd.protocol.disclosure import PERMISSIONS
+from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
 from dissd.protocol.queries.columns import Columns, Levels
 from dissd.protocol.queries.consortium import Overlap
 from dissd.protocol.queries.describe import Describe
 from dissd.protocol.queries.model import DesignQuery
+from dissd.protocol.queries.table_one import CohortOverlap
 from dissd.protocol.query import Query
 from dissd.server.study_file import Analysis, StudyFile
 from dissd.strategy.analyses.check import check_query
 from dissd.strategy.analyses.compare_rows import unlearned_design
-from dissd.strategy.analyses.kinds import KINDS
+from dissd.strategy.analyses.planned_requests import planned_requests
+from dissd.strategy.analyses.preview import Preview
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.prepare.describe import choose_selection
 from dissd.support.errors import InputError, RefusalError
@@ -54,10 +57,15 @@ class DryRun:
         self._grant("", [Columns.outline(), Levels.outline()])
         for analysis in study.analyses:
             try:
-                yield from self._analysis(analysis)
+                preview = study.preview(analysis)
+                yield from self._task(analysis, preview) if preview else self._analysis(analysis)
             except RefusalError as error:
                 what = f"analysis '{analysis.name}'" if analysis.name else "the study"
                 raise InputError(f"this site would refuse {what}: {error}") from None
+        # A Table 1 compares its rows with those of each other analysis.
+        if any(CohortOverlap.action in part["actions"] for part in self._grants):
+            for scope in sorted({part["scope"] for part in self._grants}):
+                self._grant(scope, [CohortOverlap.outline()])
         yield from ("", "For `dissd check`, the study may ask for:", self._message(check), "")
         try:
             yield from self._standing()
@@ -97,13 +105,38 @@ class DryRun:
             yield f"Note: the transforms cannot be tried on this site's rows alone: {error}"
         else:
             yield from self._rows(design, options)
-        planned = [*asked, *KINDS[analysis.kind].planned(options, has_pool=self._study.has_pool)]
+        planned = [*asked, *planned_requests(options, has_pool=self._study.has_pool)]
         yield "The study may ask for:"
         yield from map(self._message, {one.query.action: one.query for one in planned}.values())
         yield from self._permissions(planned, options.master)
         about_rows = [one.query for one in planned if isinstance(one.query, DesignQuery)]
         self._grant(approval.scope_of(site, design.text), list(about_rows))
         self._models.append(model | {"loss": options.loss})
+
+    def _task(self, analysis: Analysis, previewing: Procedure[Preview]) -> Iterator[str]:
+        """An analysis that is not a fit."""
+        site, asked = self._site, list[Query[Any]]()
+
+        def admit(query: Query[Any]) -> None:
+            self._rules.admit(query)
+            asked.append(query)
+
+        preview = foresee([site], previewing, admit)
+        title = f"Analysis '{analysis.name}'" if analysis.name else "The analysis"
+        yield from ("", f"{title}: {analysis.kind}.", *preview.summary)
+        rows, has_others = preview.rows, len(self._study.analyses) > 1
+        if has_others and isinstance(rows, Design):
+            admit(Overlap(design=rows.text, others=[]))
+        elif has_others:
+            admit(CohortOverlap(cohort=rows.text, designs=[], cohorts=[]))
+        for request in preview.planned:
+            (admit if request.refusal == "stops" else asked.append)(request.query)
+        yield "The study may ask for:"
+        yield from map(self._message, {query.action: query for query in asked}.values())
+        yield from self._permissions(list(preview.planned), None)
+        for query in asked:
+            for scope in approval.scopes_of(site, query):
+                self._grant(scope, [query])
 
     def _rows(self, design: Design, options: Options) -> Iterator[str]:
         query = Describe(design=design.text, outcome_kind=options.family.outcome_kind)

@@ -11,9 +11,11 @@ from pathlib import Path
 from dissd.client.site_file import SiteFile
 from dissd.data.tables.codebook import Codebook, load_codebook
 from dissd.launch.enrolment import Enrolment, common_codebook
+from dissd.launch.study_draft import add_table
 from dissd.launch.written_files import study_text, study_values, toml_text
 from dissd.protocol.options import Options
 from dissd.server.study_file import RUN_OPTIONS, chosen_options, load_study_file, read_study
+from dissd.strategy.table_one.choices import Choices
 from dissd.support.errors import InputError
 from dissd.support.files import read_text, write_atomically
 from dissd.support.settings_file import Section, open_settings
@@ -41,6 +43,7 @@ class Changes:
     model: Json
     analysis: str | None
     renew: bool
+    table: Choices | None = None
 
 
 def invite(folder: Path, changes: Changes) -> tuple[Roster, list[str]]:
@@ -60,6 +63,8 @@ def invite(folder: Path, changes: Changes) -> tuple[Roster, list[str]]:
         values["secure_sums"] = False
         notes.append(f"with fewer than {LEAST_SITES} sites there are no secure sums")
     _set_model(values, changes)
+    if changes.table:
+        add_table(values, changes.table)
     read_study(Section(path, values | {"codebook": None}))
     book_path = file.path("codebook")
     if changes.codebook or (book_path and not book_path.exists()):

@@ -15,21 +15,23 @@ from dissd.data.design.design import Design
 from dissd.data.design.formula import ParsedFormula
 from dissd.data.read.options import Reading
 from dissd.data.tables.codebook import Codebook, Entry
-from dissd.data.tables.table import Table
+from dissd.data.tables.table import Table, reading_notices
 from dissd.launch import written_files
 from dissd.launch.agreement import foresee, foresee_design
 from dissd.launch.dry_run import DryRun
 from dissd.launch.sites import check_site_column, plan_study, site_tables
+from dissd.launch.study_draft import Draft, with_table
 from dissd.protocol.messages import Reply, Request
 from dissd.protocol.options import Options
 from dissd.protocol.queries import query_of
 from dissd.protocol.queries.model import DesignQuery
 from dissd.protocol.query import Query
-from dissd.server.study_file import RUN_OPTIONS, chosen_options, load_study_file
+from dissd.server.study_file import RUN_OPTIONS, StudyFile, chosen_options, load_study_file
 from dissd.strategy.analyses.planned_requests import permissions_of, planned_requests
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.prepare.describe import describe
 from dissd.strategy.study import Study
+from dissd.strategy.table_one.choices import Choices
 from dissd.support.errors import InputError
 from dissd.support.files import read_bytes, write_atomically
 from dissd.support.types import Json
@@ -64,31 +66,32 @@ class Layout:
     """What would stop the study, by the sites' dry runs and the limits on the whole study."""
 
 
-def lay_out(folder: Path, sources: Sources, options: Options, port: int) -> Layout:
+def lay_out(
+    folder: Path, sources: Sources, options: Options, port: int, table: Choices | None = None
+) -> Layout:
     if os.path.lexists(folder) and not (folder.is_dir() and not any(folder.iterdir())):
         raise InputError(f"'{folder}' exists and may hold keys; choose a new or empty folder")
     if sources.site_column is not None:
         check_site_column(options, sources.site_column)
     tables, origins = _read(sources)
-    study = plan_study(tables, options, sources.unlabelled, sources.reading, {})
-    sites = [Site(name, table) for name, table in tables.items()]
-    asked: list[Query[Any]] = []
-    design, notes = foresee_design(sites, options, sources.reading.codebook, asked.append)
+    sites, given = [Site(*item) for item in tables.items()], sources.reading.codebook
     if options.secure_sums:
         masks.require_enough_sites(len(tables))
     options = dataclasses.replace(options, secure_sums=len(tables) >= masks.LEAST_SITES)
-    # The codebook will spare the sites the questions that come before there is a design.
-    planned = [Planned(query) for query in asked if isinstance(query, DesignQuery)]
-    planned += planned_requests(options, has_pool=sources.unlabelled is not None)
-    policy, concessions = _policy(options, planned)
+    draft = Draft()
+    if table is None or chosen_options(options) != chosen_options(Options()):
+        draft = _draft_model(sites, sources, options)
+    if table:
+        draft = with_table(draft, sites, sources.site_column, table, given, options)
+    policy, concessions = _policy(options, draft.permissions)
 
     address, homes = f"{_HOST}:{port}", {name: folder / "sites" / name for name in tables}
     certificates.create_certificates(folder / "tls", [_HOST, "localhost"], _DAYS)
     keys = {name: create_key(home / "site.key") for name, home in homes.items()}
     roster = Roster(create_key(folder / "coordinator.key"), keys).to_toml()
     files: dict[Path, str | bytes] = {
-        folder / "study.toml": _study_toml(folder, address, options, sources),
-        folder / "codebook.toml": codebook_for(design, options).to_toml(),
+        folder / "study.toml": _study_toml(folder, address, options, sources, draft.analyses),
+        folder / "codebook.toml": draft.codebook.captioned_as(given).to_toml(),
         folder / "roster.toml": roster,
     }
     for name, home in homes.items():
@@ -107,10 +110,28 @@ def lay_out(folder: Path, sources: Sources, options: Options, port: int) -> Layo
     site_files = [home / "site.toml" for home in homes.values()]
     refusals = _dry_runs(folder / "study.toml", site_files, tables)
     if not refusals:
-        hospitals = dataclasses.replace(study, options=options, governed=True)
-        refusals = _study_wide_refusals(hospitals, sites, design, policy)
-    notes = [*study.notices, *notes, *concessions]
-    return Layout(folder / "study.toml", site_files, notes, refusals)
+        refusals = _study_wide_refusals(
+            load_study_file(folder / "study.toml"), draft, sites, policy
+        )
+    notes = [*reading_notices(tables.values()), *draft.notes, *concessions]
+    return Layout(folder / "study.toml", site_files, list(dict.fromkeys(notes)), refusals)
+
+
+def _draft_model(sites: list[Site], sources: Sources, options: Options) -> Draft:
+    tables = {site.name: site.table for site in sites}
+    study = plan_study(tables, options, sources.unlabelled, sources.reading, {})
+    asked: list[Query[Any]] = []
+    design, notes = foresee_design(sites, options, sources.reading.codebook, asked.append)
+    # The codebook will spare the sites the questions that come before there is a design.
+    planned = [Planned(query) for query in asked if isinstance(query, DesignQuery)]
+    planned += planned_requests(options, has_pool=sources.unlabelled is not None)
+    return Draft(
+        {"model": chosen_options(options)},
+        codebook_for(design, options),
+        permissions_of(planned, masked=options.secure_sums),
+        [*study.notices, *notes],
+        [describe(dataclasses.replace(study, options=options, governed=True), design)],
+    )
 
 
 def _dry_runs(path: Path, site_files: list[Path], tables: Mapping[str, Table]) -> list[str]:
@@ -124,14 +145,17 @@ def _dry_runs(path: Path, site_files: list[Path], tables: Mapping[str, Table]) -
 
 
 def _study_wide_refusals(
-    study: Study, sites: list[Site], design: Design, policy: Policy
+    file: StudyFile, draft: Draft, sites: list[Site], policy: Policy
 ) -> list[str]:
     def respond(site: Site, request: Request) -> Reply:
-        rules = Enforcement(site, policy, len(sites) * study.options.secure_sums)
+        rules = Enforcement(site, policy, len(sites) * file.common.secure_sums)
         return rules.release(query_of(request), answer(site, request))
 
+    study = Study(options=file.common, sites=(), codebook=file.codebook, governed=True)
+    comparison = [file.compare_rows(study)] if len(file.analyses) > 1 else []
     try:
-        foresee(sites, describe(study, design), respond=respond)
+        for procedure in [*comparison, *draft.openings]:
+            foresee(sites, procedure, respond=respond)
     except InputError as error:
         return [str(error)]
     return []
@@ -155,9 +179,8 @@ def _read(sources: Sources) -> tuple[dict[str, Table], dict[str, Path]]:
     return dict(sorted(tables.items())), origins
 
 
-def _policy(options: Options, planned: list[Planned]) -> tuple[Policy, list[str]]:
+def _policy(options: Options, needed: dict[str, str]) -> tuple[Policy, list[str]]:
     """The default policy, with what the chosen options cannot do without."""
-    needed = permissions_of(planned, masked=options.secure_sums)
     notes = [f'each site\'s policy allows "{name}", for {why}' for name, why in needed.items()]
     if not options.secure_sums:
         notes.append(
@@ -175,10 +198,12 @@ def codebook_for(design: Design, options: Options) -> Codebook:
     return Codebook(entries | {name: design.plan.entries.get(name, Entry()) for name in used})
 
 
-def _study_toml(folder: Path, address: str, options: Options, sources: Sources) -> str:
+def _study_toml(
+    folder: Path, address: str, options: Options, sources: Sources, analyses: Json
+) -> str:
     values = written_files.study_values(folder.resolve().name, address, address)
     values |= {key: getattr(options, key) for key in RUN_OPTIONS}
-    values["model"] = chosen_options(options)
+    values |= analyses
     if sources.unlabelled:
         pool = {"table": os.path.abspath(sources.unlabelled), "share_precision": True}
         values["pool"] = pool | sources.reading_table()

@@ -60,6 +60,7 @@ _VALIDATION = {
 }
 _EFFECT = {"name": str, **_WALD}
 _TEST = {"statistic": _NUMBER, "df": int, "p_value": _NUMBER, **_REASON}
+CAPTIONS = _Keyed({"label": str, "unit": str})
 _RECORD = {
     "status": _STATUSES,
     **{key: CHOICES[key] for key in ("loss", "method", "se", "adjust")},
@@ -125,6 +126,8 @@ _RECORD = {
             **_EXTRAS,
         }
     ],
+    "captions?": CAPTIONS,
+    "levels?": {"least_cell": int, "counts": _Keyed(_Keyed(_COUNT))},
     "design": {},
     "history?": [{"moved?": _NUMBER, "change?": _NUMBER, "selected?": _COUNT}],
     "path?": [_Keyed(_NUMBER)],
@@ -188,7 +191,7 @@ def read_record(path: str | os.PathLike[str]) -> Json:
     if os.path.isdir(path):
         path /= "result.json"
     try:
-        record = _parsed(file_contents(path))
+        record = read_json(path)
         _check_format(record)
         _check(record, _RECORD, "")
         _check_model(record)
@@ -197,7 +200,17 @@ def read_record(path: str | os.PathLike[str]) -> Json:
     return dict(record)
 
 
-def _parsed(data: bytes) -> Any:
+def nullable(shape: Any) -> Any:
+    return _Nullable(shape)
+
+
+def check_shape(value: Any, shape: Any, where: str) -> None:
+    """For the records of other analyses."""
+    _check(value, shape, where)
+
+
+def read_json(path: Path) -> Any:
+    data = file_contents(path)
     try:
         return json.loads(
             data, object_pairs_hook=_object, parse_float=_finite, parse_constant=_finite

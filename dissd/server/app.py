@@ -3,8 +3,7 @@
 from flwr.app import Context, RecordDict
 from flwr.serverapp import Grid, ServerApp
 
-from dissd.results.result import Result
-from dissd.strategy.analyses.fit import fit_model
+from dissd.strategy.analyses.kinds import analyse
 from dissd.strategy.strategy import Analysis, run_analysis
 from dissd.strategy.study import Progress, Study
 from dissd.support.types import Json
@@ -25,8 +24,8 @@ class StudyContext(Context):
 
 @app.main()
 def main(grid: Grid, context: Context) -> None:
-    def run(study: Study, progress: Progress | None) -> Result:
-        return Result(run_analysis(grid, study, progress))
+    def run(study: Study, progress: Progress | None) -> Json:
+        return run_analysis(grid, study, progress, analyse)
 
     if isinstance(context, StudyContext):
         context.record = run_analysis(grid, context.study, context.progress, context.analysis)
@@ -36,13 +35,11 @@ def main(grid: Grid, context: Context) -> None:
         run_from_config(context.run_config, grid, run)
 
 
-def record_hosted(grid: Grid, study: Study, progress: Progress | None, analysis: Analysis) -> Json:
+def record_hosted(
+    grid: Grid, study: Study, progress: Progress | None = None, analysis: Analysis = analyse
+) -> Json:
     """Run the ServerApp on one of dissd's own Grids."""
     context = StudyContext(study, progress, analysis)
     app(grid, context)
     assert context.record is not None
     return context.record
-
-
-def run_hosted(grid: Grid, study: Study, progress: Progress | None = None) -> Result:
-    return Result(record_hosted(grid, study, progress, fit_model))

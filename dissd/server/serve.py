@@ -4,18 +4,22 @@ import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from dissd.protocol.messages import LARGEST_MESSAGE
+from dissd.results.table_one.record import KIND
 from dissd.server.app import record_hosted
 from dissd.server.grids.grpc import GrpcGrid
 from dissd.server.session import PROGRESS, Session
-from dissd.server.study_file import StudyFile
+from dissd.server.study_file import Analysis, StudyFile
 from dissd.strategy.analyses.check import check_query, check_tables
 from dissd.strategy.driver.roll_call import call_the_roll
+from dissd.strategy.table_one.choices import Choices
 from dissd.support.console import show_round
 from dissd.support.database import InUseError
+from dissd.support.errors import InputError
 from dissd.support.settings_file import Section
 from dissd.support.types import Json
 from dissd.support.wording import listed
@@ -25,11 +29,24 @@ from dissd.transport.identity import certificates
 _log = logging.getLogger("dissd.progress")
 
 
-def serve(file: StudyFile, folder: Path | None, as_json: bool, *, fresh: bool) -> None:
+def serve(
+    file: StudyFile, folder: Path | None, as_json: bool, *, fresh: bool, kind: str = ""
+) -> None:
     session = Session(file, "serve")
     session.check_folders(folder)
     with session.open(fresh=fresh), _listening(session) as grid:
-        session.run(partial(record_hosted, grid), folder, as_json)
+        session.run(partial(record_hosted, grid), folder, as_json, kind)
+
+
+def describe(file: StudyFile, choices: Json, folder: Path | None, as_json: bool) -> None:
+    """The file's Table 1, or else one with these choices. Its rows are compared with the rest's."""
+    if not any(analysis.kind == KIND for analysis in file.analyses):
+        table = Analysis("", KIND, file.common, Choices(**choices).to_json())
+        others = (replace(one, name=one.name or "model") for one in file.analyses)
+        file = replace(file, analyses=(*others, table))
+    elif choices:
+        raise InputError(f"{file.settings.file} already has a Table 1; make the choices there")
+    serve(file, folder, as_json, fresh=False, kind=KIND)
 
 
 def check(file: StudyFile) -> Json:

@@ -14,7 +14,6 @@ from dissd.protocol.options import Options
 from dissd.results.folder import check_folder
 from dissd.server.study_file import Analysis, StudyFile
 from dissd.strategy import strategy
-from dissd.strategy.analyses.compare_rows import compare_rows
 from dissd.strategy.analyses.kinds import KINDS
 from dissd.strategy.driver.checkpoint import Checkpoint
 from dissd.strategy.driver.signed_study import SignedStudy
@@ -82,25 +81,24 @@ class Session:
         for analysis in self.file.analyses:
             check_folder(folder and folder / analysis.name)
 
-    def run(self, runner: Runner, folder: Path | None, as_json: bool) -> None:
-        """Run and deliver every analysis. Only a fault stops the later ones.
+    def run(self, runner: Runner, folder: Path | None, as_json: bool, kind: str = "") -> None:
+        """Run and deliver every analysis, or those of one kind. Only a fault stops the later ones.
 
         The checkpoints last until the end, so that a resumed study asks nothing twice.
         """
-        analyses, finished = self.file.analyses, []
+        analyses, finished = [a for a in self.file.analyses if kind in ("", a.kind)], []
         runner = _in_sequence(runner)
-        if len(analyses) > 1:
+        if len(self.file.analyses) > 1:
             finished.append(self.checkpoint("_rows"))
             details = {"checkpoint": finished[-1], "more": True, "is_essential": True}
-            comparison = partial(compare_rows, {one.name: one.options for one in analyses})
-            runner(
-                self.study(self.file.common, "comparing rows", **details), show_round, comparison
-            )
+            study = self.study(self.file.common, "comparing rows", **details)
+            runner(study, show_round, self.file.compare_rows)
         records: dict[str, Json] = {}
         failures: list[DissdError] = []
         for analysis in analyses:
             checkpoint, more = self.checkpoint(analysis.name), analysis is not analyses[-1]
-            study = self.study(analysis.options, analysis.name, checkpoint=checkpoint, more=more)
+            details = {"kind": analysis.kind, "inputs": analysis.inputs, "more": more}
+            study = self.study(analysis.options, analysis.name, checkpoint=checkpoint, **details)
             try:
                 if analysis.name:
                     _log.info(f"analysis '{analysis.name}'")

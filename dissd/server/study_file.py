@@ -12,8 +12,12 @@ from dissd.data.read.options import read_reading
 from dissd.data.read.sources import read_table
 from dissd.data.tables.codebook import Codebook, load_codebook
 from dissd.data.tables.table import Table
+from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options, check_option
+from dissd.strategy.analyses.compare_rows import compare_rows
 from dissd.strategy.analyses.kinds import KINDS
+from dissd.strategy.analyses.preview import Preview
+from dissd.strategy.study import Study
 from dissd.support.settings_file import Section, open_settings
 from dissd.support.types import Json
 from dissd.transport.identity.keys import load_key, public_text
@@ -48,6 +52,7 @@ class Analysis:
     """Empty for a file's only `[model]`."""
     kind: str
     options: Options
+    inputs: Json = dataclasses.field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -74,10 +79,21 @@ class StudyFile:
         """The same for every copy that asks the same of a site."""
         analyses = [
             [one.name, one.kind, chosen_options(one.options), one.options.secure_sums]
+            + ([one.inputs] if one.inputs else [])
             for one in self.analyses
         ]
-        listing = [analyses, self.has_pool, self.codebook and self.codebook.to_json()]
+        listing = [analyses, self.has_pool, self.codebook and self.codebook.rules().to_json()]
         return hashlib.sha256(json.dumps(listing, sort_keys=True).encode()).hexdigest()
+
+    def preview(self, analysis: Analysis) -> Procedure[Preview] | None:
+        """For an analysis that is not a fit."""
+        if (task := KINDS[analysis.kind].task) is None:
+            return None
+        options, inputs = analysis.options, analysis.inputs
+        return task.preview(Study(options=options, inputs=inputs, sites=(), codebook=self.codebook))
+
+    def compare_rows(self, study: Study) -> Procedure[Json]:
+        return compare_rows({a.name: self.preview(a) or a.options for a in self.analyses}, study)
 
     def require_analyses(self) -> None:
         if not self.analyses:
@@ -132,14 +148,15 @@ def load_study_file(path: Path) -> StudyFile:
 
 def read_study(file: Section) -> StudyFile:
     common: Json = {"secure_sums": True} | _values(file, RUN_OPTIONS)
-    model, named = file.section("model", [*_MODEL_KEYS, "kind"]), file.section("analyses", None)
+    model, named = file.section("model", None), file.section("analyses", None)
+    _kind_of(model, "fit")
     analyses: list[Analysis] = []
     for name in named.names():
         if not _FOLDER_NAME.fullmatch(name):
             raise named.error(name, "it names a folder, so use letters, digits, - and _")
         if name.lower() in (earlier.name.lower() for earlier in analyses):
             raise named.error(name, "its result would overwrite another's; rename it")
-        own = named.section(name, [*_MODEL_KEYS, "kind"])
+        own = named.section(name, None)
         with named.about(name):
             analyses.append(_analysis(name, common, model, own))
     if model.values and not analyses:
@@ -153,13 +170,25 @@ def read_study(file: Section) -> StudyFile:
 
 
 def _analysis(name: str, common: Json, shared: Section, own: Section) -> Analysis:
+    kind = _kind_of(own, _kind_of(shared, "fit"))
+    if task := KINDS[kind].task:
+        inherited = {key: shared.values[key] for key in task.keys if key in shared.values}
+        section = dataclasses.replace(own, values=inherited | own.values)
+        return Analysis(name, kind, Options(**common), task.read(section))
     values = common | _values(shared, _MODEL_KEYS) | _values(own, _MODEL_KEYS)
     if not values.keys() & {"outcome", "formula"}:
         raise own.error("formula", f"it is missing; give it, or '{own.prefix}outcome'")
-    kind = own.get("kind", str) or shared.get("kind", str) or "fit"
-    if kind not in KINDS:
-        raise own.error("kind", f"it must be one of {', '.join(KINDS)}, not {kind!r}")
     return Analysis(name, kind, Options(**values))
+
+
+def _kind_of(section: Section, default: str) -> str:
+    """A table's kind of analysis, which settles the keys that it may hold."""
+    kind = section.get("kind", str) or default
+    if kind not in KINDS:
+        raise section.error("kind", f"it must be one of {', '.join(KINDS)}, not {kind!r}")
+    task = KINDS[kind].task
+    section.check_names([*(task.keys if task else _MODEL_KEYS), "kind"])
+    return kind
 
 
 def _values(section: Section, keys: Iterable[str]) -> Json:

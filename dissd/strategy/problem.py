@@ -69,6 +69,8 @@ class Problem:
     gaps: GapSurvey | None = None
     """With --impute."""
     mean_weight: float = 1.0
+    level_rows: Floats | None = None
+    """The rows in each of the design's `term_levels`."""
     patients: int | None = None
     """The number of clusters, with --cluster."""
     events: int | None = None

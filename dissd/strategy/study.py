@@ -19,6 +19,10 @@ Progress = Callable[[int, str], None]
 @dataclass(frozen=True, kw_only=True)
 class Study:
     options: Options
+    kind: str = "fit"
+    """A key of `KINDS`."""
+    inputs: Json = field(default_factory=dict)
+    """What an analysis that is not a fit is given. Its `options` only say how it runs."""
     sites: tuple[str, ...]
     """The sites' names. A run needs every one of them."""
     pool: tuple[Table, ...] = ()

@@ -1,5 +1,7 @@
 """A site's first description: counts, sums and squares, for a study-wide standardisation."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dissd.client.site import Site
@@ -13,7 +15,7 @@ from dissd.numerics import double_double
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.describe import Describe, DescribeTotals
 from dissd.support.errors import InputError
-from dissd.support.types import Floats
+from dissd.support.types import Flags, Floats
 
 _LARGEST_VALUE = 1e100
 _CELLS_AT_ONCE = 65_536
@@ -24,7 +26,7 @@ def describe(site: Site, query: Describe) -> Reply:
     kind = query.outcome_kind
     offset = np.zeros(len(rows.y)) if rows.offset is None else rows.offset
     outcome = rows.y - offset if kind == "number" else rows.y
-    total, squares = _power_sums(rows.x, np.column_stack([outcome, offset]))
+    total, squares = power_sums(rows.x, np.column_stack([outcome, offset]))
     informs = _informs_slopes(rows, kind)
     totals = DescribeTotals(
         rows=rows.total,
@@ -38,7 +40,9 @@ def describe(site: Site, query: Describe) -> Reply:
         squares=squares,
         weight=len(rows.y) if rows.weights is None else rows.weights.sum(),
         clusters=len(rows.y) if rows.clusters is None else rows.clusters.max(initial=-1) + 1,
-        sites_with_repeats=rows.clusters is None and _has_repeats(site.table, query.design),
+        sites_with_repeats=rows.clusters is None
+        and has_repeats(site.table, lambda: site.cases(query.design).labelled()),
+        level_rows=_level_rows(site, query) if "level_rows" in query.sums() else None,
         shared_gaps=_shared_gaps(site, query) if query.incomplete else None,
         follow_up=None if rows.follow_up is None else _follow_up_sums(rows.follow_up),
     )
@@ -65,17 +69,22 @@ def _shared_gaps(site: Site, query: Describe) -> Floats:
     return np.asarray(gaps.astype(np.float64) @ gaps.T)
 
 
-def _has_repeats(table: Table, design: str) -> bool:
-    """Whether some identifier marks several of the rows that the fit uses."""
+def _level_rows(site: Site, query: Describe) -> Floats:
+    cases, design = site.cases(query.design), Design.from_text(query.design)
+    return design.level_counts(cases, cases.labelled(), None)
+
+
+def has_repeats(table: Table, rows: Callable[[], Flags]) -> bool:
+    """Whether some identifier marks several of these rows."""
     identifiers = [column for column in table.others.values() if column.kind is Kind.IDENTIFIER]
     if not identifiers:
         return False
-    used = Design.from_text(design).cases(table).labelled()
+    used = rows()
     codes = (column.as_labels()[0][used] for column in identifiers)
     return any(np.bincount(own[own >= 0]).max(initial=0) > 1 for own in codes)
 
 
-def _power_sums(x: Numbers, extra: Floats) -> tuple[Floats, Floats]:
+def power_sums(x: Numbers, extra: Floats) -> tuple[Floats, Floats]:
     """Wide Σv and Σv² for each column of `x` and `extra`, taken about the first row."""
     if not len(x):
         nothing = np.zeros((2, x.shape[1] + extra.shape[1]))

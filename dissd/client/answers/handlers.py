@@ -15,6 +15,7 @@ from dissd.client.answers import (
     precision,
     standardise,
     step,
+    table_one,
 )
 from dissd.client.answers.cox import life_table, trends
 from dissd.client.answers.validation import held_out, judge
@@ -47,6 +48,11 @@ HANDLERS: dict[str, Callable[[Site, Any], Reply]] = {
     "train.paper_step": paper.paper_step,
     "query.check": consortium.check,
     "query.overlap": consortium.overlap,
+    "query.census": table_one.census,
+    "query.tabulate": table_one.tabulate,
+    "query.moments": table_one.moments,
+    "query.ranks": table_one.ranks,
+    "query.cohort_overlap": table_one.overlap,
 }
 
 

@@ -3,12 +3,14 @@
 import hashlib
 import json
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 from dissd.client.site import Site
 from dissd.data.design.design import Design
 from dissd.protocol.queries.consortium import Check, Overlap
 from dissd.protocol.queries.model import DesignQuery
+from dissd.protocol.queries.table_one import CohortOverlap, CohortQuery
 from dissd.protocol.query import Query
 from dissd.support.errors import RefusalError
 from dissd.support.types import Json
@@ -19,6 +21,8 @@ def digest_of(value: object) -> str:
 
 
 def designs_of(query: Query[Any]) -> list[str]:
+    if isinstance(query, CohortOverlap):
+        return query.designs
     if not isinstance(query, DesignQuery):
         return []
     return [query.design, *(query.others if isinstance(query, Overlap) else ())]
@@ -53,7 +57,11 @@ def scopes_of(site: Site, query: Query[Any]) -> list[str]:
     """A digest of each model in a request, with the very rows that it uses."""
     if isinstance(query, Check):
         return [digest_of([query.columns, query.codebook])]
-    return [scope_of(site, text) for text in designs_of(query)] or [""]
+    cohorts = query.all_cohorts if isinstance(query, CohortQuery) else []
+    scopes = [
+        site.remember("cohort scope", one.text, partial(one.digest, site.table)) for one in cohorts
+    ]
+    return [*scopes, *(scope_of(site, text) for text in designs_of(query))] or [""]
 
 
 def scope_of(site: Site, text: str) -> str:

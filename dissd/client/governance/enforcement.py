@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dissd.client.answers.cox.life_table import Gridded
-from dissd.client.governance import gap_limits
+from dissd.client.governance import cohort_limits, gap_limits
 from dissd.client.governance.approval import designs_of
 from dissd.client.governance.policy import Limits, Policy
 from dissd.client.site import Site
@@ -28,6 +28,7 @@ from dissd.protocol.queries.held_out import HeldOut
 from dissd.protocol.queries.judge import Judge
 from dissd.protocol.queries.model import DesignQuery, FitQuery, ScaledQuery
 from dissd.protocol.queries.survival import OnGrid
+from dissd.protocol.queries.table_one import Census, CohortOverlap, CohortQuery
 from dissd.protocol.query import Query
 from dissd.support.errors import InputError, RefusalError
 from dissd.support.types import Floats
@@ -66,6 +67,9 @@ class Enforcement:
             self._check_bins(query)
         if isinstance(query, DesignQuery):
             return self._check_model(query, working)
+        if isinstance(query, CohortQuery):
+            self._check_cohorts(query)
+            return list(working)
         self._check_rows(len(self.site.table), query)
         if isinstance(query, Levels):
             self._check_level_names(query)
@@ -86,7 +90,10 @@ class Enforcement:
 
     def release(self, query: Query[Any], reply: Reply) -> Reply:
         """The reply without what may not leave."""
-        if isinstance(query, Describe | Check | Overlap):
+        if isinstance(query, CohortQuery):
+            least = self.limits(query).least_cell
+            reply = cohort_limits.release(self.site, query, reply, self.policy, least)
+        if isinstance(query, Describe | Check | Overlap | Census | CohortOverlap):
             reply = self._with_limits(query, reply)
         if query.disclosure.extras not in self.policy.allow:
             return dataclasses.replace(reply, own={}, info={})
@@ -128,7 +135,7 @@ class Enforcement:
             gaps=policy.least_gaps,
             **{new: getattr(own, k) for k, new in names.items() if self.is_study_wide(k, query)},
         )
-        if isinstance(query, Overlap) and not self.masked_among:
+        if isinstance(query, Overlap | CohortOverlap) and not self.masked_among:
             self._check_differences(reply.sums["differences"])
         if not isinstance(query, Describe):
             return dataclasses.replace(reply, sums={**reply.sums, "limits": asked.marks()})
@@ -187,6 +194,18 @@ class Enforcement:
         if query.disclosure.hessian_terms:
             self.check_working_set(query, len(grown))
         return grown
+
+    def _check_cohorts(self, query: CohortQuery[Any]) -> None:
+        columns = self.policy.columns
+        allowed = None if columns is None else (*columns, *(self.policy.outcomes or ()))
+        for cohort in query.all_cohorts:
+            _check_listed(cohort.entries, allowed, "columns")
+            for name, entry in cohort.entries.items():
+                self._check_level_count(name, len(entry.levels))
+        for text in designs_of(query):
+            self._check_columns(Design.from_text(text))
+        self._check_rows(cohort_limits.rows_of(self.site, query), query)
+        cohort_limits.check(self.site, query, self.policy, self.limits(query).least_cell)
 
     def _check_gaps(self, query: DesignQuery[Any]) -> None:
         cases = self.site.cases(query.design)

@@ -99,10 +99,6 @@ class Design:
         cases = self.cases(table)
         labelled = cases.labelled()
         weights = None if self.plan.weights is None else cases.weights(labelled)
-        counts = [
-            _level_counts(cases.level_positions(name, labelled), len(levels), weights)
-            for name, levels in self._levels.items()
-        ]
         return Rows(
             self.matrix(cases, labelled),
             cases.outcome(labelled),
@@ -110,11 +106,19 @@ class Design:
             self.matrix(cases, cases.complete & ~labelled),
             len(table),
             cases.dropped(),
-            np.concatenate([np.zeros(0), *counts]),
+            self.level_counts(cases, labelled, weights),
             weights,
             None if self.plan.cluster is None else cases.clusters(labelled),
             cases.follow_up(labelled),
         )
+
+    def level_counts(self, cases: Cases, rows: Flags, weights: Floats | None) -> Floats:
+        """The effective rows in each of the `term_levels`."""
+        counts = [
+            _level_counts(cases.level_positions(name, rows), len(levels), weights)
+            for name, levels in self._levels.items()
+        ]
+        return np.concatenate([np.zeros(0), *counts])
 
     def cases(self, table: Table) -> Cases:
         """A site's rows before any transform is applied."""

@@ -12,11 +12,11 @@ from dissd.data.tables.codebook import Codebook
 from dissd.data.tables.table import Table
 from dissd.launch.site_payload import SitePayload, credentials_from, credentials_json
 from dissd.protocol.options import Options
-from dissd.results.result import Result
 from dissd.strategy.driver.signed_study import SignedStudy
 from dissd.strategy.study import Progress, Study
 from dissd.support import errors
 from dissd.support.files import write_atomically
+from dissd.support.types import Json
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,8 @@ class Bundle:
         credentials = study.credentials if isinstance(study, SignedStudy) else None
         facts = {
             "options": study.options.to_json(),
+            "kind": study.kind,
+            "inputs": study.inputs,
             "sites": study.sites,
             "pool": len(study.pool),
             "master": study.master,
@@ -46,10 +48,10 @@ class Bundle:
     def responder(self, number: int) -> Responder:
         return _responder(self.folder, number)
 
-    def carry_out(self, run: Callable[[Study, Progress | None], Result]) -> None:
+    def carry_out(self, run: Callable[[Study, Progress | None], Json]) -> None:
         """In the ServerApp: run the study, and leave its result or its failure."""
         try:
-            outcome = {"record": run(self._study(), self._note_progress).to_dict()}
+            outcome = {"record": run(self._study(), self._note_progress)}
         except errors.DissdError as error:
             outcome = {"failure": {"status": error.exit_status, "message": str(error)}}
             raise
@@ -63,14 +65,14 @@ class Bundle:
         lines = (self.folder / "progress").read_text().split("\n")[:-1]
         return [tuple(json.loads(line)) for line in lines]
 
-    def outcome(self) -> Result | errors.DissdError | None:
+    def outcome(self) -> Json | errors.DissdError | None:
         path = self.folder / "outcome.json"
         if not path.exists():
             return None
         outcome = json.loads(path.read_text())
         if failure := outcome.get("failure"):
             return errors.with_status(failure["status"], failure["message"])
-        return Result(outcome["record"])
+        return dict(outcome["record"])
 
     def _note_progress(self, number: int, purpose: str) -> None:
         with (self.folder / "progress").open("a") as file:
@@ -81,6 +83,8 @@ class Bundle:
         pools = ((self.folder / f"pool{number}").read_bytes() for number in range(facts["pool"]))
         study = Study(
             options=Options.from_mapping(facts["options"]),
+            kind=facts["kind"],
+            inputs=facts["inputs"],
             sites=tuple(facts["sites"]),
             pool=tuple(map(Table.from_bytes, pools)),
             master=facts["master"],

@@ -22,10 +22,11 @@ from dissd.strategy.study import Progress, Study
 from dissd.support.console import err, plain, show_round
 from dissd.support.errors import DissdError, FederationError, InputError
 from dissd.support.progress import show_long_work
+from dissd.support.types import Json
 from dissd.transport import codec
 from dissd.transport.grid import exchange_messages, new_message
 
-Run = Callable[[Study, Progress | None], Result]
+Run = Callable[[Study, Progress | None], Json]
 
 
 def run_from_config(values: Mapping[str, object], grid: Grid, run: Run) -> None:
@@ -43,7 +44,7 @@ def run_from_config(values: Mapping[str, object], grid: Grid, run: Run) -> None:
                 session.run(partial(run_analysis, grid), out, False)
         else:
             study, truth = _study(config, grid)
-            deliver(run(study, show_round), out, False, truth)
+            deliver(Result(run(study, show_round)), out, False, truth)
     except DissdError as error:
         err.print(f"error: {plain(error)}", soft_wrap=True)
         raise  # So that Flower marks the run as failed.

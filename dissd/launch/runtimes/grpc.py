@@ -11,12 +11,12 @@ from dissd.data.tables.table import Table
 from dissd.launch import processes
 from dissd.launch.runtimes.grpc_site import PASSWORD
 from dissd.launch.site_payload import make_payloads
-from dissd.results.result import Result
-from dissd.server.app import run_hosted
+from dissd.server.app import record_hosted
 from dissd.server.grids.grpc import GrpcGrid
 from dissd.strategy.study import Progress, Study
 from dissd.support.errors import FederationError
 from dissd.support.memory import require_memory
+from dissd.support.types import Json
 from dissd.support.wording import counted, listed
 from dissd.transport import codec
 from dissd.transport.grpc import Address, Connection
@@ -24,7 +24,7 @@ from dissd.transport.grpc import Address, Connection
 _BYTES_PER_PROCESS = 130e6
 
 
-def run(study: Study, tables: Mapping[str, Table], progress: Progress | None) -> Result:
+def run(study: Study, tables: Mapping[str, Table], progress: Progress | None) -> Json:
     require_memory(
         _BYTES_PER_PROCESS * len(tables),
         f"a process for each of {counted(len(tables), 'site')}",
@@ -57,6 +57,6 @@ def run(study: Study, tables: Mapping[str, Table], progress: Progress | None) ->
             order = json.dumps({"port": grid.address.port, PASSWORD: password}).encode()
             for payload in payloads:
                 processes.hand_over(children[payload.name], order, payload.to_bytes())
-            return run_hosted(grid, study, progress)
+            return record_hosted(grid, study, progress)
     finally:
         processes.end(children.values())

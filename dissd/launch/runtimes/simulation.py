@@ -13,16 +13,16 @@ from dissd.data.tables.table import Table
 from dissd.launch import processes
 from dissd.launch.flower.bundle import Bundle
 from dissd.launch.site_payload import make_payloads
-from dissd.results.result import Result
 from dissd.strategy.study import Progress, Study
 from dissd.support.errors import DissdError, FederationError, InputError
+from dissd.support.types import Json
 
 _START_SECONDS = 120.0
 _CLEANING_SECONDS = 30.0
 _LOG_LINES = 3
 
 
-def run(study: Study, tables: Mapping[str, Table], progress: Progress | None) -> Result:
+def run(study: Study, tables: Mapping[str, Table], progress: Progress | None) -> Json:
     if importlib.util.find_spec("ray") is None:
         raise InputError(
             "--runtime simulation needs Ray; install dissd with the extra 'simulation', "

@@ -18,6 +18,7 @@ from dissd.protocol.queries import (
     standardise,
     step,
     survival,
+    table_one,
 )
 from dissd.protocol.query import Query
 from dissd.support.errors import refuse_unknown
@@ -49,6 +50,11 @@ QUERIES: dict[str, type[Query[Any]]] = {
         paper.PaperStep,
         consortium.Check,
         consortium.Overlap,
+        table_one.Census,
+        table_one.Tabulate,
+        table_one.Moments,
+        table_one.Ranks,
+        table_one.CohortOverlap,
     )
 }
 

@@ -37,6 +37,8 @@ class DescribeTotals(Totals):
 
     weight: float | None = None
     """The sum of the sampling weights."""
+    level_rows: Floats | None = None
+    """With weights, under which `levels` are effective rows: the plain counts."""
     clusters: float | None = None
     sites_with_repeats: float | None = None
     """Sites at which an identifier marks several rows, though the design has no clusters."""
@@ -83,6 +85,8 @@ class Describe(DesignQuery[tuple[DescribeTotals, Mapping[str, Json]]]):
             "dropped": (len(design.columns),),
             "levels": (design.level_slots,),
         }
+        if design.plan.weights and design.level_slots:
+            shapes["level_rows"] = (design.level_slots,)
         if self.incomplete:
             shapes["shared_gaps"] = (len(self.incomplete),) * 2
         if self.governed:

@@ -35,7 +35,7 @@ def report_html(found: Findings) -> str:
         "curves": convergence.curves(found),
         "accounting": tables.accounting(found),
         "volumes": traffic.volumes(found),
-        "contents": traffic.contents(found),
+        "contents": traffic.contents(found.record),
         "methods": methods.paragraph(found),
         "citation": methods.CITATION,
         "settings": _settings(found),
@@ -79,6 +79,10 @@ def notebook_html(found: Findings) -> str:
     return _templates().get_template("notebook.html").render(found=found, tables=short)
 
 
+def render(template: str, **context: object) -> str:
+    return _templates().get_template(template).render(context)
+
+
 def _first_rows(table: Table) -> Table:
     if (rest := len(table.rows) - _NOTEBOOK_ROWS) <= 0:
         return table
@@ -90,6 +94,7 @@ def _key_figures(found: Findings) -> list[tuple[str, str]]:
     record, terms = found.record, len(found.slopes)
     figures = [
         (f"{record['n']:,}", f"of {counted(record['accounting']['rows'], 'row')} used"),
+        *([_counted(record["events"], "event")] if "events" in record else []),
         _counted(len(record["sites"]), "site"),
     ]
     if found.valid and found.is_sparse:

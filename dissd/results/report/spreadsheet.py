@@ -28,19 +28,19 @@ def coefficients_csv(found: Findings) -> str:
         ratios = _ratios(term) if id(term) in with_ratio else [None] * len(_RATIO_SOURCES)
         numbers = [term[key] for key in TERM_COLUMNS] + ratios[: len(ratio_heads)]
         rows.append([term["name"], *numbers, term.get("reason"), *map(term.get, extras)])
-    return _csv(["name", *TERM_COLUMNS, *ratio_heads, "reason", *extras], rows)
+    return csv_text(["name", *TERM_COLUMNS, *ratio_heads, "reason", *extras], rows)
 
 
 def predictions_csv(table: Table, id_column: str | None, values: list[float | None]) -> str:
     """Each prediction beside the row's number, or beside its cell in `id_column`."""
     if id_column is None:
-        return _csv(["row", "prediction"], enumerate(values, 1))
+        return csv_text(["row", "prediction"], enumerate(values, 1))
     codes, labels = table.column(id_column).as_labels()
     cells = (labels[code] if code >= 0 else None for code in codes)
-    return _csv([table.find(id_column), "prediction"], zip(cells, values, strict=True))
+    return csv_text([table.find(id_column), "prediction"], zip(cells, values, strict=True))
 
 
-def _csv(heads: list[str], rows: Iterable[Sequence[object]]) -> str:
+def csv_text(heads: list[str], rows: Iterable[Sequence[object]]) -> str:
     text = "".join(",".join(map(_cell, row)) + "\n" for row in chain([heads], rows))
     # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
     return text if text.isascii() else "\ufeff" + text

@@ -21,13 +21,13 @@ def volumes(found: Findings) -> Table:
     return Table(["Site", "Sent", "Received"], rows)
 
 
-def contents(found: Findings) -> Table:
+def contents(record: Json) -> Table:
     """One row for each kind of request. The remark names the fields that are not sums."""
     by_action: dict[str, list[Json]] = defaultdict(list)
-    for exchange in found.record.get("exchanges", []):
+    for exchange in record.get("exchanges", []):
         by_action[exchange["action"]].append(exchange)
     rows = [_row(action, exchanges) for action, exchanges in by_action.items()]
-    if found.settings.get("secure_sums"):
+    if record["settings"].get("secure_sums"):
         sums = "Secure sums were on: each site masked its sums, so only the totals could be read."
     else:
         sums = "Secure sums were off: the coordinator could read each site's own sums."

@@ -33,7 +33,8 @@ def check_query(analyses: Iterable[Options], codebook: Codebook | None) -> Check
             n for n in named if n and n not in removed and not (codebook and codebook.entry(n))
         ]
     unique = {name if name in entries else fold(name): name for name in names}
-    return Check(columns=list(unique.values()), codebook=codebook.to_json() if codebook else None)
+    rules = codebook.rules().to_json() if codebook else None
+    return Check(columns=list(unique.values()), codebook=rules)
 
 
 def check_tables(query: Check, study: Study) -> Procedure[Json]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from dissd.data.design.cohort import Cohort
 from dissd.data.design.design import Design
 from dissd.data.tables.codebook import Codebook
 from dissd.protocol.limits import StudyLimits
@@ -11,17 +12,32 @@ from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
 from dissd.protocol.queries.columns import Learn
 from dissd.protocol.queries.consortium import Overlap
+from dissd.strategy.analyses.preview import Preview
 from dissd.strategy.prepare.columns import agree_on_design
 from dissd.strategy.study import Study
+from dissd.strategy.table_one.overlap import compare_cohorts
 from dissd.support.errors import RefusalError
 from dissd.support.types import Json
 from dissd.support.wording import listed
 
 
-def compare_rows(analyses: Mapping[str, Options], study: Study) -> Procedure[Json]:
-    names, designs = list(analyses), []
-    for options in analyses.values():
-        designs.append((yield from unlearned_design(options, study.codebook)))
+def compare_rows(
+    analyses: Mapping[str, Options | Procedure[Preview]], study: Study
+) -> Procedure[Json]:
+    rows: dict[str, Design | Cohort] = {}
+    for name, analysis in analyses.items():
+        if isinstance(analysis, Options):
+            rows[name] = yield from unlearned_design(analysis, study.codebook)
+        else:
+            rows[name] = (yield from analysis).rows
+    designs = {name: one for name, one in rows.items() if isinstance(one, Design)}
+    if len(designs) > 1:
+        yield from _compare_designs(list(designs), list(designs.values()))
+    yield from compare_cohorts({k: c for k, c in rows.items() if isinstance(c, Cohort)}, designs)
+    return {}
+
+
+def _compare_designs(names: list[str], designs: list[Design]) -> Procedure[None]:
     query = Overlap(design=designs[0].text, others=[design.text for design in designs[1:]])
     totals = yield from query.ask("comparing the analyses' rows")
     least, counts = StudyLimits.strictest(totals["limits"]).difference, totals["differences"]
@@ -33,7 +49,6 @@ def compare_rows(analyses: Mapping[str, Options], study: Study) -> Procedure[Jso
             f"would reveal; the cause is among {listed('column', apart)}, so use it in both or "
             "in neither, or have the sites fill its gaps"
         )
-    return {}
 
 
 def unlearned_design(options: Options, codebook: Codebook | None) -> Procedure[Design]:

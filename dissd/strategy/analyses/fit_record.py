@@ -8,6 +8,7 @@ import numpy as np
 from dissd import __version__
 from dissd.numerics.wald import COLUMNS, adjusted, numbers, wald, wald_row
 from dissd.results.record import FORMAT, site_term
+from dissd.strategy.analyses.level_counts import level_counts
 from dissd.strategy.fit import Fit, Inference
 from dissd.strategy.inference.rubin import fraction_missing
 from dissd.strategy.methods.bandwidths import resolved_widths
@@ -38,6 +39,8 @@ def result_record(problem: Problem, fit: Fit, notices: list[Notice]) -> Json:
     if problem.options.outcome_kind == "count":
         resolved["binary_outcome"] = problem.has_binary_outcome
     counts = {"events": problem.events, "clusters": problem.patients}
+    named = [*design.plan.formula.outcome_columns, *design.columns]
+    captions = study.codebook.captions(named) if study.codebook else {}
     return {
         "format": FORMAT,
         "status": fit.status,
@@ -48,6 +51,7 @@ def result_record(problem: Problem, fit: Fit, notices: list[Notice]) -> Json:
         "adjust": options.adjust,
         "n": problem.rows,
         **{key: count for key, count in counts.items() if count is not None},
+        **level_counts(problem, terms),
         **quality,
         **({"imputation": fit.imputation} if fit.imputation else {}),
         "warnings": [notice.text for notice in notices],
@@ -57,6 +61,7 @@ def result_record(problem: Problem, fit: Fit, notices: list[Notice]) -> Json:
         "accounting": problem.accounting,
         "sites": [_site(problem, name) for name in sorted(study.sites)],
         "terms": terms,
+        **({"captions": captions} if captions else {}),
         "design": json.loads(design.text),
         "history": list(fit.history),
         "path": [_nonzero(problem, problem.coefficients(beta)) for beta in _path(fit)],

@@ -1,32 +1,54 @@
-"""The kinds of analysis that a study file may hold."""
+"""The kinds of analysis that a study file may hold, and that the runtimes can run."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from dissd.protocol.messages import Procedure
 from dissd.results.result import Result
+from dissd.results.table_one.table_one import deliver as deliver_table
 from dissd.results.terminal import deliver
+from dissd.strategy.analyses import table_one
 from dissd.strategy.analyses.fit import fit_model
-from dissd.strategy.analyses.planned_requests import planned_requests
-from dissd.strategy.methods.method import Planned
+from dissd.strategy.analyses.preview import Preview
 from dissd.strategy.study import Study
+from dissd.strategy.table_one.choices import KEYS, read_choices
+from dissd.support.settings_file import Section
 from dissd.support.types import Json
 
 
 @dataclass(frozen=True)
+class Task:
+    """An analysis that is not a fit takes its own keys in place of the options of `[model]`."""
+
+    keys: tuple[str, ...]
+    read: Callable[[Section], Json]
+    """From those keys in a study file to `Study.inputs`."""
+    preview: Callable[[Study], Procedure[Preview]]
+    """It may ask the sites for names, but for no sum."""
+
+
+@dataclass(frozen=True)
 class Kind:
-    """A kind gets checkpoints, dry runs, approvals and the comparison of rows from these three."""
+    """A kind gets runtimes, checkpoints, dry runs, approvals and the comparison of rows."""
 
     procedure: Callable[[Study], Procedure[Json]]
-    planned: Callable[..., Iterable[Planned]]
-    """Given the options and `has_pool`: the requests that follow the agreement on a design."""
     deliver: Callable[[Json, Path | None, bool], None]
     """Shows a record, as JSON if asked, and writes it to a folder if there is one."""
+    task: Task | None = None
 
 
 def _deliver_fit(record: Json, folder: Path | None, as_json: bool) -> None:
     deliver(Result(record), folder, as_json)
 
 
-KINDS = {"fit": Kind(fit_model, planned_requests, _deliver_fit)}
+KINDS = {
+    "fit": Kind(fit_model, _deliver_fit),
+    "describe": Kind(
+        table_one.table_one, deliver_table, Task(KEYS, read_choices, table_one.preview)
+    ),
+}
+
+
+def analyse(study: Study) -> Procedure[Json]:
+    return KINDS[study.kind].procedure(study)

@@ -141,7 +141,7 @@ class _Agreement:
             binary=outcome if self.is_binary else None,
         )
         needed = "each column" if everything or not unlisted else quoted(unlisted)
-        self.selection.survey = Survey((yield from _ask(query, "columns", needed)))
+        self.selection.survey = Survey((yield from ask_for_names(query, "columns", needed)))
 
     def _check_sampling_columns(self, by_codebook: bool) -> None:
         for name in filter(None, self.sampling) if not by_codebook else ():
@@ -201,7 +201,7 @@ class _Agreement:
             binary=outcome.column if self.is_binary else None,
             may_be_absent=bool(self.options.impute),
         )
-        info = yield from _ask(query, "levels", f"the levels of {quoted(names)}")
+        info = yield from ask_for_names(query, "levels", f"the levels of {quoted(names)}")
         identifiers = []
         for name in names:
             reports, entry = level_reports(info, name), self.entries.pop(name)
@@ -254,7 +254,7 @@ class _Agreement:
         return levels[1]
 
 
-def _ask(query: Query[Answer], subject: str, needed: str) -> Procedure[Mapping[str, Json]]:
+def ask_for_names(query: Query[Answer], subject: str, needed: str) -> Procedure[Mapping[str, Json]]:
     answer = yield from query.ask(f"comparing the {subject}", optional=True)
     if answer.refused:
         site, reason = next(iter(answer.refused.items()))

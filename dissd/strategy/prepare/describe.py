@@ -134,6 +134,7 @@ def _problem(
         site_info=infos,
         least_cell=0 if totals.limits is None else int(StudyLimits.strictest(totals.limits).cell),
         mean_weight=totals.weight / rows if options.weights and totals.weight else 1.0,
+        level_rows=totals.level_rows if options.weights else totals.levels,
         patients=round(totals.clusters or 0) if options.cluster else None,
         events=None if options.outcome_kind == "number" else round(rows * mean[-1]),
         follow_up=None if totals.follow_up is None else Times.of(totals.follow_up[0], rows),

@@ -126,13 +126,13 @@ class _Search:
         self.low, self.high = cuts[np.maximum(above - 1, 0)], cuts[above]
 
     def knots(self) -> list[float]:
-        values = [_roundest(low, high) for low, high in zip(self.low, self.high, strict=True)]
+        values = [roundest(low, high) for low, high in zip(self.low, self.high, strict=True)]
         quantiles = np.interp(self.places, self.ranks, values)
         pairs = zip(self.given, quantiles, strict=True)
         return [float(quantile if knot is None else knot) for knot, quantile in pairs]
 
 
-def _roundest(low: float, high: float) -> float:
+def roundest(low: float, high: float) -> float:
     """The number with fewest digits in the bracket: the value itself, for recorded data."""
     if low <= 0 <= high:
         return 0.0

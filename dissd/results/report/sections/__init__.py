@@ -8,6 +8,7 @@ from dissd.results.report.sections import (
     exposure,
     gaps,
     interactions,
+    levels,
     splines,
     survival,
     validation,
@@ -26,6 +27,7 @@ BEFORE_ESTIMATES: list[Builder] = [
 AFTER_ESTIMATES: list[Builder] = [
     survival.curves,
     survival.proportional_hazards,
+    levels.section,
     gaps.section,
     validation.section,
 ]
