@@ -1,5 +1,6 @@
 """A validation in the words and tables that the terminal and the pages share."""
 
+import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +26,8 @@ _NAMES = {
 """In the overall table, and as a column of the sites' table."""
 _WITHOUT_INTERVAL = ("brier", "rmse")
 """In the sites' table, which has room for three."""
+_UNITLESS = ("auc", "r_squared", "calibration_slope", "observed_over_expected")
+_MOST_SITE_ROWS = 40
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,11 @@ class Performance:
         """`how` are the sentences that say which predictions were judged."""
         points, is_number = self._overall.get("calibration", []), self._overall["events"] is None
         plot = calibration.plot(points, self._quantity, from_zero=not is_number)
-        parts = {"plot": plot, "level": self._level, "how": " ".join(how)}
-        tables = [self._of_all(heading), self._of_each()]
+        each = self._of_each()
+        parts = {"plot": plot, "level": self._level, "how": " ".join(how), "each": each}
+        if len(each.rows) > _MOST_SITE_ROWS:
+            each = Table([], [], ["Each site's own figures are in the page that --out writes."])
+        tables = [self._of_all(heading), each]
         methods = [*how, *self._methods()]
         return Section("validation", heading, tables, "validation.html", parts, methods)
 
@@ -69,7 +75,7 @@ class Performance:
     def _of_all(self, heading: str) -> Table:
         overall = self._overall
         rows = [
-            Row(self._name(measure), list(_cells(overall, measure)))
+            Row(self._name(measure), list(_cells(overall, measure, _reach(overall, measure))))
             for measure in _NAMES
             if overall.get(measure) is not None
         ]
@@ -92,11 +98,14 @@ class Performance:
         if "mean_error" in shown and "observed_over_expected" in shown:
             shown.remove("observed_over_expected")
         counts = ["n", "events"] if self._overall["events"] is not None else ["n"]
+        # One number of digits for each column; those without units get two decimals.
+        reaches = {m: statistics.median(_reach(row, m) for row in own) for m in shown}
+        reaches |= dict.fromkeys(_UNITLESS, 0.1)
         rows = []
         for row in own:
             cells = [digits.count(row[key]) for key in counts]
             for measure in shown:
-                value, ends = _cells(row, measure, least_error=0.1 * (measure == "auc"))
+                value, ends = _cells(row, measure, reaches[measure])
                 is_bare = measure in _WITHOUT_INTERVAL or not ends
                 cells.append(value if is_bare else f"{value} ({ends})")
             rows.append(Row(row["site"], cells))
@@ -123,10 +132,15 @@ class Performance:
         )
 
 
-def _cells(row: Json, measure: str, least_error: float = 0.0) -> tuple[str, str]:
-    """The estimate and its interval, with the digits that the interval earns."""
+def _reach(row: Json, measure: str) -> float:
+    low, high = (row.get(measure + end) for end in ENDS[1:])
+    return 0.0 if low is None or high is None else float(high - low) / 2
+
+
+def _cells(row: Json, measure: str, reach: float) -> tuple[str, str]:
+    """The estimate and its interval, with the digits that an interval of this reach earns."""
     value, low, high = (row.get(measure + end) for end in ENDS)
     if value is None or low is None or high is None:
-        return digits.number(value), ""
-    value, low, high = digits.together([value, low, high], max((high - low) / 2, least_error))
+        return digits.number(value, reach), ""
+    value, low, high = digits.together([value, low, high], reach)
     return value, f"{low} to {high}"
