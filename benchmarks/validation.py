@@ -84,9 +84,9 @@ def stored(runs):
 
 
 def held_out(runs):
-    """The truth is how the four models without a site do on 60,000 new rows, by statsmodels."""
-    for name, effect in {"effects": 1.0, "no effect": 0.0}.items():
-        new, found = patients("logistic", 60_000, 2, columns=10, effect=effect), []
+    """The truth is how the four models without a site do on 40,000 new rows, by statsmodels."""
+    for name, effect in {"effects": 1.0, "weak effects": 0.25, "no effect": 0.0}.items():
+        new, found = patients("logistic", 40_000, 2, columns=10, effect=effect), []
         x, y = sm.add_constant(new.filter(like="x")).to_numpy(), new.y.to_numpy()
         sites = [(site, (new.site == site).to_numpy()) for site in SHIFTS]
         for run in range(runs):
@@ -103,7 +103,8 @@ def held_out(runs):
                 "observed_over_expected": y.sum() / expit(eta).sum(),
             }
             result = dissd.fit(frame, **model_of("logistic", 10), validate=True)
-            found.append(covered(result.to_dict()["validation"][0], truth))
+            row = result.to_dict()["validation"][0]
+            found.append(covered(row, truth) | {"auc too high": row["auc_low"] > truth["auc"]})
         yield name, pd.DataFrame(found).mean()
 
 

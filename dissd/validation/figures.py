@@ -37,6 +37,8 @@ class Setting:
     """With the centre, it turns the standardised outcome into the user's units."""
     predicts_centre: bool = True
     """False for a quantile other than the median, which squared errors cannot judge."""
+    noise_share: float = 0.0
+    """Where each site's rows are in the others' models: the share of a model that is noise."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class Figures:
             return
         # Each pair is counted at both of its rows, and a row's influence is that on all its pairs.
         value, gradient = self._ratio("site_concordant", "site_pairs")
-        within = self._interval((value, 2 * gradient), "logit")
+        within = self._of_slopes((value, 2 * gradient), "logit")
         if self.setting.within_sites or not self.is_binned:
             yield "auc", within
             return
@@ -85,7 +87,7 @@ class Figures:
         pairs = events * (sums["weight"] - events)
         auc = float(np.clip((sums["rank"] - events**2 / 2) / pairs, 0.0, 1.0))
         gradient = (sums.pick("concordant") - auc * sums.pick("pairs")) / pairs
-        yield "auc", self._interval((auc, gradient), "logit")
+        yield "auc", self._of_slopes((auc, gradient), "logit")
         yield "auc_within_sites", within
 
     def _errors(self) -> Iterator[tuple[str, Floats]]:
@@ -101,13 +103,13 @@ class Figures:
         about = sums.pick("y_squared") - 2 * mean * sums.pick("y") + mean**2 * sums.pick("weight")
         about = sums.pick("site_error_squared") if setting.within_sites else about
         if about @ sums.features > 1e-12 * sums["y_squared"]:
-            unexplained = self._interval(self._quotient(sums.pick("error_squared"), about), "log")
+            unexplained = self._of_slopes(self._quotient(sums.pick("error_squared"), about), "log")
             yield "r_squared", 1 - unexplained[[0, 2, 1]]
 
     def _calibration(self) -> Iterator[tuple[str, Floats]]:
         sums, setting = self.sums, self.setting
         if self.slope is not None:
-            yield "calibration_slope", self._interval(self.slope, "plain")
+            yield "calibration_slope", self._of_slopes(self.slope, "plain")
         if setting.within_sites or not self.knows_level:
             return  # A site's own baseline makes its totals agree.
         weight = sums.pick("weight")
@@ -130,6 +132,15 @@ class Figures:
         divisor = below @ self.sums.features
         value = float(above @ self.sums.features / divisor)
         return value, (above - value * below) / divisor
+
+    def _of_slopes(self, estimate: Estimate, scale: Scale) -> Floats:
+        """The interval of a measure that rests on how the model's slopes agree with the rows.
+
+        Two sites that agree by chance flatter each other's model, and so count twice. The sites'
+        errors then have a covariance as large as the part of their variance that is due to noise.
+        """
+        value, gradient = estimate
+        return self._interval((value, gradient * np.sqrt(1 + self.setting.noise_share)), scale)
 
     def _interval(self, estimate: Estimate, scale: Scale) -> Floats:
         value, gradient = estimate

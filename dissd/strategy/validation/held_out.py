@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
+import numpy as np
+
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.held_out import HeldOut, OwnShare
 from dissd.protocol.queries.judge import Judge
@@ -47,11 +49,22 @@ def hold_out_sites(problem: Problem, fit: Fit) -> Procedure[tuple[Json, list[Not
                 f"step, as the full refits were refused by {error.message}."
             )
             how, models = "one_step", (yield from study_totals(problem, fit))
-        overall, *own = yield from judge(problem, fit.loss, models)
+        overall, *own = yield from judge(problem, fit.loss, models, _noise_share(problem, fit))
     except InputError as error:
         said.append(f"The model was not validated: {error.message}.")
         return {}, coded(Code.VALIDATION, said)
     return {"validation": [overall | {"held_out": how}, *own]}, coded(Code.VALIDATION, said)
+
+
+def _noise_share(problem: Problem, fit: Fit) -> float:
+    """Of a model without one site: its slopes' number over their χ², which is 1 without effects."""
+    assert fit.inference is not None
+    joint, covariance = fit.inference.joint, fit.inference.covariance
+    at = np.isin(joint, fit.support) & problem.usable_slopes[joint] & (np.diag(covariance) > 0)
+    slopes = fit.inference.estimate[joint[at]]
+    wald = slopes @ np.linalg.pinv(covariance[np.ix_(at, at)], hermitian=True) @ slopes
+    noise = len(slopes) * problem.clusters / (problem.clusters - 1)
+    return float(noise / wald) if wald > noise else 1.0
 
 
 def _refitted(problem: Problem, fit: Fit, said: list[str]) -> Procedure[Json]:

@@ -30,7 +30,7 @@ def model_fields(betas: Sequence[Floats], imputations: Sequence[Json | None]) ->
     return fields
 
 
-def judge(problem: Problem, loss: Loss, models: Json) -> Procedure[list[Json]]:
+def judge(problem: Problem, loss: Loss, models: Json, noise_share: float = 0.0) -> Procedure[list[Json]]:
     """The row for all sites, then one for each site that tells its own figures."""
     query = Judge(
         **problem.frame,
@@ -42,7 +42,8 @@ def judge(problem: Problem, loss: Loss, models: Json) -> Procedure[list[Json]]:
         masked=problem.options.secure_sums,
         line=np.zeros(2),
     )
-    assessment = assess(query.setting, max(problem.least_cell, LEAST_CELL))
+    setting = replace(query.setting, noise_share=noise_share)
+    assessment = assess(setting, max(problem.least_cell, LEAST_CELL))
     first: Answer | None = None
     try:
         probe = next(assessment)
