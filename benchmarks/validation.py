@@ -1,8 +1,8 @@
 """Do a validation's intervals hold, and how close is the one-step fit to the refits?
 
-    python -m benchmarks.validation stored [RUNS]     a fixed, miscalibrated model at four new sites
-    python -m benchmarks.validation held-out [RUNS]   --validate, against its own models' truth
-    python -m benchmarks.validation one-step [RUNS]   the default policy beside the full refits
+python -m benchmarks.validation stored [RUNS]     a fixed, miscalibrated model at four new sites
+python -m benchmarks.validation held-out [RUNS]   --validate, against its own models' truth
+python -m benchmarks.validation one-step [RUNS]   the default policy beside the full refits
 """
 
 import logging
@@ -126,7 +126,9 @@ def one_step(runs):
             model = model_of("logistic", world["columns"], validate=True, **options)
             results = Hospitals(frame, **model).run(), dissd.fit(frame, **model)
             near, exact = (result.to_dict()["validation"][0] for result in results)
-            errors = {m: (exact[f"{m}_high"] - exact[f"{m}_low"]) / 3.92 for m in MEASURES if exact.get(m)}
+            errors = {
+                m: (exact[f"{m}_high"] - exact[f"{m}_low"]) / 3.92 for m in MEASURES if exact.get(m)
+            }
             found.append({m: (near[m] - exact[m]) / se for m, se in errors.items() if near[m]})
         yield f"{name}: mean", pd.DataFrame(found).mean()
         yield f"{name}: SD", pd.DataFrame(found).std()

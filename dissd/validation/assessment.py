@@ -12,7 +12,7 @@ from dissd.support.types import Floats, Json
 from dissd.validation import cells
 from dissd.validation.figures import Figures, Setting
 from dissd.validation.line import Line
-from dissd.validation.sums import Probe, Sums
+from dissd.validation.sums import Probe, Sums, guarded
 
 _MOST_PROBES = 14
 
@@ -63,6 +63,6 @@ def _stages(setting: Setting, least: int) -> Generator[Json | None, Sums, None]:
 
 def _large_enough(groups: Floats, setting: Setting, least: int) -> Floats:
     """The groups, joined where chance has left one below the limit."""
-    guarded = cells.guarded(setting.outcome)
-    groups = cells.merged(groups, cells.runs(groups[guarded], least))
-    return groups[:, (groups[guarded] >= least - 1e-9).all(axis=0)]
+    sides = guarded(setting.outcome)
+    groups = cells.merged(groups, cells.runs(groups[sides], least))
+    return groups[:, (groups[sides] >= least - 1e-9).all(axis=0)]

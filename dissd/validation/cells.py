@@ -64,12 +64,6 @@ def planned_groups(bins: Floats, sums: Sums, outcome: Outcome, least: int) -> In
     return runs(merged(np.array(counts), tenths), _MARGIN * least)[tenths]
 
 
-def guarded(outcome: Outcome) -> list[int]:
-    """The rows of `GROUP_SUMS` to which the limit on cells applies."""
-    names = {"number": ("patients",), "binary": ("with_event", "without_event")}
-    return [GROUP_SUMS.index(name) for name in names.get(outcome, ("patients", "with_event"))]
-
-
 def rank_table(bins: Floats, groups: Ints, group_sums: Floats) -> Floats:
     """For `Probe.ranks`. A group's events are spread over its bins as the model expects them.
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit, logit, stdtrit
 
 from dissd.support.types import Floats, Json
-from dissd.validation.sums import GROUP_SUMS, Outcome, Sums
+from dissd.validation.sums import GROUP_SUMS, Outcome, Sums, guarded
 
 MEASURES = (
     *("auc", "auc_within_sites", "brier", "r_squared", "rmse"),
@@ -20,6 +20,8 @@ Scale = Literal["plain", "log", "logit"]
 Estimate = tuple[float, Floats]
 """A value, and its gradient in the totals of the features."""
 
+_LEAST_UNITS = 2.5
+"""There is no interval from fewer patients, or events, than this."""
 _CLEAR_OF_ZERO = 4.0
 """A ratio of means is given only where each lies so many standard errors above zero."""
 
@@ -144,12 +146,14 @@ class Figures:
 
     def _interval(self, estimate: Estimate, scale: Scale) -> Floats:
         value, gradient = estimate
-        return self._ends(value, self.sums.variance(gradient) ** 0.5, scale, self.sums["units"])
+        # A variance is only as well known as the rarer side of the outcome allows.
+        units = float(self.sums.scalars[guarded(self.setting.outcome)].min())
+        return self._ends(value, self.sums.variance(gradient) ** 0.5, scale, units)
 
     def _ends(self, value: float, se: float, scale: Scale, units: float) -> Floats:
         """The value, and an interval that is symmetric on the scale."""
         reach = stdtrit(units - 1, (1 + self.setting.confidence) / 2) * np.array([-se, se])
-        if not se > 1e-7 * abs(value):  # Rows without variation give no interval.
+        if units < _LEAST_UNITS or not se > 1e-7 * abs(value):
             reach *= np.nan
         if scale == "logit":
             return np.asarray(np.r_[value, expit(logit(value) + reach / (value * (1 - value)))])

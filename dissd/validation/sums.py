@@ -18,15 +18,26 @@ FEATURES = (
 )
 """A row's numbers, each times its weight. Every figure is a smooth function of their totals."""
 
-COUNTS = ("rows", "events", "units", "sites", "sites_that_vary", "loss", "curvature", "psi_squares")
-MOMENTS = ("eta", "eta_squared", "squashed", "squashed_squared")
-SCALARS = (*COUNTS, *MOMENTS)
+SIDES = ("patients", "with_event", "without_event")
+"""Counted as a policy counts them."""
+SCALARS = (
+    *SIDES,
+    *("rows", "events", "units", "sites", "sites_that_vary", "loss", "curvature", "psi_squares"),
+    *("eta", "eta_squared", "squashed", "squashed_squared"),
+)
 
 BIN_SUMS = ("patients", "weight", "expected")
 GROUP_SUMS = (
-    *("patients", "with_event", "without_event", "rows", "weight", "observed", "expected"),
+    *SIDES,
+    *("rows", "weight", "observed", "expected"),
     *("error_squared", "error_by_weight", "weight_squared"),
 )
+
+
+def guarded(outcome: Outcome) -> list[int]:
+    """Those of the `SIDES` that must not be few."""
+    names = {"number": ("patients",), "binary": ("with_event", "without_event")}
+    return [SIDES.index(name) for name in names.get(outcome, ("patients", "with_event"))]
 
 
 @dataclass(frozen=True)

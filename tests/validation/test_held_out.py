@@ -1,6 +1,7 @@
 """`--validate` against fits without each site that were made one at a time."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ from validating import (
 )
 
 import dissd
+from dissd.client.answers.step import step
 
 
 def own_predictor(frame, scale="linear", **options):
@@ -98,6 +100,7 @@ def test_gaps_at_the_held_out_site_are_imputed_from_its_other_columns_and_not_it
     frame["proxy"] = frame.dose + np.random.default_rng(0).normal(0, 1, 900)
     frame["y"] -= frame.dose
     frame.loc[(frame.site == "west") | (frame.index % 5 == 0), "dose"] = np.nan
+    frame.loc[frame.index % 7 == 0, "ward"] = None
     options = {"site_column": "site", "formula": FORMULA + " + proxy", "impute": 10}
     at, eta = frame.site == "west", own_predictor(frame, **options)
     found = rows_of(dissd.fit(frame, **options, validate=True))["west"]["r_squared"]
@@ -209,6 +212,13 @@ def test_a_site_that_holds_every_event_is_left_out_by_name():
     assert "Validation" in result.summary()
 
 
+def test_two_events_give_a_site_figures_but_no_intervals():
+    frame = clinic("logistic")
+    frame.loc[frame.site == "west", "y"] *= frame[frame.site == "west"].y.cumsum() <= 2
+    west = rows_of(dissd.fit(frame, **MODEL, loss="logistic", validate=True))["west"]
+    assert (west["events"], west["auc"] > 0, west["auc_low"]) == (2, True, None)
+
+
 def test_fits_that_one_message_cannot_hold_take_turns(monkeypatch):
     frame = clinic("logistic")
     together = dissd.fit(frame, **MODEL, loss="logistic", validate=True)
@@ -228,3 +238,25 @@ def test_fits_that_one_message_cannot_hold_take_turns(monkeypatch):
 def test_refusals(options, message):
     with pytest.raises(dissd.InputError, match=message):
         dissd.fit(clinic(), **MODEL | options, validate=True)
+
+
+def test_a_fit_that_diverges_at_some_site_costs_only_its_own_figures(monkeypatch):
+    def spoilt(site, query):
+        reply = step(site, query)
+        is_first = site.name == "south" and not calls
+        calls.extend([1] * is_first)
+        return replace(reply, sums={**reply.sums, "gradient": np.inf}) if is_first else reply
+
+    calls, frame = [], clinic()
+    monkeypatch.setattr("dissd.client.answers.validation.held_out.step", spoilt)
+    result, rest = dissd.fit(frame, **MODEL, validate=True), frame.site != "north"
+    assert "leaves out site 'north': the fit to the other sites diverged" in notices_of(result)
+    eta = held_out_predictor(frame, "linear")
+    assert_judges(result, frame[rest], eta[rest], "linear")
+
+
+def test_heart_disease_where_one_hospital_has_nearly_all_of_a_column(shared_data):
+    files = sorted((shared_data / "heart").glob("*.csv"))
+    result = dissd.fit(files, outcome="disease", loss="logistic", impute=5, validate=True)
+    assert (rows_of(result)[None]["n"], notices_of(result)) == (920, "")
+    assert rows_of(result)["cleveland"]["auc"] > 0.8

@@ -99,10 +99,14 @@ class HeldOut(FitQuery[Answer]):
         return np.unique(np.concatenate([self.terms, *(step.reached for step in self.steps)]))
 
     def sums(self) -> Mapping[str, Shape]:
-        """Secure sums give vectors more bits than matrices, so the two travel apart."""
+        """Secure sums give vectors more bits than matrices, so the two travel apart.
+
+        `failures` counts, for each step, the sites at which it has no usable sums.
+        """
         shapes = [shape for step in self.steps for shape in step.sums().values()]
         vectors = sum(math.prod(shape) for shape in shapes if len(shape) < 2)
-        return {"vectors": (vectors,), "matrices": (1, sum(map(math.prod, shapes)) - vectors)}
+        matrices = sum(map(math.prod, shapes)) - vectors
+        return {"vectors": (vectors,), "matrices": (1, matrices), "failures": (len(self.steps),)}
 
     def joined(self, sums: Sequence[Mapping[str, Floats] | None]) -> dict[str, Floats]:
         """The steps' sums as they travel. None stands for zeros."""

@@ -11,6 +11,7 @@ from dissd.protocol.messages import Answer, Procedure, Request
 from dissd.protocol.queries.held_out import HeldOut, OwnShare, Share
 from dissd.protocol.queries.step import Step
 from dissd.strategy.fit import Fit
+from dissd.strategy.gaps import Observed
 from dissd.strategy.impute.account import imputation_record
 from dissd.strategy.impute.chains import start_chains
 from dissd.strategy.impute.targets import LEAST_OBSERVED
@@ -22,6 +23,9 @@ from dissd.support.errors import FederationError, InputError, NoAnswerError
 _NUMBERS_FROM_A_SITE, _NUMBERS_FROM_ALL = 4_000_000, 40_000_000
 _CONSTANT = 1e-10
 """The variance of a standardised term below which it is only rounding."""
+_ENOUGH_VALUES = 30
+"""With fewer at the other sites, a column that is mostly the held-out site's is not imputed."""
+_DIVERGED = "the fit to the other sites diverged"
 _FAILURES = {
     "separated": "some terms predict the outcome perfectly at the other sites",
     "max_rounds": "the fit to the other sites did not converge",
@@ -62,8 +66,13 @@ def fits_without_each(problem: Problem, fit: Fit) -> Procedure[dict[str, Fit | s
             f"fitting without each site: {len(pending)} to go", optional=True
         )
         check_consent(answer)
-        for site, totals in zip(steps, query.parted(answer.totals), strict=True):
-            advance(site, Answer(totals, {}, {}))
+        parts = zip(steps, query.parted(answer.totals), answer.totals["failures"], strict=True)
+        for site, totals, failures in parts:
+            if failures > 0.5:
+                found[site] = _DIVERGED
+                del pending[site]
+            else:
+                advance(site, Answer(totals, {}, {}))
     return dict(sorted(found.items()))
 
 
@@ -118,8 +127,8 @@ def _problem_of(shares: list[Share], whole: Problem) -> Problem:
     if gaps is not None:
         columns, counts = dict(gaps.columns), np.sum([share.observed for share in shares], axis=0)
         for (name, own), count in zip(gaps.columns.items(), map(round, counts), strict=True):
-            columns[name] = replace(own, count=count)
-            if count < max(whole.least_gaps, LEAST_OBSERVED):
+            columns[name] = _thinned(own, count)
+            if count < max(whole.least_gaps, LEAST_OBSERVED, min(own.count / 2, _ENOUGH_VALUES)):
                 is_useless[terms_of(whole.design, {name}) + whole.first_slope] = True
         gaps = replace(gaps, columns=columns)
     problem = replace(
@@ -127,3 +136,9 @@ def _problem_of(shares: list[Share], whole: Problem) -> Problem:
     )
     useless = np.flatnonzero(is_useless).tolist()
     return problem.ruling_out(dict.fromkeys(useless, "the other sites say nothing of it"))
+
+
+def _thinned(column: Observed, count: int) -> Observed:
+    """With fewer rows. Its levels keep the study's shares, which only start the imputations."""
+    values = {value: max(rows * count // column.count, 1) for value, rows in column.values.items()}
+    return replace(column, count=sum(values.values()) or count, values=values)

@@ -30,7 +30,9 @@ def model_fields(betas: Sequence[Floats], imputations: Sequence[Json | None]) ->
     return fields
 
 
-def judge(problem: Problem, loss: Loss, models: Json, noise_share: float = 0.0) -> Procedure[list[Json]]:
+def judge(
+    problem: Problem, loss: Loss, models: Json, noise_share: float = 0.0
+) -> Procedure[list[Json]]:
     """The row for all sites, then one for each site that tells its own figures."""
     query = Judge(
         **problem.frame,

@@ -12,9 +12,8 @@ from dissd.protocol import payload
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.judge import Judge
 from dissd.support.types import Floats
-from dissd.validation import cells
 from dissd.validation.assessment import assess
-from dissd.validation.sums import Probe
+from dissd.validation.sums import Probe, guarded
 
 
 def judge(site: Site, query: Judge) -> Reply:
@@ -44,7 +43,7 @@ def _judged_rows(site: Site, query: Judge) -> JudgedRows | None:
 
 def _own_figures(rows: JudgedRows, query: Judge) -> dict[str, Floats]:
     """They are worked out here from the rows, and so need no bins."""
-    if (rows.patients[cells.guarded(query.outcome)].sum(axis=1) < query.least_cell - 1e-9).any():
+    if (rows.patients[guarded(query.outcome)].sum(axis=1) < query.least_cell - 1e-9).any():
         return {}
     assessment = assess(query.setting, None)
     try:

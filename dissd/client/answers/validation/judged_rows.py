@@ -13,7 +13,17 @@ from dissd.numerics.concordance import binary_pairs, survival_pairs
 from dissd.numerics.matrix.dense import by_cluster
 from dissd.support.types import Floats, Ints
 from dissd.validation import cells
-from dissd.validation.sums import AS_PREDICTED, FEATURES, GROUP_SUMS, SCALARS, Outcome, Probe, Sums
+from dissd.validation.sums import (
+    AS_PREDICTED,
+    FEATURES,
+    GROUP_SUMS,
+    SCALARS,
+    SIDES,
+    Outcome,
+    Probe,
+    Sums,
+    guarded,
+)
 
 
 @dataclass(frozen=True)
@@ -40,7 +50,7 @@ class JudgedRows:
                 parts = self.patients[0], self.weights, features["expected"]
                 by_bin = cells.merged(np.array(parts), bins, len(probe.edges) + 1)
             else:
-                counts = self.patients[cells.guarded(self.outcome)]
+                counts = self.patients[guarded(self.outcome)]
                 groups = cells.coarsened(probe.groups[bins], counts, least_cell)
                 by_group = self._by_group(groups, int(probe.groups.max()) + 1, observed)
         nothing = np.zeros(len(block))
@@ -129,7 +139,7 @@ class JudgedRows:
         weights = members * self.weights[:, None]
         sizes = self._summing @ weights
         errors = self._summing @ (weights * (observed - self._expected)[:, None])
-        sums = dict(zip(GROUP_SUMS[:3], self.patients @ members, strict=True))
+        sums = dict(zip(SIDES, self.patients @ members, strict=True))
         sums |= {"rows": members.sum(axis=0), "weight": weights.sum(axis=0)}
         sums |= {"observed": observed @ weights, "expected": self._expected @ weights}
         products = errors * errors, errors * sizes, sizes * sizes
@@ -139,6 +149,7 @@ class JudgedRows:
     def _scalars(self, probe: Probe, local: Local) -> Floats:
         eta, squashed = self.objective.block[:, 1], np.arcsinh(self._predictor)
         scalars = {
+            **dict(zip(SIDES, self.patients.sum(axis=1), strict=True)),
             "rows": len(eta),
             "events": 0.0 if self.outcome == "number" else self._y.sum(),
             "units": self._clusters.max() + 1,
