@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import clinic
+from helpers import clinic, pooled_fit
 from validating import (
     FORMULA,
     MODEL,
@@ -138,7 +138,10 @@ def test_site_intercepts_are_judged_within_sites():
     concordant, pairs = pairs_by_hand(frame.eta, frame.y, ones, 0 * ones, ones, frame.site).sum(1)
     assert found["auc"] == pytest.approx(concordant / pairs)
     assert found["calibration_slope"] == pytest.approx(line.params["eta"], abs=1e-4)
-    assert half_width(found, "calibration_slope") == pytest.approx(1.96 * line.bse["eta"], rel=0.01)
+    whole = pooled_fit(frame, FORMULA + " + site", "logistic")
+    wald = whole.wald_test("age = dose = ward[T.b] = ward[T.c] = 0", scalar=True).statistic
+    se = line.bse["eta"] * np.sqrt(1 + 4 * 3 / 2 / wald)
+    assert half_width(found, "calibration_slope") == pytest.approx(1.96 * se, rel=0.01)
     assert found["observed_over_expected"] is None
 
 

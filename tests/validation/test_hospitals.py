@@ -64,6 +64,8 @@ def test_sixteen_sites_need_few_exchanges_with_or_without_permission(select):
         *({"loss": loss} for loss in LOSSES),
         {"loss": "logistic", "weights": "w", "cluster": "patient", "firth": True},
         {"loss": "logistic", "site_intercepts": True, "impute": 10},
+        {"loss": "huber", "select": "sparse", "exposure": "dose"},
+        {"loss": "poisson", "select": "grouped", "formula": "y ~ (age + dose + ward) ** 2"},
         {"loss": "poisson", "random_intercepts": True},
         {"loss": "cox", "weights": "w", "cluster": "patient"},
     ],

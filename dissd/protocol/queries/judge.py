@@ -41,8 +41,13 @@ class Judge(FitQuery[Answer]):
     study_hessian: Floats | None = None
     study_gradients: Floats | None = None
     """Each imputation's."""
-    thresholds: Floats | None = None
-    """In a sparse fit, each term's least coefficient over the root of its inverse Hessian."""
+    # With these too, it selects among the `terms` again.
+    study_scalars: Floats | None = None
+    """The dispersion, Σw, and the effective rows."""
+    study_inflation: Floats | None = None
+    forced: Ints | None = None
+    unusable: Ints | None = None
+    grouped: bool = False
 
     outcome: Outcome
     confidence: float

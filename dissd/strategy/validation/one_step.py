@@ -7,15 +7,14 @@ from dissd.strategy.fit import Fit
 from dissd.strategy.methods.default import shrinkage
 from dissd.strategy.methods.default.iterate import dispersion_of
 from dissd.strategy.methods.default.quadratic import Submodel, allowing_for_gaps
-from dissd.strategy.methods.default.selection import threshold
-from dissd.strategy.methods.default.sums import ask_sums
+from dissd.strategy.methods.default.sums import Sums, ask_sums
 from dissd.strategy.problem import Problem
 from dissd.strategy.validation.judging import model_fields
 from dissd.support.types import Json
 
 
 def can_take_one_step(problem: Problem) -> bool:
-    """Where rows are scarce the model is an elastic net, which thresholding does not imitate."""
+    """Where rows are scarce the working set is itself a selection, in which the site had a part."""
     rows = problem.rows - problem.absorbed
     return problem.select == "all" or not shrinkage.is_scarce(problem, rows)
 
@@ -42,13 +41,18 @@ def study_totals(problem: Problem, fit: Fit) -> Procedure[Json]:
     fields |= {"study_gradient": sums.gradient[terms], "study_hessian": sums.block}
     if sums.totals.gradients is not None:
         fields["study_gradients"] = np.ascontiguousarray(sums.totals.gradients[:, : len(terms)])
-    if problem.select == "sparse":
-        dispersion = dispersion_of(problem, sums, len(fit.support))
-        if sums.totals.gradients is not None:
-            selected = np.flatnonzero(np.isin(terms, fit.support))
-            sums = allowing_for_gaps(
-                Submodel(sums, selected, -sums.gradient, dispersion), terms[:0]
-            )
-        levels = threshold(problem.term_count) * np.sqrt(dispersion * sums.inflation)
-        fields["thresholds"] = np.where(problem.forced, 0.0, levels)[terms]
-    return fields
+    return fields | (_for_selection(problem, fit, sums) if problem.select == "sparse" else {})
+
+
+def _for_selection(problem: Problem, fit: Fit, sums: Sums) -> Json:
+    terms, dispersion = sums.working_set, dispersion_of(problem, sums, len(fit.support))
+    if sums.totals.gradients is not None:
+        model = Submodel(sums, np.flatnonzero(np.isin(terms, fit.support)), fit.beta, dispersion)
+        sums = allowing_for_gaps(model, terms[:0])
+    return {
+        "study_scalars": np.array([dispersion, sums.weight, sums.effective_rows]),
+        "study_inflation": sums.inflation[terms],
+        "forced": np.flatnonzero(problem.forced),
+        "unusable": np.flatnonzero(~problem.usable),
+        "grouped": problem.hierarchy is not None,
+    }

@@ -9,10 +9,10 @@ def section(found: Findings) -> Section | None:
     if not (rows := found.record.get("validation")):
         return None
     if rows[0].get("held_out") == "one_step":
-        again = ", and the terms were thresholded again" * found.is_sparse
-        how = f"by one Newton step from the fit to all sites{again}"
+        how = "by one Newton step from the fit to all sites"
     else:
-        how = "by a new fit" + ", selection included" * found.is_sparse
+        how = "by a new fit"
+    how += ", selection included" * found.is_sparse
     sentences = [
         "Each site in turn was held out, and its outcomes were compared with the predictions of "
         f"the other sites' model, found {how} (internal-external cross-validation)."
