@@ -3,7 +3,7 @@
 import dataclasses
 
 from dissd.protocol.messages import Procedure
-from dissd.strategy.analyses.fit_record import result_record
+from dissd.strategy.analyses.fit_record import result_record, with_notices
 from dissd.strategy.effects.record import effects_record
 from dissd.strategy.inference.by_site import compare_sites
 from dissd.strategy.inference.hypotheses import Hypotheses
@@ -53,9 +53,9 @@ def fit_model(study: Study) -> Procedure[Json]:
             comparison, remarks = yield from compare_sites(problem, fit)
             extras |= comparison
             notices += remarks
-        if options.validate:
-            validation, remarks = yield from held_out.hold_out_sites(described, fit)
-            extras |= validation
-            notices += remarks
     record = result_record(problem, fit, notices) | extras
-    return record | (yield from effects_record(problem, fit, record["terms"]))
+    record |= yield from effects_record(problem, fit, record["terms"])
+    if options.validate and fit.inference is not None:  # Last, as it may use up the exchanges.
+        validation, remarks = yield from held_out.hold_out_sites(described, fit)
+        record = with_notices(record, remarks) | validation
+    return record

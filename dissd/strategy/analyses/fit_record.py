@@ -68,6 +68,12 @@ def result_record(problem: Problem, fit: Fit, notices: list[Notice]) -> Json:
     }
 
 
+def with_notices(record: Json, notices: list[Notice]) -> Json:
+    more = [{"code": code.value, "text": sentence(text)} for code, text in notices]
+    warnings = [*record["warnings"], *(notice["text"] for notice in more)]
+    return record | {"warnings": warnings, "notices": record["notices"] + more}
+
+
 def _standard_errors(problem: Problem, inference: Inference) -> Floats:
     """In the user's units."""
     se = inference.se * problem.units

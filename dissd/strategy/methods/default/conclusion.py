@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dissd.families import Loss
+from dissd.selection.averaging import averaged
 from dissd.strategy.fit import Directions, Fit
 from dissd.strategy.methods.default import coverage_warnings, guards, shrinkage
-from dissd.strategy.methods.default.averaging import averaged
 from dissd.strategy.methods.default.directions import orthogonal_directions
 from dissd.strategy.methods.default.quadratic import Submodel
 from dissd.strategy.problem import Problem
@@ -30,7 +30,7 @@ def conclude(
             beta = shrinkage.elastic_net(problem, model, working_model)
             support = working_model.terms[((beta != 0) | problem.forced)[working_model.terms]]
         else:
-            beta, support = averaged(problem, model, working_model)
+            beta, support = averaged(problem.forced, problem.usable, model, working_model)
     problem = guards.rule_out_spanned(problem, working_model)
     fit = Fit(
         loss=loss,

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
+from dissd.selection.pruning import threshold
 from dissd.strategy.methods.bandwidths import tied_share
 from dissd.strategy.methods.default import tuning
 from dissd.strategy.methods.default.quadratic import Submodel
-from dissd.strategy.methods.default.selection import threshold
 from dissd.strategy.methods.default.shrinkage import is_scarce
 from dissd.strategy.methods.default.sums import Sums
 from dissd.strategy.problem import Problem

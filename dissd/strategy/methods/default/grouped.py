@@ -5,49 +5,11 @@ column's zero.
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
-from scipy.special import chdtrc, ndtr
 
 from dissd.data.design.hierarchy import Hierarchy
 from dissd.support.types import Flags, Floats, Ints
 
 _MOST_FOUNDATIONS = 256
-
-
-def prune_groups(
-    hierarchy: Hierarchy,
-    terms: Ints,
-    hessian: Floats,
-    target: Floats,
-    dispersions: Floats,
-    levels: Floats,
-) -> Ints:
-    """As `prune`. Of the groups under no interaction, the one with the largest p-value goes."""
-    kept, inverse = np.arange(len(terms)), np.asarray(np.linalg.inv(hessian), np.float64)
-    while True:
-        beta, groups = inverse @ target[kept], hierarchy.group_of[terms[kept]]
-        held = {
-            *groups[levels[kept] == 0].tolist(),
-            *hierarchy.groups(hierarchy.under(terms[kept])),
-        }
-        failing = []
-        for group in sorted({*groups.tolist()} - held):
-            own = np.flatnonzero(groups == group)
-            p_value = _p_value(beta[own], inverse[np.ix_(own, own)], dispersions[kept[own]])
-            if p_value > 2 * ndtr(-levels[kept[own[0]]]):
-                failing.append((p_value, group))
-        if not failing:
-            return kept
-        gone = groups == max(failing)[1]
-        shared = inverse[np.ix_(gone, ~gone)]
-        taken = shared.T @ np.linalg.solve(inverse[np.ix_(gone, gone)], shared)
-        kept, inverse = kept[~gone], inverse[np.ix_(~gone, ~gone)] - taken
-
-
-def _p_value(beta: Floats, inverse: Floats, dispersions: Floats) -> float:
-    """Wald's test. Each column's dispersion counts by its share in the evidence."""
-    shares = beta**2 / np.abs(np.diag(inverse)) + 1e-300
-    statistic = abs(beta @ np.linalg.solve(inverse, beta)) / np.average(dispersions, weights=shares)
-    return float(chdtrc(len(beta), statistic))
 
 
 def whole_groups(hierarchy: Hierarchy, wanted: Ints, outside: Flags, room: int) -> Ints:

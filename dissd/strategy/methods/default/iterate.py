@@ -8,9 +8,10 @@ import numpy as np
 from dissd.families import Loss
 from dissd.numerics.bfgs import bfgs_update
 from dissd.numerics.newton import is_flattening
+from dissd.selection.pruning import pruning, threshold
 from dissd.strategy.impute.chains import Chains
 from dissd.strategy.methods import bandwidths
-from dissd.strategy.methods.default import firth, guards, selection, tuning
+from dissd.strategy.methods.default import firth, guards, tuning
 from dissd.strategy.methods.default.quadratic import Submodel, allowing_for_gaps
 from dissd.strategy.methods.default.random_intercepts import Spread
 from dissd.strategy.methods.default.rare_steps import RareSteps
@@ -141,9 +142,9 @@ class Iterate:
             )
             sums = allowing_for_gaps(model, self.chains.imputed_terms)
         stays = (problem.forced | (self.flips >= tuning.MOST_FLIPS))[working_set[live]]
-        levels = np.where(stays, 0.0, selection.threshold(problem.term_count))
+        levels = np.where(stays, 0.0, threshold(problem.term_count))
         kept = live[
-            selection.pruning(problem, working_set[live])(
+            pruning(problem.hierarchy, working_set[live])(
                 block[np.ix_(live, live)],
                 target[working_set[live]],
                 dispersion * sums.inflation[working_set[live]],
@@ -242,7 +243,7 @@ class Iterate:
 
     def _change_model(self, problem: Problem, sums: Sums, step: NewtonStep) -> bool:
         """Adopt the step's terms, and allow for the loss of those dropped. True if they are new."""
-        support, level = step.model.terms, selection.threshold(problem.term_count)
+        support, level = step.model.terms, threshold(problem.term_count)
         self.dropped = np.setdiff1d(self.support, support)
         changed = np.setxor1d(self.support, support)
         self.flips[changed] += 1

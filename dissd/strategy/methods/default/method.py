@@ -9,6 +9,7 @@ from dissd.protocol.queries.gaps import Gaps
 from dissd.protocol.queries.likelihood import Likelihood
 from dissd.protocol.queries.precision import Precision
 from dissd.protocol.queries.step import Step
+from dissd.selection.pruning import threshold
 from dissd.strategy.fit import Fit
 from dissd.strategy.impute.account import cautions, imputation_record
 from dissd.strategy.impute.chains import start_chains
@@ -17,7 +18,6 @@ from dissd.strategy.inference.rare_terms import with_likelihoods
 from dissd.strategy.inference.selection import with_selective_intervals
 from dissd.strategy.methods.default import firth
 from dissd.strategy.methods.default.rounds import run_rounds
-from dissd.strategy.methods.default.selection import threshold
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.problem import Problem
 from dissd.support.types import Ints

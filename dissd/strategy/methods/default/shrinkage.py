@@ -4,9 +4,9 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 
+from dissd.selection.pruning import threshold
 from dissd.strategy.methods.default import tuning
 from dissd.strategy.methods.default.quadratic import Submodel
-from dissd.strategy.methods.default.selection import threshold
 from dissd.strategy.problem import Problem
 from dissd.support.types import Floats
 

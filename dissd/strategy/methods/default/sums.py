@@ -8,43 +8,30 @@ import numpy as np
 from dissd.families import Loss
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.step import Step, StepTotals
-from dissd.strategy.methods.default import tuning
-from dissd.strategy.methods.default.selection import threshold
+from dissd.selection.quadratic import Quadratic
 from dissd.strategy.prior import Prior
 from dissd.strategy.problem import Problem
-from dissd.support.types import Flags, Floats, Ints, Json
+from dissd.support.types import Floats, Ints, Json
 
 
-@dataclass(frozen=True)
-class Sums:
+@dataclass(frozen=True, kw_only=True)
+class Sums(Quadratic):
     """Totals over all rows, with w the weights of the Hessian."""
 
-    working_set: Ints
     loss: float
     rise: float
     """The loss less the loss at the previous coefficients."""
     psi_squares: float
     curvature: float
-    weight: float
-    """Σw. It exceeds `curvature` while majorising weights are in use."""
-    effective_rows: float
-    """(Σw)² / Σw²."""
-    gradient: Floats
-    columns: Floats
-    """Σw x_k x_j, with a row for each term k of the working set."""
-    diagonal: Floats
     ladder: Floats | None
     fingerprint: Floats | None
     totals: StepTotals
     """As they came."""
-    overstatement: Floats | float = 1.0
-    """By how much the quadratic model overstates each term's evidence."""
     between: Floats | float = 0.0
     """Each term's variance between imputations, over that of independent complete rows."""
 
     @cached_property
     def inflation(self) -> Floats:
-        """What multiplies the dispersion when a term is judged."""
         return self.design_effect * self.overstatement + self.between
 
     @cached_property
@@ -54,29 +41,6 @@ class Sums:
             return np.ones(len(self.gradient))
         actual, independent = self.totals.design_effect
         return np.asarray(np.maximum(actual / np.maximum(independent, 1e-300), 1.0))
-
-    @cached_property
-    def block(self) -> Floats:
-        """The Hessian of the working set."""
-        block = self.columns[:, self.working_set]
-        return np.asarray((block + block.T) / 2)
-
-    @property
-    def least_correlation(self) -> float:
-        """The least correlation that is beyond chance, and large enough to bias an interval."""
-        chance = (threshold(len(self.gradient)) + tuning.CHANCE_MARGIN) / np.sqrt(
-            self.effective_rows
-        )
-        return max(tuning.WEAK_CORRELATION, float(chance))
-
-    def correlated_with(self, positions: Ints) -> Flags:
-        """For some terms of the working set, the other terms that they correlate with."""
-        terms, spread = self.working_set[positions], np.sqrt(np.maximum(self.diagonal, 1e-300))
-        correlated = np.abs(self.columns[positions]) >= self.least_correlation * np.outer(
-            spread[terms], spread
-        )
-        correlated[np.arange(len(terms)), terms] = False
-        return np.asarray(correlated)
 
     def with_prior(self, prior: Prior, beta: Floats, previous: Floats) -> "Sums":
         if not len(prior.terms):

@@ -62,10 +62,8 @@ ROOM_AT_ONCE = 4
 """Candidates take one part in this of the remaining room, since many only echo one effect."""
 ROWS_PER_TERM = 6
 """Terms that are not candidates join only while each term has this many rows."""
-WEAK_CORRELATION, STRONG_CORRELATION = 0.1, 0.2
-"""The partial correlations that make a neighbour, and a close neighbour."""
-CHANCE_MARGIN = 0.5
-"""A correlation must also pass the threshold by this much."""
+STRONG_CORRELATION = 0.2
+"""The partial correlation that makes a close neighbour."""
 NEIGHBOURS_AT_ONCE = 4
 """For each term, in one round."""
 NEIGHBOUR_SLACK = 3.0
@@ -82,16 +80,7 @@ NEAR_MISS_TAIL = 0.16
 SEARCHING_ROUNDS = 3
 """After each of these first rounds, any newcomer is worth another round."""
 
-# ---- The sparse model
-
-LEAST_SHIFT = 1.0
-"""A term is selected if leaving it out would move the fit by this much."""
-COEFFICIENT_WEIGHT = 0.1
-"""The weight of error in the coefficients, against error in the predictions."""
-PRIOR_EFFECT = 4.0
-"""The size of an effect before any has been seen."""
-PRIOR_TERMS = 4
-"""How many terms' worth of belief says that a neighbour is like any other term."""
+# ---- The sparse model, where rows are scarce
 
 ROWS_PER_LOG_TERMS = 12
 """With fewer rows than this times the log of the terms, the model is an elastic net."""

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import ndtri
 
+from dissd.selection.pruning import threshold
 from dissd.strategy.methods.default import grouped, shrinkage, tuning
 from dissd.strategy.methods.default.quadratic import Submodel
-from dissd.strategy.methods.default.selection import threshold
 from dissd.strategy.problem import Problem
 from dissd.support.types import Flags, Floats, Ints
 
