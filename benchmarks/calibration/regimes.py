@@ -189,10 +189,12 @@ REGIMES = {
     "survival": Regime(survival.survival, COX),
     "survival-shifted": Regime(partial(survival.survival, shifted=True), COX),
     "survival-baselines": Regime(partial(survival.survival, unlike=True), COX),
-    "survival-ties": Regime(partial(survival.survival, visits=12), COX),
-    "survival-censored": Regime(partial(survival.survival, censored=0.8), COX),
+    "survival-ties": Regime(partial(survival.survival, visits=24), COX),
+    "survival-ties-coarse": Regime(partial(survival.survival, visits=12), COX),
+    "survival-censored": Regime(partial(survival.censored, unlabelled=UNLABELLED), COX),
+    "survival-censored-small-pool": Regime(survival.censored, COX),
     "survival-all-four": Regime(
-        partial(survival.survival, shifted=True, unlike=True, visits=12, censored=0.8), COX
+        partial(survival.censored, shifted=True, unlike=True, visits=24, unlabelled=UNLABELLED), COX
     ),
     "survival-tiny-sites": Regime(survival.tiny_sites, COX),
     "survival-rare-codes": Regime(survival.rare_codes, COX),

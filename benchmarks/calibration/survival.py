@@ -1,5 +1,7 @@
 """Regimes for the Cox model. Unless one says otherwise: 20 sites of 100 rows, and 500 terms."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import log_ndtr
 
@@ -27,7 +29,9 @@ def followed(rng, eta, site, *, censored=0.3, unlike=False, noise=None):
     return np.minimum(time, end), 1.0 * (time <= end)
 
 
-def survival(rng, loss, *, censored=0.3, shifted=False, unlike=False, visits=0, terms=TERMS):
+def survival(
+    rng, loss, *, censored=0.3, shifted=False, unlike=False, visits=0, terms=TERMS, unlabelled=0
+):
     """With `visits`, times are known only to the next of so many, each with as many events."""
     truth, x = paper_truth(terms, 10) / 2, paper_covariates(rng, ROWS, terms)
     site = np.arange(ROWS) * SITES // ROWS
@@ -43,7 +47,11 @@ def survival(rng, loss, *, censored=0.3, shifted=False, unlike=False, visits=0, 
         edges = np.quantile(time[event == 1], np.linspace(0, 1, visits + 1)[1:])
         # A row that is lost between two visits was last seen at the first.
         time = np.searchsorted(edges, time) + event
-    return Study(x, event, site, truth, options=selection_for(terms), sampling={"time": time})
+    pool = paper_covariates(rng, unlabelled, terms) if unlabelled else None
+    return Study(x, event, site, truth, pool, selection_for(terms), {"time": time})
+
+
+censored = partial(survival, censored=0.8)
 
 
 def tiny_sites(rng, loss):
