@@ -153,3 +153,19 @@ def test_model_errors_warn_of_overdispersion():
     ):
         notices = dissd.fit(rows, loss="poisson", se=se, **MODEL).to_dict()["notices"]
         assert ("overdispersion" in [notice["code"] for notice in notices]) == warns
+
+
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "cox"])
+def test_two_codes_that_differ_in_one_row_without_an_event_cannot_be_told_apart(loss):
+    frame = clinic("cox", 1500).assign(first=lambda f: 1 * (f.index < 150))
+    frame["y"] *= frame.index % 4 == 0
+    lone = frame[(frame.y == 0) & (frame["first"] == 0)].time.sub(10).abs().idxmin()
+    frame["second"] = frame["first"] + (frame.index == lone)
+    left = "Surv(time, y)" if loss == "cox" else "y"
+    table = dissd.fit(
+        frame, site_column="site", loss=loss, formula=f"{left} ~ first + second"
+    ).table
+    # That row alone bounds the second from above, and so the first from below.
+    assert table.ci_high["second"] > 2 > -2 > table.ci_low["first"]
+    assert table.ci_low["first"] + table.ci_high["second"] == pytest.approx(0, abs=0.7)
+    assert table.ci_high["first"] + table.ci_low["second"] == pytest.approx(0, abs=0.7)

@@ -1,5 +1,7 @@
 """The direction along which each term is debiased."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
@@ -14,6 +16,11 @@ def orthogonal_directions(
     omega: csr_array, working_model: Submodel, support: Ints, problem: Problem
 ) -> Directions:
     """Rows of Ω̂, each made orthogonal to the rest of the working set under the pooled Hessian."""
+    hessian = working_model.hessian
+    # A rare term's likelihood is followed along its direction, and a prior is no part of that.
+    working_model = replace(
+        working_model, sums=working_model.sums.nearly_free or working_model.sums
+    )
     block, least = working_model.terms, working_model.sums.least_correlation
     outside, needs_pool = np.ones((2, omega.shape[0]))
     outside[block] = 0.0
@@ -44,8 +51,8 @@ def orthogonal_directions(
             ).T
         correction[:, block[at]] = shift + alone * (weights[at] - shift[at]) / alone[at]
 
-    fitted, leverage = np.ix_(selected, selected), np.zeros_like(working_model.hessian)
-    leverage[fitted] = np.linalg.inv(working_model.hessian[fitted])
+    fitted, leverage = np.ix_(selected, selected), np.zeros_like(hessian)
+    leverage[fitted] = np.linalg.inv(hessian[fitted])
     usual_variance = working_model.sums.psi_squares / problem.rows
     return Directions(rest, block, correction, leverage, usual_variance)
 

@@ -29,6 +29,8 @@ class Sums(Quadratic):
     """As they came."""
     between: Floats | float = 0.0
     """Each term's variance between imputations, over that of independent complete rows."""
+    nearly_free: "Sums | None" = None
+    """Under a prior, the same with only enough of its curvature to stay invertible."""
 
     @cached_property
     def inflation(self) -> Floats:
@@ -45,11 +47,12 @@ class Sums(Quadratic):
     def with_prior(self, prior: Prior, beta: Floats, previous: Floats) -> "Sums":
         if not len(prior.terms):
             return self
-        gradient, least = self.gradient.copy(), self.diagonal.copy()
+        gradient, ridge = self.gradient.copy(), np.zeros_like(self.diagonal)
         gradient[prior.terms] += prior.psi(beta) * prior.values
-        least[prior.terms] += prior.curvature(beta) * prior.values**2
+        ridge[prior.terms] = prior.curvature(beta) * prior.values**2
         rise = self.rise + prior.value(beta) - prior.value(previous)
-        return replace(self.with_least_diagonal(least), gradient=gradient, rise=rise)
+        free, held = (self.with_least_diagonal(self.diagonal + s * ridge) for s in (1e-6, 1.0))
+        return replace(held, gradient=gradient, rise=rise, nearly_free=free)
 
     def with_least_diagonal(self, least: Floats | float) -> "Sums":
         """The same sums, with a ridge on each term whose curvature is below `least`."""
