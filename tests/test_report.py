@@ -295,3 +295,15 @@ def test_the_methods_say_how_unequal_the_sites_are(tmp_path):
     }
     dissd.fit(sites, formula="y ~ age").write(tmp_path)
     assert "from 3 of 4 sites (297, 1 and 1 rows)" in (tmp_path / "report.html").read_text()
+
+
+def test_survival_curves_have_their_numbers_at_risk_and_names_stay_text(show):
+    frame = clinic("cox")
+    frame["ward"] = frame.ward.replace({"c": "<b>intensive care, east wing</b>"})
+    model = {"site_column": "site", "loss": "cox", "formula": "Surv(time, y) ~ age + ward"}
+    page = show(dissd.fit(frame, exposure="ward", **model))
+    lines = page.locator("#survival .line")
+    at_start = [line.locator("text").nth(1).text_content() for line in lines.all()]
+    assert at_start == [str(rows) for rows in frame.groupby("ward").size()]
+    assert page.locator("#survival b").count() == 0
+    assert page.locator("#proportional tbody tr").count() == 4

@@ -2,6 +2,7 @@
 
 import glob
 import json
+import os
 import re
 import runpy
 import shlex
@@ -30,18 +31,22 @@ def run(line):
     return " ".join(done.stdout.split())
 
 
-def test_the_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch):
-    shutil.copytree(PROJECT / "examples", tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
-    page = (PROJECT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+def follow(page, codebook):
+    """Run a page's commands, and find its pieces of output in what they print."""
     for language, block in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
         if language == "sh":
             shown = run(block.replace("\\\n", ""))
         elif language == "toml":
-            Path("codebook.toml").write_text(block)
+            Path(codebook).write_text(block)
         else:
             for piece in re.split(r"\n|\.\.\.", block):
                 assert " ".join(piece.split()) in shown
+
+
+def test_the_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch):
+    shutil.copytree(PROJECT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    follow((PROJECT / "docs" / "tutorial.md").read_text(encoding="utf-8"), "codebook.toml")
 
     table = dissd.load("results").table
     names = {"male": "sex[T.male]", "former": "smoking[T.former]", "current": "smoking[T.current]"}
@@ -54,6 +59,38 @@ def test_the_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch):
     # With its own intercept, a site's fitted risks add up to its events.
     used = north.dropna().index
     assert risks.prediction[used].sum() == pytest.approx((north.readmitted[used] == "yes").sum())
+
+
+@pytest.mark.parametrize(
+    ("number", "file", "folder", "sections"),
+    [
+        (1, "ist.csv", "stroke", ["Effect of Aspirin", "Age (years)", "Gaps", "Rubin"]),
+        (2, "brca.csv", "breast", ["At risk", "Proportional hazards", "Validation", "Efron"]),
+    ],
+)
+def test_a_worked_example_ends_in_its_report(
+    shared_data, tmp_path, monkeypatch, number, file, folder, sections
+):
+    shutil.copy(shared_data / file, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    page = (PROJECT / "docs" / "examples.md").read_text(encoding="utf-8")
+    follow(page.split("\n## ")[number], "stroke.toml")
+    report = Path(folder, "report.html").read_text(encoding="utf-8")
+    assert [words for words in sections if words not in report] == []
+
+
+def test_the_r_page_runs(tmp_path):
+    needs = ["Rscript", "-e", "library(survival); library(jsonlite)"]
+    if not shutil.which("Rscript") or subprocess.run(needs, capture_output=True).returncode:
+        pytest.skip("R is not installed with survival and jsonlite")
+    page = (PROJECT / "docs" / "r.md").read_text(encoding="utf-8")
+    (tmp_path / "page.R").write_text(re.search(r"```r\n(.*?)```", page, re.DOTALL)[1])
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    done = subprocess.run(
+        ["Rscript", "page.R"], cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert b"C(sex)[T.2]" in done.stdout
 
 
 def test_the_python_page_runs(tmp_path, monkeypatch):

@@ -36,6 +36,7 @@ class Plot:
     x_ticks: list[Tick]
     y_ticks: list[Tick]
     x_title: str
+    at_risk_title: str
     lines: list[Line]
 
 
@@ -105,7 +106,7 @@ def _plot(found: Findings, table: Json, across: Axis, marked: list[int]) -> Plot
 
     lines = [
         Line(
-            shorten(_label(table, curve), 24),
+            shorten(", ".join(curve["levels"]) or "All patients", 20),
             _COLOURS[k % len(_COLOURS)],
             _DASHES[k % len(_DASHES)],
             " ".join(points(curve["survival"])),
@@ -115,13 +116,15 @@ def _plot(found: Findings, table: Json, across: Axis, marked: list[int]) -> Plot
         for k, curve in enumerate(table["curves"])
     ]
     ticks = [Tick(across.place(times[at]), f"{times[at]:,.10g}") for at in marked]
-    return Plot(across, up, ticks, up.ticks(6), _time_name(found), lines)
+    by = " and ".join(map(found.caption, table["by"]))
+    title = shorten(f"At risk{by and ', by ' + by}", 90)
+    return Plot(across, up, ticks, up.ticks(6), _time_name(found), title, lines)
 
 
 def _estimates(found: Findings, table: Json, marked: list[int]) -> Table:
     rows = []
     for curve in table["curves"]:
-        rows.append(Row(_label(table, curve), [], strong=True))
+        rows.append(Row(_label(found, table, curve), [], strong=True))
         for at in range(1, len(table["times"])) if found.settings["time_grid"] else marked:
             survival, low, high = (curve[key][at] for key in ("survival", "ci_low", "ci_high"))
             if survival is not None:
@@ -130,6 +133,9 @@ def _estimates(found: Findings, table: Json, marked: list[int]) -> Table:
                 rows.append(Row(f"{table['times'][at]:,.10g}", cells, indented=True))
     heads = [_time_name(found), "At risk", "Events so far", "Survival", f"{found.level} CI"]
     notes = ["Kaplan-Meier estimates for all sites together, not adjusted for the model's terms."]
+    notes.append(
+        f"The time at risk adds up to {digits.number(found.record['survival']['time_at_risk'])}."
+    )
     if found.settings.get("cluster"):
         notes.append("They end at each cluster's first event, and have no interval.")
     if len(table["times"]) - 1 < len(found.settings["time_grid"]):
@@ -137,13 +143,13 @@ def _estimates(found: Findings, table: Json, marked: list[int]) -> Table:
     return Table(heads, rows, notes)
 
 
-def _label(table: Json, curve: Json) -> str:
-    pairs = zip(table["by"], curve["levels"], strict=True)
+def _label(found: Findings, table: Json, curve: Json) -> str:
+    pairs = zip(map(found.caption, table["by"]), curve["levels"], strict=True)
     return ", ".join(f"{column}: {level}" for column, level in pairs) or "All patients"
 
 
 def _time_name(found: Findings) -> str:
-    return found.model.design.plan.formula.times[-1].name
+    return found.caption(found.model.design.plan.formula.times[-1].name)
 
 
 def _curve_methods(found: Findings) -> Iterator[str]:
