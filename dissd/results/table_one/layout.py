@@ -41,8 +41,8 @@ def in_parts(table: Table, width: int, label_width: int) -> list[Table]:
     labels = min(max(len(row.label) + 2 for row in table.rows), label_width)
     for k, head in enumerate(heads):
         needed = 2 + max(len(head), *(len(row.cells[k]) for row in table.rows))
-        # The SMD stays with the last group, for which there must be room too.
-        needed += 2 + len(heads[-1]) if k == len(heads) - 2 else 0
+        if k == len(heads) - 2:  # The last column is the SMD, which stays with a group.
+            needed += 2 + len(heads[-1])
         if not parts or (used + needed > width and k < len(heads) - 1):
             parts.append([])
             used = labels
@@ -85,16 +85,20 @@ def _quartiles(cells: list[Json], decimals: int | None) -> list[str]:
     found = [cell for cell in cells if None not in (cell["median"], cell["q1"], cell["q3"])]
     values = [cell[key] for cell in found for key in ("median", "q1", "q3")]
     error = min((c["q3"] - c["q1"] for c in found if c["q3"] > c["q1"]), default=0) / 10
-    error = error or max(map(abs, values), default=0) / 100
-    if decimals is not None:
-        # A quartile between two recorded values needs one more place.
-        places = min(decimals, 15) + any(round(value, decimals) != value for value in values)
-        error = max(error, 10.0 ** (1 - places))
-    texts = iter(digits.together(values, min(error, _LARGEST_ERROR)) if values else ())
+    largest = max(map(abs, values), default=0)
+    error = error or largest / 100
+    texts = (_quartile(value, largest, error, decimals) for value in values)
     return [
         f"{next(texts)} [{next(texts)}, {next(texts)}]" if cell in found else _absence(cell)
         for cell in cells
     ]
+
+
+def _quartile(value: float, largest: float, error: float, decimals: int | None) -> str:
+    """With no more places than were recorded, or one more if it lies between two values."""
+    if decimals is not None:
+        error = max(error, 10.0 ** (1 - min(decimals, 15) - (round(value, decimals) != value)))
+    return digits.together([value, largest], min(error, _LARGEST_ERROR))[0]
 
 
 def _absence(cell: Json) -> str:

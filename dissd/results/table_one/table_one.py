@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _LABELS = ("column", "level", "group")
 _NUMBERS = ("n", "count", "percent", "missing", *SUMMARIES, "smd")
-_PAGE_WIDTH = 130
+_PAGE_WIDTH = 125
 """In characters, for a printed page."""
 
 
