@@ -17,38 +17,42 @@ LEAST_CELL = 3
 _ALREADY_HIDDEN = 1e-3
 _TOTAL = 1e3
 """A level's total goes last, since it may also stand in a fit's report."""
+_KNOWN = 1e6
 
 
 def suppress(counts: Ints, least: int, known: Flags | None = None) -> Flags:
     """The cells to hide in a table of levels by groups, with the levels' totals as a last column.
 
-    The groups' sizes are taken to be published, and the `known` levels too. Zeros are shown where
-    possible, so a reader may take each hidden cell to be 1 or more.
+    The groups' sizes are taken to be published. Zeros are shown where possible, so a reader may
+    take each hidden cell to be 1 or more. The `known` levels may be published elsewhere, and so
+    are hidden for another's sake only if nothing else will do.
     """
     cells = np.column_stack([counts, counts.sum(axis=1)])
     small = (cells > 0) & (cells < least)
-    usable = cells > 0
-    if known is not None:
-        usable &= ~known[:, None] | small
     hidden, floor = small.copy(), np.ones(cells.shape, np.int64)
+    prices = _prices(cells, None if known is None else known & ~small.any(axis=1))
     if counts.shape[1] > 1 and small[:, -1].any():  # The same totals as without groups.
         hidden[:, -1] = suppress(cells[:, -1:], least, known)[:, -1]
     for level, group in np.argwhere(small).tolist():
         # If there are too few rows to go round, the group is hidden whole, and at last the table.
         for more in ([], [group], range(cells.shape[1])):
-            hidden[:, more], usable[:, more], floor[:, more] = True, True, 0
-            moved = _raise(cells, (level, group), least, floor, _costs(cells, hidden, usable))
+            hidden[:, more], floor[:, more] = True, 0
+            moved = _raise(
+                cells, (level, group), least, floor, np.where(hidden, _ALREADY_HIDDEN, prices)
+            )
             if moved is not None:
                 hidden |= moved
                 break
     return hidden
 
 
-def _costs(cells: Ints, hidden: Flags, usable: Flags) -> Floats:
+def _prices(cells: Ints, known: Flags | None) -> Floats:
     """Of hiding each cell. Among equals, the one with the fewest rows goes."""
-    costs = 1 + np.log1p(cells) / 100
-    costs[:, -1] *= _TOTAL
-    return np.where(hidden, _ALREADY_HIDDEN, np.where(usable, costs, np.inf))
+    prices = np.where(cells > 0, 1 + np.log1p(cells) / 100, np.inf)
+    prices[:, -1] *= _TOTAL
+    if known is not None:
+        prices[known] *= _KNOWN
+    return prices
 
 
 def _raise(

@@ -10,16 +10,23 @@ from helpers import clinic
 from rehearsing import die_at_round, edit, failure, finish, succeed
 
 import dissd
+from dissd.launch.enrolment import Enrolment
+from dissd.launch.flower.bundle import Bundle
+from dissd.launch.invitation import Changes, invite
+from dissd.launch.runtimes import local
+from dissd.launch.table_one import plan_description
 from dissd.server.study_file import load_study_file
+from dissd.strategy.table_one.choices import Choices
 from dissd.support.errors import InputError
+from dissd.transport.identity.keys import create_key
 
 MODEL = ("--site-column", "site", "--formula", "y ~ age + dose + ward", "--loss", "logistic")
 
 
 def assert_same(record, frame, **choices):
-    local = figures(dissd.describe(frame, site_column="site", **choices))
+    usual = figures(dissd.describe(frame, site_column="site", **choices))
     found = figures(dissd.TableOne(record))
-    np.testing.assert_allclose(found, local, rtol=1e-12)
+    np.testing.assert_allclose(found, usual, rtol=1e-12)
 
 
 def test_an_approved_study_with_a_table_and_a_model_resumes_and_reaches_the_sites(
@@ -90,6 +97,28 @@ def test_a_mistake_in_the_file_names_its_key(tmp_path, text, words):
         load_study_file(tmp_path / "study.toml")
 
 
+def test_an_invitation_takes_a_table_beside_its_model(tmp_path):
+    (tmp_path / "book.toml").write_text("format = 1\n[columns.age]\nlabel = 'Age'")
+    keys = [Enrolment(name, create_key(tmp_path / f"{name}.key")) for name in "abc"]
+    usual = {"port": None, "analysis": None, "renew": False, "host": "localhost"}
+    first = {"enrolments": keys, "codebook": tmp_path / "book.toml", "model": {"outcome": "y"}}
+    invite(tmp_path, Changes(**usual, **first))
+    later = {"enrolments": [], "codebook": None, "model": {}, "table": Choices(by="y")}
+    invite(tmp_path, Changes(**usual, **later))
+    assert tomllib.loads((tmp_path / "invitation.toml").read_text())["study"]["analyses"] == {
+        "table1": {"kind": "describe", "by": "y"},
+        "main": {"loss": "linear", "outcome": "y"},
+    }
+
+
 def test_the_grpc_runtime_gives_the_same_table():
     options = {"site_column": "site", "by": "ward", "secure_sums": True}
     assert_same(dissd.describe(clinic(), runtime="grpc", **options).to_dict(), clinic(), by="ward")
+
+
+def test_the_simulations_bundle_carries_the_kind_and_its_choices(tmp_path):
+    study, tables = plan_description(clinic(), "site", "simulation", {"by": "ward"})
+    bundle = Bundle(tmp_path)
+    bundle.fill(study, [])
+    bundle.carry_out(lambda carried, progress: local.run(carried, tables, progress))
+    assert_same(bundle.outcome(), clinic(), by="ward")

@@ -84,6 +84,13 @@ def test_a_level_that_is_known_anyway_is_no_partner():
     assert suppress(counts, 3, known)[:, 0].tolist() == [True, False, True, False]
 
 
+def test_gaps_that_another_column_shows_are_no_partner():
+    frame = pd.DataFrame({"smoker": ["no"] * 50 + ["yes"] * 40 + ["pipe"] + [None] * 9})
+    frame["packs"] = np.where(frame.smoker.isna(), np.nan, np.sqrt(frame.index))
+    smoker, packs = (column["overall"] for column in dissd.describe([frame]).to_dict()["columns"])
+    assert smoker == {"counts": [50, None, None], "missing": packs["missing"]}
+
+
 def test_the_published_table_of_a_real_trial_gives_away_no_small_count(shared_data):
     path = shared_data / "indo_rct.csv"
     frame, checked = pd.read_csv(path), 0
