@@ -27,7 +27,8 @@ def own_hazard_ratios(
     influence, product = likelihood.residuals(x)
     influence /= np.sqrt(np.maximum(1 - likelihood.baseline_leverage, 0.01))[:, None]
     information, squares = (product * x).sum(axis=0), local.centred_from(product) ** 2
-    variances = objective.weighted(local.curvature)
+    # The usual sampling weight among the rows that carry the score, which are mostly the events.
+    weight = local.psi @ local.psi / max(objective.unweighted(local.psi) @ local.psi, 1e-300)
     events = local.curvature.sum()
     return OwnEffects(
         change=change,
@@ -35,10 +36,8 @@ def own_hazard_ratios(
         score=-local.psi @ x,
         information=information,
         observed_variance=(objective.by_patient(influence) ** 2).sum(axis=0),
-        model_variance=information
-        * (variances @ squares)
-        / np.maximum(local.curvature @ squares, 1e-300),
-        model_variance_squares=objective.weighted(objective.weighted(variances)) @ squares**2,
+        model_variance=weight * information,
+        model_variance_squares=weight**3 * local.curvature @ squares**2,
         # Events are not overdispersed, and a count's fourth cumulant equals its variance.
         units=len(x),
         residual_squares=len(x),
