@@ -9,6 +9,7 @@ import typer
 from dissd.cli.join import SitePath, show_dry_run
 from dissd.support.console import out, plain
 from dissd.support.errors import InputError
+from dissd.support.wording import listed
 
 
 def command(
@@ -35,7 +36,8 @@ def command(
             ledger.approve_study(approval)
             about = {"study": approval["name"], **{k: approval[k] for k in ("models", "table")}}
             ledger.record(event | {"outcome": "granted", **about})
-        said = f"Approved study '{approval['name']}' as shown, for this table and this roster."
+        scope = "cost" if file.policy.privacy else "table"
+        said = f"Approved study '{approval['name']}' as shown, for this {scope} and this roster."
     elif withdraw:
         with closing(file.approved_ledger(roster)) as ledger, ledger.transaction():
             ledger.withdraw_approvals()
@@ -47,4 +49,7 @@ def command(
             if changes or ledger.roster is None:
                 approve(ledger, roster)
         said = f"Approved roster {roster.fingerprint}: {'; '.join(changes) or 'no change'}."
+        if roster.honest_sites:
+            sites = listed("site", sorted(roster.sites), 30)
+            said += f" Of the {sites}, {roster.honest_sites} must be honest."
     out.print(plain(said), soft_wrap=True)

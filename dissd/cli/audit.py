@@ -45,11 +45,13 @@ def command(
     # A running site waits for this block, so nothing is printed in it.
     with closing(file.ledger()) as ledger, ledger.transaction():
         lines, spent = list(audit.verified(path, ledger.head)), ledger.spent
-        approved = ledger.roster
+        approved, privacy_spent = ledger.roster, ledger.privacy_spent
         roster = Roster(**approved).fingerprint if approved and approved["sites"] else ""
         moved = ledger.rotate_log(roster) if rotate and lines else None
     _show(path, lines)
     out.print(f"{spent:,} of the budget's {file.policy.budget:,} exchanges are spent.")
+    if file.policy.privacy:
+        out.print(file.policy.privacy.standing(privacy_spent), soft_wrap=True)
     if moved:
         out.print(plain(f"These lines are now in {moved}, which you may move."), soft_wrap=True)
 
@@ -71,6 +73,8 @@ def _show(path: Path, lines: list[tuple[dict[str, Any], "Head"]]) -> None:
 
 
 def _summary(entries: list[dict[str, Any]]) -> Iterator[str]:
+    from dissd.numerics.zcdp import UNIT
+
     first = entries[0]
     when = f"{first['time'][:19].replace('T', ' ')} UTC"
     if not first.get("run"):
@@ -93,6 +97,9 @@ def _summary(entries: list[dict[str, Any]]) -> Iterator[str]:
             parts.append(f"not sums: {', '.join(extras)}")
         size = sum(entry["bytes"] for entry in same)
         yield f"  {count:>3} x {action:<18}{size:>12,} bytes  {'; '.join(parts)}".rstrip()
+    if charges := {entry["round"]: entry["costs"] for entry in entries if "costs" in entry}:
+        cost = sum(sum(costs.values()) for costs in charges.values())
+        yield f"  with noise, at a privacy cost of ρ = {cost * UNIT:.4f}"
     for entry in entries:
         if entry["outcome"] == "refused":
             yield f"  refused {entry['action']}: {entry['reason']}"

@@ -29,16 +29,32 @@ def command(
         bool, typer.Option("--approval", help="Answer only the studies that you have approved.")
     ] = False,
     site_column: SiteColumn = None,
+    private: Annotated[
+        float | None,
+        typer.Option(
+            metavar="EPSILON", help="A privacy budget for all studies. Nothing exact leaves."
+        ),
+    ] = None,
+    patient: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="With --private: use only each patient's first row."),
+    ] = None,
 ) -> None:
     """Set up a hospital: its key, its site file, and the one file to send to the coordinator."""
+    from dissd.client.governance.privacy_budget import PrivacyBudget
     from dissd.data.read.options import Reading
     from dissd.launch.enrolment import enrol
     from dissd.launch.written_files import new_policy, reading_table, site_text
 
     if column and not outcome:
         raise InputError("--column needs --outcome too, for the columns that may be outcomes")
+    if patient is not None and private is None:
+        raise InputError("--patient applies only with --private")
+    privacy = None if private is None else PrivacyBudget(private, patient=patient)
     offered = {"columns": column, "outcomes": outcome, "allow": allow}
-    policy = new_policy(approval=approval, **{k: tuple(v) for k, v in offered.items() if v})
+    policy = new_policy(
+        approval=approval, privacy=privacy, **{k: tuple(v) for k, v in offered.items() if v}
+    )
     choices = reading_table(Reading(**reading), reading.get("codebook"))
     text = site_text(name or folder.resolve().name, table, site_column, policy, **choices)
     sent, notes = enrol(folder, text)
@@ -46,7 +62,7 @@ def command(
         err.print(f"note: {plain(note)}", soft_wrap=True)
     said = (
         f"Wrote {folder / 'site.toml'}, which holds the policy, and a key that must never leave "
-        f"this machine. Read {sent}, which names columns and levels, and send it to the "
-        "coordinator."
+        f"this machine. Read {sent}{'' if privacy else ', which names columns and levels,'} and "
+        "send it to the coordinator."
     )
     err.print(plain(said), soft_wrap=True)

@@ -21,6 +21,6 @@ def command(site_file: SitePath) -> None:
         except NewerFormatError:
             raise
         except StorageError:
-            lines = list(recover(file.state, file.roster(), file.policy.budget))
+            lines = list(recover(file.state, file.roster(), file.policy))
     for line in lines:
         out.print(plain(line), soft_wrap=True)

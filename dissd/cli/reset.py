@@ -15,3 +15,5 @@ def command(site_file: SitePath) -> None:
         ledger.spend(0)
         ledger.record({"action": "reset", "outcome": "reset", "spent": spent})
     print(f"{spent:,} of {file.policy.budget:,} exchanges were spent. The count is now 0.")
+    if file.policy.privacy:
+        print("The privacy budget stays as it was, since nothing renews it.")

@@ -56,7 +56,10 @@ class Premises:
     def current(self) -> tuple[GovernedSite, grpc.Route]:
         if self._open and self.has_changed:
             _log.info("the site's files have changed; reading them again")
+            earlier = self._open[0]
             self.close()
+            self._open = self._read()
+            self._open[0].carry_on_from(earlier)
         if self._open is None:
             self._open = self._read()
         if (authority := self._open[1].authority) and time.time() >= self._next_warning:

@@ -1,19 +1,21 @@
 """A hospital's `site.toml`: its table, its key, its coordinator and its policy."""
 
-import dataclasses
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from flwr.app import RecordDict
 
+from dissd.client.answers.private.noise import require_sampler
 from dissd.client.governance.audit import REMEDY, DamagedStateError
 from dissd.client.governance.governed_site import GovernedSite
 from dissd.client.governance.ledger import AUDIT_LOG, LEDGER, Ledger
 from dissd.client.governance.policy import Policy, read_policy
+from dissd.client.governance.private_site import PrivateSite, on_schedule
 from dissd.client.open_site import log
 from dissd.client.site import Site
 from dissd.client.site_app import Responder
+from dissd.data.read.cell_by_cell import read_cell_by_cell
 from dissd.data.read.options import read_reading
 from dissd.data.read.sources import read_table
 from dissd.data.tables.names import fold
@@ -75,22 +77,35 @@ class SiteFile:
     def table(self) -> Table:
         """The site's rows, with only the columns that its policy offers."""
         file, reading = self.settings, read_reading(self.settings)
+        path, column = file.need_path("table", "the site's data file"), file.get("site_column", str)
+        offered = self._offered()
         with file.about("table"):
-            table = read_table(file.need_path("table", "the site's data file"), reading)
-        if (column := file.get("site_column", str)) is not None:
+            if privacy := self.policy.privacy:
+                site = None if column is None else (column, self.name)
+                return read_cell_by_cell(
+                    path, reading, offered=offered, site=site, patient=privacy.patient
+                )
+            table = read_table(path, reading)
+        if column is not None:
             with file.about("site_column"):
                 parts = {fold(label): part for label, part in table.split(column).items()}
                 if fold(self.name) not in parts:
                     raise InputError(f"no row has '{self.name}' in that column")
             table = parts[fold(self.name)]
-        if self.policy.columns is None:
+        if offered is None:
             return table
-        if self.policy.outcomes is None:
-            raise file.error("policy.outcomes", "it is missing; list them beside policy.columns")
-        offered = set(map(fold, (*self.policy.columns, *self.policy.outcomes)))
         columns = {name: table.column(name) for name in table.columns if fold(name) in offered}
         details = {"source": table.source, "notes": table.notes, "lines": table.lines}
         return Table.from_columns(columns, len(table), **details)
+
+    def _offered(self) -> set[str] | None:
+        if self.policy.columns is None:
+            return None
+        if self.policy.outcomes is None:
+            raise self.settings.error(
+                "policy.outcomes", "it is missing; list them beside policy.columns"
+            )
+        return set(map(fold, (*self.policy.columns, *self.policy.outcomes)))
 
     def stamps(self) -> list[tuple[int, int] | None]:
         """These change when the site's file does, or a file that it names."""
@@ -102,16 +117,22 @@ class SiteFile:
 
     @property
     def has_run(self) -> bool:
-        return any(p.exists() for p in (self.state / LEDGER, self.state / AUDIT_LOG, self._marker))
+        records = (self.state / LEDGER, self.state / AUDIT_LOG, self._marker, self._tally)
+        return any(path.exists() for path in records)
 
     @property
     def _marker(self) -> Path:
         """Outside the state folder, so that the loss of the whole folder shows."""
         return self.settings.file.with_suffix(".started")
 
+    @property
+    def _tally(self) -> Path:
+        privacy = self.settings.section("policy", None).section("privacy", None)
+        return privacy.path("tally") or self.settings.file.with_suffix(".spent")
+
     def ledger(self, *, resident: bool = False) -> Ledger:
         """The ledger, once it and the audit log have vouched for each other."""
-        ledger = Ledger(self.state, resident=resident)
+        ledger = Ledger(self.state, resident=resident, tally=self._tally)
         try:
             with ledger.transaction():
                 ledger.check_log(in_full=True)
@@ -120,16 +141,26 @@ class SiteFile:
                         f"this site has run before, as {self._marker} shows, but its ledger and "
                         f"audit log are gone from {self.state}; {REMEDY}"
                     )
+                ledger.check_tally()
         except BaseException:
             ledger.close()
             raise
         return ledger
 
     def approved_ledger(self, roster: Roster, *, resident: bool = False) -> Ledger:
-        """The same for a roster that the owner has approved. The first one counts as approved."""
+        """The same for a roster that the owner has approved.
+
+        The first one counts as approved, unless a guarantee would rest on its sites being real.
+        """
         ledger = self.ledger(resident=resident)
         try:
             with ledger.transaction():
+                if ledger.roster is None and (self.policy.privacy or roster.honest_sites):
+                    raise RefusalError(
+                        f"nobody has approved roster {roster.fingerprint}, and the privacy "
+                        "guarantee rests on its sites being real. Compare it with the other "
+                        "hospitals, then run `dissd approve` on the site's file"
+                    )
                 if ledger.roster is None:
                     approve(ledger, roster)
             check_roster(ledger, roster)
@@ -142,10 +173,18 @@ class SiteFile:
         return ledger
 
     def open(self, *, resident: bool = False) -> GovernedSite:
-        credentials, site = self.credentials(), Site(self.name, self.table())
-        ledger = self.approved_ledger(credentials.roster, resident=resident)
-        inbox = self.settings.path("results") or self.state / "results"
-        return GovernedSite(site, credentials, ledger, self.policy, inbox)
+        with on_schedule(self.policy):
+            credentials, site = self.credentials(), Site(self.name, self.table())
+            ledger = self.approved_ledger(credentials.roster, resident=resident)
+            inbox = self.settings.path("results") or self.state / "results"
+            if self.policy.privacy is None:
+                return GovernedSite(site, credentials, ledger, self.policy, inbox)
+            with ExitStack() as on_failure:
+                on_failure.callback(ledger.close)
+                require_sampler()
+                ledger.update_tally()
+                on_failure.pop_all()
+            return PrivateSite(site, credentials, ledger, self.policy, inbox)
 
 
 def load_site_file(path: Path) -> SiteFile:
@@ -198,11 +237,13 @@ def roster_changes(ledger: Ledger, roster: Roster) -> list[str]:
     changes = [f"{how} {listed('site', sorted(names))}" for how, names in groups.items() if names]
     if approved["coordinator"] != roster.coordinator:
         changes.append("a new key for the coordinator")
+    if approved.get("honest_sites") != roster.honest_sites:
+        changes.append(f"the sites that must be honest are now {roster.honest_sites or 1}")
     return changes
 
 
 def approve(ledger: Ledger, roster: Roster) -> None:
     ledger.end_run()
-    ledger.approve(dataclasses.asdict(roster))
+    ledger.approve(roster.to_json())
     event = {"roster": roster.fingerprint, "action": "approve", "outcome": "approved"}
     ledger.record(event | {"sites": sorted(roster.sites)})

@@ -1,17 +1,21 @@
 """A study as one site would meet it, without connecting or spending any budget."""
 
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import Any
 
 from dissd.client.governance import approval
 from dissd.client.governance.enforcement import Enforcement
+from dissd.client.governance.ledger import Ledger
+from dissd.client.governance.privacy_budget import LOST_BUDGET
+from dissd.client.governance.private_site import ANY_TABLE
 from dissd.client.site import Site
 from dissd.client.site_file import SiteFile, check_roster
 from dissd.data.design.design import Design
 from dissd.data.survey.check import check_table
 from dissd.data.tables.table import Table
 from dissd.launch.agreement import foresee, foresee_design
+from dissd.launch.private_dry_run import private_lines
 from dissd.protocol.disclosure import PERMISSIONS
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
@@ -21,12 +25,13 @@ from dissd.protocol.queries.describe import Describe
 from dissd.protocol.queries.model import DesignQuery
 from dissd.protocol.queries.table_one import CohortOverlap
 from dissd.protocol.query import Query
-from dissd.server.study_file import Analysis, StudyFile
+from dissd.server.study_file import Analysis, StudyFile, under_roster
 from dissd.strategy.analyses.check import check_query
 from dissd.strategy.analyses.compare_rows import unlearned_design
 from dissd.strategy.analyses.planned_requests import planned_requests
 from dissd.strategy.analyses.preview import Preview
 from dissd.strategy.methods.method import Planned
+from dissd.strategy.methods.private.exchanges import study_cost
 from dissd.strategy.prepare.describe import choose_selection
 from dissd.support.errors import InputError, RefusalError
 from dissd.support.types import Json
@@ -49,6 +54,9 @@ class DryRun:
         yield f"Roster {roster.fingerprint}: {listed('site', sorted(roster.sites), 30)}."
         yield f"Table {table.digest()}."
         yield from (f"Note: {note}" for note in table.notes)
+        if self._is_private:
+            yield from self._private_study()
+            return
         if study.codebook:
             found = check_table(table, study.codebook)
             yield from (f"Against the codebook: {line}" for line in found.problems + found.remarks)
@@ -56,35 +64,60 @@ class DryRun:
         self._grant(approval.scopes_of(self._site, check)[0], [check])
         self._grant("", [Columns.outline(), Levels.outline()])
         for analysis in study.analyses:
-            try:
+            with _refusing(analysis.name):
                 preview = study.preview(analysis)
                 yield from self._task(analysis, preview) if preview else self._analysis(analysis)
-            except RefusalError as error:
-                what = f"analysis '{analysis.name}'" if analysis.name else "the study"
-                raise InputError(f"this site would refuse {what}: {error}") from None
         # A Table 1 compares its rows with those of each other analysis.
         if any(CohortOverlap.action in part["actions"] for part in self._grants):
             for scope in sorted({part["scope"] for part in self._grants}):
                 self._grant(scope, [CohortOverlap.outline()])
         yield from ("", "For `dissd check`, the study may ask for:", self._message(check), "")
-        try:
+        with _refusing():
             yield from self._standing()
-        except RefusalError as error:
-            raise InputError(f"this site would refuse the study: {error}") from None
         yield "Nothing here would stop the study. Each reply's weights are checked as it runs."
 
     def approval(self) -> Json:
         """What `lines` has shown, as the ledger keeps it."""
         about = {"study": self._study.digest, "name": self._study.name, "models": self._models}
-        return about | {"table": self._site.table.digest(), "grants": self._grants}
+        table = ANY_TABLE if self._is_private else self._site.table.digest()
+        return about | {"table": table, "grants": self._grants}
+
+    @property
+    def _is_private(self) -> bool:
+        return bool(
+            self._file.policy.privacy or any(a.options.private for a in self._study.analyses)
+        )
+
+    def _private_study(self) -> Iterator[str]:
+        study, roster, cost = self._study, self._roster, 0
+        for analysis in study.analyses:
+            options = under_roster(analysis.options, roster)
+            yield from ("", _heading(analysis))
+            with _refusing(analysis.name):
+                design = yield from private_lines(self._rules, options, study.codebook)
+            (planned,) = planned_requests(options, has_pool=study.has_pool)
+            yield from ("The study may ask for:", self._message(planned.query))
+            self._grant(approval.private_scope(design.text, study_cost(options)), [planned.query])
+            self._models.append(approval.model_of(design) | {"loss": options.loss})
+            cost += study_cost(options)
+        honest = (self._masked and roster.honest_sites) or 1
+        yield ""
+        yield (
+            f"The guarantee holds if {honest} of the roster's {len(roster.sites)} sites add their "
+            "noise and keep their masks secret."
+            if honest > 1
+            else "This site adds all of the noise itself."
+        )
+        with _refusing():
+            yield from self._standing(cost)
+        yield "Nothing here would stop the study."
 
     def _grant(self, scope: str, queries: list[Query[Any]]) -> None:
         self._grants.append(approval.grant(scope, queries, masked=self._masked))
 
     def _analysis(self, analysis: Analysis) -> Iterator[str]:
         site, options, codebook = self._site, analysis.options, self._study.codebook
-        title = f"Analysis '{analysis.name}'" if analysis.name else "The analysis"
-        yield from ("", f"{title}: {options.loss} loss, {options.method} method.")
+        yield from ("", _heading(analysis))
         asked = [Planned(Overlap.outline())] if len(self._study.analyses) > 1 else []
 
         def admit(query: Query[Any]) -> None:
@@ -171,18 +204,45 @@ class DryRun:
                 elif master is None and permission not in self._file.policy.allow:
                     yield f'Without "{permission}", this site cannot be the master site.'
 
-    def _standing(self) -> Iterator[str]:
+    def _standing(self, cost: int = 0) -> Iterator[str]:
         policy = self._file.policy
-        if self._masked and policy.study_wide:
+        if self._masked and policy.study_wide and not policy.privacy:
             yield f"It trusts the coordinator to apply {quoted(policy.study_wide)} to the total."
         yield f"Its policy allows {counted(policy.most_exchanges, 'exchange')} in a run."
         if policy.approval:
             yield "Its owner must approve the study, with `dissd approve --study`."
+        with closing(self._file.ledger() if self._file.has_run else Ledger()) as ledger:
+            check_roster(ledger, self._roster)
+            left, spent, is_new = (
+                policy.budget - ledger.spent,
+                ledger.privacy_spent,
+                not ledger.roster,
+            )
+        if policy.privacy:
+            yield policy.privacy.standing(spent)
+            policy.privacy.check(cost, spent)
+            rest = policy.privacy.total - spent - cost
+            yield f"This study would leave {policy.privacy.worth(rest)}."
+            if is_new:
+                yield "Its owner must first approve the roster, with `dissd approve`."
+        elif spent:
+            raise RefusalError(LOST_BUDGET)
         if not self._file.has_run:
             return
-        with closing(self._file.ledger()) as ledger:
-            check_roster(ledger, self._roster)
-            left = policy.budget - ledger.spent
         if left <= 0:
             raise RefusalError("its budget is spent (policy.budget); renew it with `dissd reset`")
         yield f"Its budget has {counted(left, 'exchange')} left."
+
+
+def _heading(analysis: Analysis) -> str:
+    title = f"Analysis '{analysis.name}'" if analysis.name else "The analysis"
+    return f"{title}: {analysis.options.loss} loss, {analysis.options.method} method."
+
+
+@contextmanager
+def _refusing(analysis: str = "") -> Iterator[None]:
+    try:
+        yield
+    except RefusalError as error:
+        what = f"analysis '{analysis}'" if analysis else "the study"
+        raise InputError(f"this site would refuse {what}: {error}") from None

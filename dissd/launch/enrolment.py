@@ -23,6 +23,8 @@ from dissd.support.wording import listed
 from dissd.transport.identity.keys import create_key, load_public, parse_public
 from dissd.transport.identity.roster import Roster
 
+_NO_COLUMNS = "the enrolment names no column, so the coordinator needs a codebook of its own"
+
 
 @dataclass(frozen=True)
 class Enrolment:
@@ -58,7 +60,8 @@ def enrol(folder: Path, site_text: str) -> tuple[Path, list[str]]:
     table, policy = file.table(), file.policy
     for name in (*(policy.columns or ()), *(policy.outcomes or ())):
         table.find(name)
-    columns, notes = offered_columns(table, policy)
+    # The types and levels come from the rows, so under a privacy budget they may not leave.
+    columns, notes = (None, [_NO_COLUMNS]) if policy.privacy else offered_columns(table, policy)
     Roster("", {file.name: "a key"})  # It checks the name.
     sent = folder / (re.sub(r"[^\w-]+", "_", file.name) + ".enrolment.toml")
     enrolment = Enrolment(file.name, create_key(folder / "site.key"), columns)

@@ -14,7 +14,14 @@ from dissd.launch.enrolment import Enrolment, common_codebook
 from dissd.launch.study_draft import add_table
 from dissd.launch.written_files import study_text, study_values, toml_text
 from dissd.protocol.options import Options
-from dissd.server.study_file import RUN_OPTIONS, chosen_options, load_study_file, read_study
+from dissd.protocol.private_options import honest_sites
+from dissd.server.study_file import (
+    RUN_OPTIONS,
+    StudyFile,
+    chosen_options,
+    load_study_file,
+    read_study,
+)
 from dissd.strategy.table_one.choices import Choices
 from dissd.support.errors import InputError
 from dissd.support.files import read_text, write_atomically
@@ -23,7 +30,7 @@ from dissd.support.types import Json
 from dissd.transport.grpc import Address
 from dissd.transport.identity import certificates
 from dissd.transport.identity.keys import create_key, load_key, public_text
-from dissd.transport.identity.roster import Roster, load_roster, read_roster
+from dissd.transport.identity.roster import KEYS, Roster, load_roster, read_roster
 from dissd.transport.secure_sums.masks import LEAST_SITES
 
 INVITATION, STUDY, CODEBOOK = "invitation.toml", "study.toml", "codebook.toml"
@@ -53,7 +60,8 @@ def invite(folder: Path, changes: Changes) -> tuple[Roster, list[str]]:
     values, notes = _with_address(dict(old), folder, changes), list[str]()
     file, files = Section(path, values), dict[Path, str | bytes]()
     roster_path, key_path = (file.need_path(key, f"the {key}") for key in ("roster", "key"))
-    sites = dict(load_roster(roster_path).sites) if roster_path.exists() else {}
+    earlier = load_roster(roster_path) if roster_path.exists() else None
+    sites = dict(earlier.sites) if earlier else {}
     new = {enrolment.name: enrolment.key for enrolment in changes.enrolments}
     if len(new) < len(changes.enrolments):
         raise InputError("two enrolments have the same name; one site must enrol under another")
@@ -65,7 +73,8 @@ def invite(folder: Path, changes: Changes) -> tuple[Roster, list[str]]:
     _set_model(values, changes)
     if changes.table:
         add_table(values, changes.table)
-    read_study(Section(path, values | {"codebook": None}))
+    planned = read_study(Section(path, values | {"codebook": None}))
+    honest = _honest_sites(planned, len(sites), earlier)
     book_path = file.path("codebook")
     if changes.codebook or (book_path and not book_path.exists()):
         book, said = (
@@ -80,7 +89,7 @@ def invite(folder: Path, changes: Changes) -> tuple[Roster, list[str]]:
     # Nothing is written before here, so that a mistake leaves the folder as it was.
     authority = _authority(file, Address.parse(values["address"]).host, changes.renew)
     key = public_text(load_key(key_path)) if key_path.exists() else create_key(key_path)
-    roster = Roster(key, sites)
+    roster = Roster(key, sites, honest)
     files[roster_path] = roster.to_toml()
     write_atomically(files | ({} if values == old else {path: study_text(values)}))
     study = load_study_file(path)
@@ -88,13 +97,25 @@ def invite(folder: Path, changes: Changes) -> tuple[Roster, list[str]]:
     contents = {
         "coordinator": values["address"],
         "authority": authority.decode(),
-        "roster": {"coordinator": key, "sites": dict(sorted(sites.items()))},
+        "roster": roster.to_json(),
         "study": shared | ({"pool": {"share_precision": True}} if study.has_pool else {}),
         **({"codebook": study.codebook.to_json()} if study.codebook else {}),
     }
     title = "An invitation, for each hospital's `dissd accept`. It holds no secret."
     write_atomically({folder / INVITATION: toml_text(title, contents)})
     return roster, notes
+
+
+def _honest_sites(study: StudyFile, sites: int, earlier: Roster | None) -> int | None:
+    """For the roster: what the analyses ask, else what it had for as many sites, else the usual."""
+    private = [one.options for one in study.analyses if one.options.private]
+    had = earlier.honest_sites if earlier and len(earlier.sites) == sites else None
+    asked = {options.honest_sites for options in private} - {None}
+    if len(asked) > 1:
+        raise InputError("the analyses differ in --honest-sites, and a roster holds one number")
+    if not private or (had and not asked):
+        return had
+    return honest_sites(next(iter(asked), None), sites, masked=study.common.secure_sums)
 
 
 def _with_address(values: Json, folder: Path, changes: Changes) -> Json:
@@ -153,7 +174,7 @@ def accept(site: SiteFile, path: Path) -> Path:
         address = Address.parse(file.need("coordinator", str))
     with file.about("authority"):
         authority = certificates.parse_certificates(file.need("authority", str).encode(), "it")
-    roster = read_roster(file.section("roster", ("coordinator", "sites")))
+    roster = read_roster(file.section("roster", KEYS))
     key = public_text(load_key(own.need_path("key", "the private key from `dissd keygen`")))
     if roster.sites.get(site.name) != key:
         raise file.error(

@@ -73,6 +73,11 @@ def scope_of(site: Site, text: str) -> str:
     return site.remember("scope", text, compute)
 
 
+def private_scope(design: str, price: int) -> str:
+    """A private study is approved at its cost, for whatever rows the table holds."""
+    return digest_of([model_of(Design.from_text(design)), price // 10**6])
+
+
 def grant(scope: str, queries: Iterable[Query[Any]], *, masked: bool) -> Json:
     """One part of an approval: what may be asked about one model."""
     queries = list(queries)
@@ -88,8 +93,15 @@ def grant(scope: str, queries: Iterable[Query[Any]], *, masked: bool) -> Json:
 def check_approved(
     site: Site, table: str, query: Query[Any], approvals: Iterable[Json], *, masked: bool
 ) -> None:
+    current = [one for one in approvals if one["table"] == table]
+    check_scopes(scopes_of(site, query) if current else [""], table, query, current, masked=masked)
+
+
+def check_scopes(
+    scopes: Iterable[str], table: str, query: Query[Any], approvals: Iterable[Json], *, masked: bool
+) -> None:
     granted = [part for one in approvals if one["table"] == table for part in one["grants"]]
-    for scope in scopes_of(site, query) if granted else [""]:
+    for scope in scopes:
         asked = grant(scope, [query], masked=masked)
         if not any(_covers(part, asked) for part in granted):
             raise RefusalError(

@@ -99,6 +99,11 @@ def spent_after(spent: int, entry: Json) -> int:
     return spent + ("round" in entry and entry.get("outcome") in ("sent", "refused"))
 
 
+def privacy_spent(entry: Json) -> int:
+    noted = entry.get("privacy_spent")
+    return noted if type(noted) is int else 0
+
+
 def _compare(path: Path, head: Head, recorded: Head) -> None:
     if head.entries == recorded.entries and head.hash != recorded.hash:
         raise _broken(path, f"line {head.entries} is not the one that was written")

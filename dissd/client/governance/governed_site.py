@@ -19,6 +19,7 @@ from dissd.client.governance.history import History, without_spread
 from dissd.client.governance.inbox import keep_result
 from dissd.client.governance.ledger import Ledger, Run
 from dissd.client.governance.policy import Policy
+from dissd.client.governance.privacy_budget import LOST_BUDGET, NO_BUDGET
 from dissd.client.governance.spread import can_be_summed, check_spread, spread_sums
 from dissd.client.open_site import as_failure, log
 from dissd.client.site import Site
@@ -26,6 +27,7 @@ from dissd.protocol import spread
 from dissd.protocol.messages import LARGEST_MESSAGE, MalformedError, Reply, Request
 from dissd.protocol.queries import query_of
 from dissd.protocol.queries.model import FitQuery
+from dissd.protocol.queries.private import Private
 from dissd.protocol.query import Query
 from dissd.support.errors import (
     DissdError,
@@ -82,6 +84,9 @@ class GovernedSite:
             self.ledger.record(event)
         self.observe(event)
         return reply
+
+    def carry_on_from(self, earlier: "GovernedSite") -> None:
+        """Take over what must outlast a new reading of the site's files."""
 
     def _authenticate(self, action: str, content: RecordDict) -> bytes:
         roster = self.credentials.roster
@@ -195,14 +200,14 @@ class GovernedSite:
             raise FederationError("the request is a replay of an earlier round")
         # A request that cannot be read tells nothing, and so costs nothing.
         query = query_of(without_spread(request))
-        question = _question(request.action, content)
+        question = question_of(request.action, content)
         if question == run.question:  # Asked again, since some site has a new masking key.
             event["outcome"] = "repeated"
         else:
             self._check_budgets(run)
         run.round = number
         self._note_subject(query, run, event)
-        reply = self._answer(request, run, content, digest)
+        reply = self._answer(request, run, content, digest, event)
         event["not_sums"] = sorted({*reply.own, *reply.info})
         encoded = codec.encode_reply(self.site.name, reply)
         if self.policy and codec.size(encoded) > LARGEST_MESSAGE - 2**20:
@@ -250,7 +255,13 @@ class GovernedSite:
         self.ledger.save(run)
         self.ledger.spend(spent + 1)
 
-    def _answer(self, request: Request, run: Run, content: RecordDict, digest: bytes) -> Reply:
+    def _answer(
+        self, request: Request, run: Run, content: RecordDict, digest: bytes, event: Json
+    ) -> Reply:
+        if self.policy and self.ledger.privacy_spent:
+            raise RefusalError(LOST_BUDGET)
+        if self.policy and request.action == Private.action:
+            raise RefusalError(NO_BUDGET)
         if not all(np.isfinite(array).all() for array in request.arrays.values()):
             raise MalformedError("it holds values that are not finite")
         plain = without_spread(request)
@@ -272,10 +283,12 @@ class GovernedSite:
         if enforcement:
             reply = enforcement.release(query, self._with_spread(request, reply, run, enforcement))
         if is_secure and (reply.sums or reply.wide):
-            keys, own = codec.field(content, "keys", bytes), self.ledger.masking_key
-            pairs = self.site.remember("secrets", (own, keys), lambda: self._secrets(run, keys))
-            return masks.mask(self.site.name, reply, pairs, digest)
+            return masks.mask(self.site.name, reply, self._pairs(run, content), digest)
         return reply
+
+    def _pairs(self, run: Run, content: RecordDict) -> dict[str, bytes]:
+        keys, own = codec.field(content, "keys", bytes), self.ledger.masking_key
+        return self.site.remember("secrets", (own, keys), lambda: self._secrets(run, keys))
 
     def _with_spread(
         self, request: Request, reply: Reply, run: Run, enforcement: Enforcement
@@ -334,7 +347,7 @@ class GovernedSite:
         return self.site.table.digest()
 
 
-def _question(action: str, content: RecordDict) -> str:
+def question_of(action: str, content: RecordDict) -> str:
     """The digest of a request, whatever masking keys it carries."""
     header = {key: b"" if key == "keys" else v for key, v in codec.header_of(content).items()}
     return signing.digest(codec.assemble(header, codec.arrays_of(content)), action).hex()

@@ -11,6 +11,8 @@ import numpy as np
 from flwr.app import RecordDict
 
 from dissd.client.governance import audit
+from dissd.client.governance.tally import read_tally, write_tally
+from dissd.protocol.messages import Reply
 from dissd.support.database import Database
 from dissd.support.errors import StorageError
 from dissd.support.files import read_bytes, refuse_to_replace, write_atomically
@@ -40,6 +42,19 @@ class Run:
     """Whether it began under the first release, which kept weights in place of requests."""
 
 
+@dataclass(frozen=True)
+class Draw:
+    """The latest private request of the run in hand."""
+
+    round: int
+    question: str
+    price: int
+    """What the whole run may cost."""
+    reserve: int
+    """What it may still cost."""
+    table: str
+
+
 class Ledger:
     """On disk for a hospital. Without a folder it lives in memory, and keeps no audit log.
 
@@ -47,8 +62,10 @@ class Ledger:
     memory. Nothing about a single row is ever written.
     """
 
-    def __init__(self, folder: Path | None = None, *, resident: bool = False) -> None:
-        self.folder = folder
+    def __init__(
+        self, folder: Path | None = None, *, resident: bool = False, tally: Path | None = None
+    ) -> None:
+        self.folder, self._tally = folder, tally
         self._database = Database(folder and folder / LEDGER)
         self._fleeting = Database(None) if resident else self._database
         self.close = self._database.close
@@ -94,6 +111,48 @@ class Ledger:
 
     def spend(self, total: int) -> None:
         self._put("budget", {"spent": total})
+
+    @property
+    def privacy_spent(self) -> int:
+        """What all private studies have cost, in `zcdp.UNIT`s."""
+        return int((self._get("privacy") or {}).get("spent", 0))
+
+    def spend_privacy(self, total: int) -> None:
+        """It can only rise."""
+        if total > self.privacy_spent:
+            self._put("privacy", {"spent": total})
+            self._database.raise_format()
+
+    def catch_up(self, privacy_spent: int) -> None:
+        """Take another record's word for a charge. Its draw is lost, so the run cannot go on."""
+        if privacy_spent > self.privacy_spent:
+            self.spend_privacy(privacy_spent)
+            self.end_run()
+
+    def check_tally(self) -> None:
+        if self._tally is not None:
+            self.catch_up(read_tally(self._tally))
+
+    def update_tally(self) -> None:
+        if self._tally and not (
+            self._tally.exists() and read_tally(self._tally) >= self.privacy_spent
+        ):
+            write_tally(self._tally, self.privacy_spent)
+
+    def last_draw(self) -> tuple[Draw, Reply] | None:
+        """With its noisy sums, before any mask."""
+        if (data := self._database.get("run/draw")) is None:
+            return None
+        heading, _, content = data.partition(b"\n")
+        reply = codec.decode_reply(codec.from_bytes(content))
+        assert isinstance(reply, Reply)
+        return Draw(**json.loads(heading)), reply
+
+    def commit_draw(self, draw: Draw, reply: Reply) -> None:
+        """Make a charge and its draw last together, before any other record has either."""
+        heading = json.dumps(vars(draw)).encode() + b"\n"
+        self._database.put("run/draw", heading + codec.to_bytes(codec.encode_reply("", reply)))
+        self._database.commit_so_far()
 
     @property
     def run(self) -> Run | None:
@@ -161,7 +220,7 @@ class Ledger:
             return
         self.check_log()
         with self._explained():
-            entry = event | {"budget_spent": self.spent}
+            entry = event | self._spending()
             self._put("audit", vars(audit.append(self.folder / AUDIT_LOG, self.head, entry)))
 
     def check_log(self, *, in_full: bool = False) -> None:
@@ -184,6 +243,7 @@ class Ledger:
             )
         # A crash between the two writes leaves the log one line ahead.
         self.spend(max(self.spent, audit.spent_after(self.spent, entry)))
+        self.catch_up(audit.privacy_spent(entry))
         self._put("audit", vars(last))
 
     def rotate_log(self, roster: str) -> Path:
@@ -201,8 +261,12 @@ class Ledger:
 
     def begin_log(self, head: audit.Head, event: Json) -> None:
         assert self.folder is not None
-        entry = event | {"budget_spent": self.spent}
+        entry = event | self._spending()
         self._put("audit", vars(audit.begin_anew(self.folder / AUDIT_LOG, head, entry)))
+
+    def _spending(self) -> Json:
+        privacy = self.privacy_spent
+        return {"budget_spent": self.spent} | ({"privacy_spent": privacy} if privacy else {})
 
     def _upgrade(self, resident: bool) -> None:
         """The first release kept a run's masking key, last reply and rows' weights on disk."""

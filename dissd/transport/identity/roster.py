@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -11,7 +11,10 @@ import tomli_w
 
 from dissd.support.errors import InputError
 from dissd.support.settings_file import FORMAT, Section, open_settings
+from dissd.support.types import Json
 from dissd.transport.identity.keys import SigningKey, parse_public, public_text
+
+KEYS = ("coordinator", "honest_sites", "sites")
 
 _LONGEST_NAME = 200
 
@@ -20,10 +23,14 @@ _LONGEST_NAME = 200
 class Roster:
     coordinator: str
     sites: Mapping[str, str]
+    honest_sites: int | None = None
+    """For a private study, the fewest sites that add their noise and keep their masks secret."""
 
     def __post_init__(self) -> None:
         if not self.sites:
             raise InputError("the roster lists no site")
+        if self.honest_sites is not None and not 1 <= self.honest_sites <= len(self.sites):
+            raise InputError(f"the honest sites must number from 1 to the {len(self.sites)} listed")
         for name in self.sites:
             if not (0 < len(name) <= _LONGEST_NAME and name.isprintable()):
                 raise InputError(f"{name!r} cannot be a site's name")
@@ -36,7 +43,8 @@ class Roster:
     @cached_property
     def digest(self) -> bytes:
         """The same for every copy, whatever its layout."""
-        listing = json.dumps([self.coordinator, sorted(self.sites.items())])
+        honest = [] if self.honest_sites is None else [self.honest_sites]
+        listing = json.dumps([self.coordinator, sorted(self.sites.items()), *honest])
         return hashlib.sha256(listing.encode()).digest()
 
     @property
@@ -44,9 +52,16 @@ class Roster:
         """For people to compare by telephone."""
         return self.digest[:16].hex("-", 2)
 
+    def to_json(self) -> Json:
+        honest = {} if self.honest_sites is None else {"honest_sites": self.honest_sites}
+        return {
+            "coordinator": self.coordinator,
+            **honest,
+            "sites": dict(sorted(self.sites.items())),
+        }
+
     def to_toml(self) -> str:
-        sites = dict(sorted(self.sites.items()))
-        return tomli_w.dumps({"format": FORMAT, "coordinator": self.coordinator, "sites": sites})
+        return tomli_w.dumps({"format": FORMAT, **self.to_json()})
 
 
 @dataclass(frozen=True)
@@ -58,14 +73,16 @@ class Credentials:
 
 
 def load_roster(path: Path) -> Roster:
-    return read_roster(open_settings(path, ("coordinator", "sites")))
+    return read_roster(open_settings(path, KEYS))
 
 
 def read_roster(file: Section) -> Roster:
     listed = file.section("sites", None)
     sites = {name: _public_key(listed, name) for name in listed.names()}
     with file.about("sites"):
-        return Roster(_public_key(file, "coordinator"), sites)
+        roster = Roster(_public_key(file, "coordinator"), sites)
+    with file.about("honest_sites"):
+        return replace(roster, honest_sites=file.get("honest_sites", int))
 
 
 def _public_key(section: Section, name: str) -> str:
@@ -75,5 +92,8 @@ def _public_key(section: Section, name: str) -> str:
     return key
 
 
-def new_roster(coordinator: SigningKey, sites: Mapping[str, SigningKey]) -> Roster:
-    return Roster(public_text(coordinator), {name: public_text(k) for name, k in sites.items()})
+def new_roster(
+    coordinator: SigningKey, sites: Mapping[str, SigningKey], honest_sites: int | None = None
+) -> Roster:
+    keys = {name: public_text(key) for name, key in sites.items()}
+    return Roster(public_text(coordinator), keys, honest_sites)

@@ -1,0 +1,1 @@
+"""What differential privacy costs in error, width and coverage."""

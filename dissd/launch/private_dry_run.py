@@ -1,0 +1,79 @@
+"""The dry run's lines about a private study: its cost, and what only the site's owner may know."""
+
+import time
+from collections.abc import Generator
+
+import numpy as np
+
+from dissd.client.answers.private import noise, release
+from dissd.client.answers.private.parts import bounded_sums
+from dissd.client.governance.enforcement import Enforcement
+from dissd.client.governance.privacy_budget import NO_BUDGET
+from dissd.client.governance.private_site import exact_refusal
+from dissd.data.design.design import Design
+from dissd.data.design.separate_rows import SeparateRows
+from dissd.data.tables.codebook import Codebook
+from dissd.families import Widths
+from dissd.protocol.options import Options
+from dissd.protocol.queries.private import MOST_MATRIX_WIDTH, Private
+from dissd.strategy.methods.private.exchanges import study_cost
+from dissd.strategy.methods.private.method import private_selection
+from dissd.strategy.methods.private.public import public_design
+from dissd.strategy.methods.private.sparse import ROOM
+from dissd.support.errors import RefusalError
+from dissd.support.wording import counted, quoted
+
+
+def private_lines(
+    rules: Enforcement, options: Options, codebook: Codebook | None
+) -> Generator[str, None, Design]:
+    """For an analysis that is private, or at a site that is. Returns its design."""
+    budget, table = rules.policy.privacy, rules.site.table
+    if budget is None:
+        raise RefusalError(NO_BUDGET)
+    if options.private is None:
+        raise exact_refusal("this analysis")
+    noise.require_sampler()
+    design, _ = public_design(options, codebook)
+    rules.admit_design(design)
+    release.check_header(table, design)
+    yield f"The model explains '{design.outcome}' by {quoted(design.groups, 30)}."
+    began, rows = time.monotonic(), SeparateRows(design, table)
+    batches = list(rows.batches())
+    bounded_sums(_heaviest_request(design, options), batches)
+    seconds, used = time.monotonic() - began, sum(len(y) for _, y in batches)
+    yield f"Of this site's {counted(len(table), 'row')}, {used:,} would be used. Nobody is told."
+    yield from (f"Note: {remark}." for remark in release.remarks(rows))
+    if budget.patient is None:
+        yield "Each row counts as one patient. If not so, set policy.privacy.patient."
+    yield f"It costs {budget.worth(study_cost(options))}."
+    yield (
+        f"Each reply leaves after {budget.reply_seconds:g} s. The heaviest needs about "
+        f"{seconds:.2f} s here"
+        + (
+            ", so raise policy.privacy.reply_seconds."
+            if 2 * seconds > budget.reply_seconds
+            else "."
+        )
+    )
+    return design
+
+
+def _heaviest_request(design: Design, options: Options) -> Private:
+    count = len(design.terms) + 1
+    keeps_all = private_selection(options, count - 1) == "all"
+    width = min(count, MOST_MATRIX_WIDTH if keeps_all else ROOM + 1)
+    return Private(
+        design=design.text,
+        loss=options.family.loss(Widths()),
+        costs=dict.fromkeys(("gradient", "hessian", "meat"), 0),
+        reserve=0,
+        scaling=np.ones((2, count - 1)),
+        beta=np.zeros(count),
+        matrix_values=np.ones(width * width),
+        matrix_columns=np.tile(np.arange(width), width),
+        matrix_starts=np.arange(width + 1) * width,
+        radius=1.0,
+        cap=1.0,
+        edges=np.zeros(0),
+    )

@@ -1,0 +1,77 @@
+"""When a private fit has no answer, and what its reader must know when it has."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dissd.strategy.methods.private.newton import Solution
+from dissd.strategy.methods.private.sparse import ROOM, Screened
+from dissd.strategy.problem import Problem
+from dissd.support.notices import Code, Notice
+from dissd.support.types import Floats
+
+HIDDEN = "the privacy noise hides it, as it is too rare or too close to other terms"
+
+_LONGEST_LAST_STEP = 3.0
+_MOST_HIDDEN_SHARE = 0.5
+_MISMATCH_LEVEL = 1e-5
+"""Strict, since the tested terms were chosen for their scores, which makes p too small."""
+_SKEW_IN_DEVIATIONS = 3.0
+
+
+def failure(problem: Problem, solution: Solution, screened: Screened | None) -> Notice | None:
+    if screened and screened.mismatch < _MISMATCH_LEVEL:
+        return Notice(
+            Code.POOL_MISMATCH,
+            "the pool's correlations are not the sites', so effects may hide and intervals fail. "
+            "Give a pool of patients like theirs, or name fewer terms and use --select all",
+        )
+    if screened and screened.is_crowded:
+        return Notice(
+            Code.POOL_MISMATCH,
+            f"more terms stood out than the {ROOM} that a private fit has room for: the model is "
+            "not sparse, or the pool's correlations are not the sites'. Name fewer terms and use "
+            "--select all",
+        )
+    if not solution.last_step <= _LONGEST_LAST_STEP:
+        return Notice(
+            Code.DIVERGED,
+            f"the last of the private fit's steps was still {solution.last_step:.1f} standard "
+            "errors long. Look for terms that nearly separate the outcome, an outcome with many "
+            "ties, or a pool or ranges far from the sites' values",
+        )
+    if len(hidden_terms(problem, solution)) == len(solution.terms):
+        return Notice(Code.DIVERGED, "the privacy noise hides every term; see `dissd forecast`")
+    return None
+
+
+def hidden_terms(problem: Problem, solution: Solution) -> list[int]:
+    """The terms whose error the noisy Hessian cannot tell."""
+    intercept = problem.origin[solution.terms] @ solution.reach
+    squares = np.square(np.vstack([intercept, solution.reach[1:]]))
+    shares = squares[:, solution.is_hidden].sum(axis=1) / squares.sum(axis=1)
+    return [int(term) for term in solution.terms[shares > _MOST_HIDDEN_SHARE]]
+
+
+def notices(problem: Problem, solution: Solution) -> Iterator[Notice]:
+    if solution.is_hidden.any():
+        yield Notice(
+            Code.TOO_LITTLE_INFORMATION,
+            "Along some combination of terms the rows hold less information than the privacy "
+            "noise, so intervals may be too narrow. Merge rare levels, or use fewer terms.",
+        )
+    if solution.tails is not None and _are_uneven(solution.tails, solution.tail_noise):
+        yield Notice(
+            Code.CUT_RESIDUALS,
+            f"A private linear fit cuts residuals beyond ±{solution.cap:.3g}, and these are "
+            "skewed. That biases the intercept, and any term with which their spread changes, so "
+            "the intervals may miss the least-squares coefficients. Transform "
+            f"'{problem.design.outcome}', or read the fit as a Huber regression.",
+        )
+
+
+def _are_uneven(tails: Floats, noise: float) -> bool:
+    below, above = tails[:2].sum(), tails[2:].sum()
+    deviation = math.sqrt(max(below + above, 0) + len(tails) * noise)
+    return bool(abs(above - below) > _SKEW_IN_DEVIATIONS * deviation)
