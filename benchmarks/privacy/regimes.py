@@ -48,8 +48,9 @@ class Drawn:
 def simulated(loss, rng, _folder=None, *, terms=15, rows=10_000, sites=10, pool="like"):
     """The paper's design, with a pool of 550 rows."""
     x, truth = paper_covariates(rng, rows, terms), paper_truth(terms, min(10, (terms + 1) // 2))
-    if loss == "skewed":  # Errors whose spread grows with the last term.
-        y = x @ truth + (rng.exponential(size=rows) - 1) * np.exp(0.4 * x[:, -1])
+    if loss in ("skewed", "uneven"):  # Errors whose spread grows with the last term.
+        errors = rng.exponential(size=rows) - 1 if loss == "skewed" else rng.normal(size=rows)
+        y = x @ truth + errors * np.exp(0.4 * x[:, -1])
     else:
         y = paper_outcome(rng, x @ truth, loss)
     public = paper_covariates(rng, 550, terms)
@@ -65,7 +66,7 @@ def simulated(loss, rng, _folder=None, *, terms=15, rows=10_000, sites=10, pool=
     columns["y"] = {} if loss == "logistic" else {"min": -60, "max": 100}
     parts = list(zip(np.array_split(x, sites), np.array_split(y, sites), strict=True))
     oracle = {"formula": "y ~ " + " + ".join(f"x{k}" for k in np.flatnonzero(truth))}
-    options = {"loss": "linear" if loss == "skewed" else loss}
+    options = {"loss": "linear" if loss in ("skewed", "uneven") else loss}
     return Drawn(parts, columns, truth, options, pools[pool](), oracle if terms > 50 else {})
 
 
@@ -98,6 +99,7 @@ REGIMES = {
     "huber": partial(simulated, "huber"),
     "huber-2000": partial(simulated, "huber", rows=2000),
     "linear": partial(simulated, "linear"),
+    "linear-uneven": partial(simulated, "uneven"),
     "linear-skewed": partial(simulated, "skewed"),
     "sparse-huber": partial(_sparse, "huber"),
     "sparse-logistic": partial(_sparse, "logistic"),

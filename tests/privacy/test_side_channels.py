@@ -204,6 +204,15 @@ def test_an_exception_has_no_name(frame, monkeypatch):
     assert refusal.message == "it could not answer"
 
 
+def test_a_faulty_design_fails_alike_with_and_without_rows(frame):
+    spline = "cr(age, knots=[1e-320], lower_bound=0, upper_bound=1e299)"
+    query = request({"norms": COST}, formula=f"y ~ {spline}")
+    for rows in frame, frame[:0]:
+        coordinator = Coordinator(private_hospitals(frame))
+        coordinator.north.site = Site("north", as_table(rows))
+        assert coordinator.ask(query).message == "it could not answer"
+
+
 def test_a_reply_leaves_on_schedule(frame, monkeypatch, caplog):
     coordinator, clock = Coordinator(private_hospitals(frame)), [0.0]
     coordinator.north.policy = Policy(privacy=PrivacyBudget(3, reply_seconds=5))

@@ -31,7 +31,8 @@ class SeparateRows(Cases):
     def batches(self) -> Iterator[tuple[Floats, Floats]]:
         """The usable rows' terms, with a column for each row, and their outcomes."""
         places = np.flatnonzero(self.complete)
-        for start in range(0, len(places), _ROWS_AT_ONCE):
+        # Even without a row, since a faulty design must fail alike on every table.
+        for start in range(0, max(len(places), 1), _ROWS_AT_ONCE):
             rows = np.zeros(len(self.table), bool)
             rows[places[start : start + _ROWS_AT_ONCE]] = True
             x, y = self.terms(rows), self.outcome(rows)

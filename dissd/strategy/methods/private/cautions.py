@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from dissd.strategy.methods.private.newton import Solution
 from dissd.strategy.methods.private.sparse import ROOM, Screened
 from dissd.strategy.problem import Problem
@@ -14,13 +12,12 @@ from dissd.support.types import Floats
 HIDDEN = "the privacy noise hides it, as it is too rare or too close to other terms"
 
 _LONGEST_LAST_STEP = 3.0
-_MOST_HIDDEN_SHARE = 0.5
 _MISMATCH_LEVEL = 1e-5
 """Strict, since the tested terms were chosen for their scores, which makes p too small."""
 _SKEW_IN_DEVIATIONS = 3.0
 
 
-def failure(problem: Problem, solution: Solution, screened: Screened | None) -> Notice | None:
+def failure(solution: Solution, screened: Screened | None) -> Notice | None:
     if screened and screened.mismatch < _MISMATCH_LEVEL:
         return Notice(
             Code.POOL_MISMATCH,
@@ -41,21 +38,13 @@ def failure(problem: Problem, solution: Solution, screened: Screened | None) -> 
             "errors long. Look for terms that nearly separate the outcome, an outcome with many "
             "ties, or a pool or ranges far from the sites' values",
         )
-    if len(hidden_terms(problem, solution)) == len(solution.terms):
+    if solution.is_hidden.all():
         return Notice(Code.DIVERGED, "the privacy noise hides every term; see `dissd forecast`")
     return None
 
 
-def hidden_terms(problem: Problem, solution: Solution) -> list[int]:
-    """The terms whose error the noisy Hessian cannot tell."""
-    intercept = problem.origin[solution.terms] @ solution.reach
-    squares = np.square(np.vstack([intercept, solution.reach[1:]]))
-    shares = squares[:, solution.is_hidden].sum(axis=1) / squares.sum(axis=1)
-    return [int(term) for term in solution.terms[shares > _MOST_HIDDEN_SHARE]]
-
-
 def notices(problem: Problem, solution: Solution) -> Iterator[Notice]:
-    if solution.is_hidden.any():
+    if solution.is_shaky:
         yield Notice(
             Code.TOO_LITTLE_INFORMATION,
             "Along some combination of terms the rows hold less information than the privacy "

@@ -12,10 +12,13 @@ def floored(matrix: Floats, least: float) -> Floats:
     return np.asarray((vectors * np.maximum(values, least)) @ vectors.T)
 
 
+def signal_share(noisy: Floats, guess: Floats | float, variance: float) -> float:
+    """The share of the distance from a guess that noise of this variance cannot explain."""
+    return 1 - variance / max(float(np.mean((noisy - guess) ** 2)), variance)
+
+
 def shrunk(noisy: Floats, guess: Floats | float, variance: float) -> Floats:
-    """Keep only as much of the distance from a guess as the noise cannot explain."""
-    share = 1 - variance / max(float(np.mean((noisy - guess) ** 2)), variance)
-    return np.asarray(guess + share * (noisy - guess))
+    return np.asarray(guess + signal_share(noisy, guess, variance) * (noisy - guess))
 
 
 def size_exceeded_by(rows: float, counts: Floats) -> float:

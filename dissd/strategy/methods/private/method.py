@@ -96,7 +96,7 @@ class PrivateFit:
             accounting={"rows": rows, "rows_used": rows, "rows_unlabelled": 0, "dropped": {}},
         )
         fit = self._fit(solution, screened, joint)
-        if failure := cautions.failure(self.problem, solution, screened):
+        if failure := cautions.failure(solution, screened):
             return fit.failing(*failure)
         return fit.noting(*cautions.notices(self.problem, solution))
 
@@ -118,12 +118,10 @@ class PrivateFit:
         problem, terms, covariance = self.problem, solution.terms, solution.covariance
         beta, settings = self._exchanges.beta.copy(), dict[str, object]()
         estimate, se = self._exchanges.beta, np.sqrt(np.diag(covariance))
-        hidden = cautions.hidden_terms(problem, solution)
         is_kept = np.ones(len(terms), bool)
         if screened:
             level = sparse.selection_level(problem.term_count - 1)
-            is_kept = (np.abs(estimate[terms]) >= level * se) & ~np.isin(terms, hidden)
-            is_kept |= problem.forced[terms]
+            is_kept = (np.abs(estimate[terms]) >= level * se) | problem.forced[terms]
             estimate, se, weak = screened.estimate, screened.se, ~is_kept
             pull = np.linalg.solve(covariance[np.ix_(weak, weak)], beta[terms[weak]])
             beta[terms] = np.where(is_kept, beta[terms] - covariance[:, weak] @ pull, 0.0)
@@ -131,11 +129,12 @@ class PrivateFit:
             settings["pool"] = {"source": "coordinator", **facts}
         self._noise_share = float(np.median(solution.noise_share))
         at, origin = is_kept | np.isin(terms, joint), problem.origin[terms] * is_kept
-        nothing = np.zeros(0)
+        nothing, df = np.zeros(0), np.full(len(se), np.inf)
+        df[terms] = solution.df
         inference = Inference(
             estimate=estimate,
             se=se,
-            df=np.full(len(se), np.inf),
+            df=df,
             joint=terms[at],
             covariance=covariance[np.ix_(at, at)],
             totals=IntervalTotals(0, 0, 0, nothing, nothing, nothing, nothing, nothing),
@@ -147,7 +146,7 @@ class PrivateFit:
             support=terms[is_kept],
             status="completed",
             inference=inference,
-            reasons=dict.fromkeys(hidden, cautions.HIDDEN),
+            reasons=dict.fromkeys(terms[solution.is_hidden].tolist(), cautions.HIDDEN),
             settings=settings,
         )
 

@@ -9,10 +9,11 @@ from scipy.sparse import csr_array
 
 from dissd.numerics.precision.rows import placed
 from dissd.protocol.messages import Procedure
-from dissd.strategy.methods.private.denoise import floored, shrunk
-from dissd.strategy.methods.private.exchanges import Exchanges, Shares
+from dissd.strategy.methods.private.denoise import floored, shrunk, signal_share
+from dissd.strategy.methods.private.exchanges import Exchanges, Noisy, Shares
 from dissd.support.types import Flags, Floats, Ints
 
+_LEAST_INFORMATION_IN_DEVIATIONS = 2.0
 _TAIL_EDGES = np.array([-1, -0.5, 0.5, 1])
 
 
@@ -24,10 +25,12 @@ class Solution:
     covariance: Floats
     noise_share: Floats
     """The share of each term's variance that comes from the noise."""
-    reach: Floats
-    """The inverse Hessian, from the terms to its own eigenvectors."""
+    df: Floats
+    """Satterthwaite's degrees of freedom, for the noise in each term's variance."""
+    is_shaky: bool
+    """Whether the Hessian is below its own noise in some direction."""
     is_hidden: Flags
-    """The eigenvectors along which the Hessian is below its own noise."""
+    """The terms along which it cannot be told from zero."""
     last_step: float
     """Its root mean square, in standard errors."""
     cap: float
@@ -72,7 +75,6 @@ def solve(
     )
     totals, noise = noisy.totals, noisy.noise
     least = math.sqrt(width * noise["hessian"])
-    values, vectors = np.linalg.eigh(totals["hessian"])
     hessian = floored(totals["hessian"], least)
 
     # Carry the previous gradient to this point, and average the two.
@@ -84,17 +86,34 @@ def solve(
     variance += noise["hessian"] * float(step @ step + keep**2 * (before @ before) / 2)
 
     dispersion = 1.0 if exchanges.loss.has_link else np.trace(totals["meat"]) / np.trace(hessian)
-    meat = floored(shrunk(totals["meat"], dispersion * hessian, noise["meat"]), 0.0)
+    share = signal_share(totals["meat"], dispersion * hessian, noise["meat"])
+    meat = floored(share * totals["meat"] + (1 - share) * dispersion * hessian, 0.0)
+    # Any dispersion comes from the meat's trace, and so has a part of its noise.
+    doubt = 2 * noise["meat"] * max(share**2, 1e-9 if exchanges.loss.has_link else 1 / width)
     spread, bread = meat + variance * np.eye(width), whitener.T @ np.linalg.inv(hessian)
     covariance = bread @ spread @ bread.T
+    reach = np.square(bread).sum(axis=1)
+    is_shaky = bool(np.linalg.eigvalsh(totals["hessian"])[0] < least)
     return Solution(
         terms=terms,
         covariance=covariance,
-        noise_share=variance * np.square(bread).sum(axis=1) / np.diag(covariance),
-        reach=bread @ vectors,
-        is_hidden=values < least,
+        noise_share=variance * reach / np.diag(covariance),
+        df=2 * np.diag(covariance) ** 2 / (doubt * reach**2),
+        is_shaky=is_shaky,
+        is_hidden=is_shaky & _uninformed(exchanges, noisy, terms, whitener),
         last_step=math.sqrt(hessian @ step @ np.linalg.solve(spread, hessian @ step) / width),
         cap=exchanges.cap,
         tails=np.delete(totals["outcome"], 2) if "outcome" in totals else None,
         tail_noise=noise.get("outcome", 0.0),
     )
+
+
+def _uninformed(exchanges: Exchanges, noisy: Noisy, terms: Ints, whitener: Floats) -> Flags:
+    """Whether the Hessian is within its noise along each coefficient, in the user's units."""
+    centre, spread = exchanges.scaling
+    directions = whitener.copy()
+    directions[:, 0] = whitener @ np.r_[1.0, -centre / spread][terms]
+    directions /= np.linalg.norm(directions, axis=0)
+    information = np.sum(directions * (noisy.totals["hessian"] @ directions), axis=0)
+    deviation = math.sqrt(2 * noisy.noise["hessian"])
+    return np.asarray(information < _LEAST_INFORMATION_IN_DEVIATIONS * deviation)
