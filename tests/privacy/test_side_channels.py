@@ -261,3 +261,17 @@ def test_an_option_that_is_not_listed_is_refused():
     Later(private=3)
     with pytest.raises(dissd.InputError, match="--private does not go with --strata"):
         Later(private=3, strata="ward")
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        *[("columns", ("age",)), ("outcomes", ("died",)), ("most_levels", 2), ("approval", True)],
+        *[("least_sites", 4), ("most_exchanges", 0), ("budget", 0), ("secure_sums", True)],
+    ],
+)
+def test_the_limits_that_need_no_row_still_apply(key, value, scales):
+    coordinator = Coordinator(private_hospitals(clinic(rows=60), policy={key: value}))
+    refusal = coordinator.ask(request({"norms": COST}), masked=key != "secure_sums")
+    assert f"policy.{key}" in refusal.message
+    assert not scales

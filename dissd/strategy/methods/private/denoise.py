@@ -12,6 +12,15 @@ def floored(matrix: Floats, least: float) -> Floats:
     return np.asarray((vectors * np.maximum(values, least)) @ vectors.T)
 
 
+def unrepelled(values: Floats, variance: float) -> Floats:
+    """What a matrix is worth along the eigenvectors of its noisy copy, given their eigenvalues.
+
+    Noise pushes eigenvalues apart. This takes back the push, to second order in the noise.
+    """
+    gaps = values[:, None] - values
+    return np.asarray(values - 2 * variance * np.sum(gaps / (gaps**2 + variance), axis=1))
+
+
 def signal_share(noisy: Floats, guess: Floats | float, variance: float) -> float:
     """The share of the distance from a guess that noise of this variance cannot explain."""
     return 1 - variance / max(float(np.mean((noisy - guess) ** 2)), variance)

@@ -9,11 +9,11 @@ from scipy.sparse import csr_array
 
 from dissd.numerics.precision.rows import placed
 from dissd.protocol.messages import Procedure
-from dissd.strategy.methods.private.denoise import floored, shrunk, signal_share
+from dissd.strategy.methods.private.denoise import floored, shrunk, signal_share, unrepelled
 from dissd.strategy.methods.private.exchanges import Exchanges, Noisy, Shares
 from dissd.support.types import Flags, Floats, Ints
 
-_LEAST_INFORMATION_IN_DEVIATIONS = 2.0
+_DEVIATIONS_FROM_ZERO = 2.0
 _TAIL_EDGES = np.array([-1, -0.5, 0.5, 1])
 
 
@@ -93,14 +93,13 @@ def solve(
     spread, bread = meat + variance * np.eye(width), whitener.T @ np.linalg.inv(hessian)
     covariance = bread @ spread @ bread.T
     reach = np.square(bread).sum(axis=1)
-    is_shaky = bool(np.linalg.eigvalsh(totals["hessian"])[0] < least)
     return Solution(
         terms=terms,
         covariance=covariance,
         noise_share=variance * reach / np.diag(covariance),
         df=2 * np.diag(covariance) ** 2 / (doubt * reach**2),
-        is_shaky=is_shaky,
-        is_hidden=is_shaky & _uninformed(exchanges, noisy, terms, whitener),
+        is_shaky=bool(np.linalg.eigvalsh(totals["hessian"])[0] < least),
+        is_hidden=_hidden(exchanges, noisy, terms, bread),
         last_step=math.sqrt(hessian @ step @ np.linalg.solve(spread, hessian @ step) / width),
         cap=exchanges.cap,
         tails=np.delete(totals["outcome"], 2) if "outcome" in totals else None,
@@ -108,12 +107,11 @@ def solve(
     )
 
 
-def _uninformed(exchanges: Exchanges, noisy: Noisy, terms: Ints, whitener: Floats) -> Flags:
-    """Whether the Hessian is within its noise along each coefficient, in the user's units."""
-    centre, spread = exchanges.scaling
-    directions = whitener.copy()
-    directions[:, 0] = whitener @ np.r_[1.0, -centre / spread][terms]
-    directions /= np.linalg.norm(directions, axis=0)
-    information = np.sum(directions * (noisy.totals["hessian"] @ directions), axis=0)
-    deviation = math.sqrt(2 * noisy.noise["hessian"])
-    return np.asarray(information < _LEAST_INFORMATION_IN_DEVIATIONS * deviation)
+def _hidden(exchanges: Exchanges, noisy: Noisy, terms: Ints, bread: Floats) -> Flags:
+    """The coefficients whose variance lies mostly where the Hessian is within its noise of zero."""
+    variance, (centre, spread) = noisy.noise["hessian"], exchanges.scaling
+    values, vectors = np.linalg.eigh(noisy.totals["hessian"])
+    is_empty = unrepelled(values, variance) < _DEVIATIONS_FROM_ZERO * math.sqrt(2 * variance)
+    intercept = np.r_[1.0, -centre / spread][terms] @ bread
+    squares = np.square(np.vstack([intercept, bread[1:]]) @ vectors)
+    return np.asarray(2 * squares[:, is_empty].sum(axis=1) > squares.sum(axis=1))
