@@ -204,6 +204,12 @@ def test_the_command_writes_a_report_that_states_the_guarantee(tmp_path):
     assert np.corrcoef(result.predict(frame), frame.y)[0, 1] > 0.2
 
 
+def test_sites_in_processes_of_their_own_add_the_noise():
+    result = dissd.fit(clinic(rows=3000), private=8, runtime="grpc", **MODEL)
+    assert abs(result.table.estimate["dose"] + 0.3) < 7 * result.table.se["dose"] < 0.3
+    assert result.to_dict()["privacy"]["honest_sites"] == 2
+
+
 def test_the_forecast_needs_no_site():
     def forecast(*flags):
         return CliRunner().invoke(app, ["forecast", "--rows", "10000", "--sites", "10", *flags])

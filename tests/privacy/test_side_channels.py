@@ -158,6 +158,15 @@ def test_the_budget_lasts_across_studies_and_a_refusal_costs_no_site_anything(fr
     assert spent == [member.ledger.privacy_spent for member in hospitals.members.values()]
 
 
+def test_a_study_does_not_begin_if_it_would_run_out_of_exchanges(frame):
+    hospitals = private_hospitals(frame, budget=8, private=3, policy={"budget": 17})
+    hospitals.run()
+    spent = hospitals.members["north"].ledger.privacy_spent
+    with pytest.raises(dissd.InputError, match="needs up to 9 exchanges"):
+        hospitals.run()
+    assert hospitals.members["north"].ledger.privacy_spent == spent
+
+
 def spoilt(frame):
     rows = frame.astype(object)
     for k, (name, cell) in enumerate([("age", "old"), ("dose", np.inf), ("ward", "z"), ("y", 1e9)]):

@@ -20,7 +20,7 @@ from dissd.client.site import Site
 from dissd.data.design.design import Design
 from dissd.protocol.messages import MalformedError, Reply, Request
 from dissd.protocol.queries import query_of
-from dissd.protocol.queries.private import Private
+from dissd.protocol.queries.private import MOST_EXCHANGES, Private
 from dissd.support.errors import FederationError, RefusalError
 from dissd.support.types import Json
 from dissd.transport import codec
@@ -122,7 +122,17 @@ class PrivateSite(GovernedSite):
                 approvals, masked = self.ledger.approvals, masked_among > 0
                 approval.check_scopes(scopes, ANY_TABLE, query, approvals, masked=masked)
             policy.privacy.check(query.reserve, self.ledger.privacy_spent)
+            if not query.costs:
+                self._check_exchanges_left(policy)
         release.check(self.site, query)
+
+    def _check_exchanges_left(self, policy: Policy) -> None:
+        """A study that ran out of exchanges halfway would have spent privacy for nothing."""
+        if min(policy.most_exchanges, policy.budget - self.ledger.spent + 1) < MOST_EXCHANGES:
+            raise RefusalError(
+                f"a private fit needs up to {MOST_EXCHANGES} exchanges, and it allows fewer "
+                "(policy.most_exchanges, policy.budget); its owner may run `dissd reset`"
+            )
 
     def _paid_for(self, query: Private, run: Run, draw: Draw, honest_sites: int) -> Reply:
         assert self.snapshot is not None

@@ -35,6 +35,8 @@ VECTORS = ("gradient", "means", "spreads", "gains", "variances")
 MATRICES = ("hessian", "moments", "meat")
 """The sums of ωwzz′, ωzz′ and ω²ψ²zz′, as upper triangles with √2 times the other entries."""
 
+MOST_EXCHANGES = 9
+"""In one fit, besides the hello."""
 MOST_TERMS, MOST_MATRIX_WIDTH = 2_000, 101
 _MOST_ENTRIES, _MOST_EDGES = 200_000, 200
 _LEAST_COST, _MOST_COST = 10**3, 10**14

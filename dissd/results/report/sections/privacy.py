@@ -22,11 +22,6 @@ _RELEASES = {
     "residuals": "Rows by size of residual",
     "outcome": "Rows by outcome or signed residual",
 }
-_UNENFORCED = {
-    "serve": "",
-    "flower": "A Flower SuperLink can send its nodes any app, so its operator was trusted too.",
-}
-_REHEARSAL = "No site kept a budget, so each further fit of these rows adds to the cost."
 
 
 def section(found: Findings) -> Section | None:
@@ -54,8 +49,10 @@ def _guarantee(found: Findings, privacy: Json) -> Iterator[str]:
         f"This assumes that {noise}, that a patient is one row at one site, that the codebook and "
         "any pool are public, and that no exact study uses the same patients."
     )
-    if caveat := _UNENFORCED.get(found.settings.get("runtime", ""), _REHEARSAL):
-        yield caveat
+    if "roster" not in found.settings:
+        yield "No site kept a budget, so each further fit of these rows adds to the cost."
+    if found.settings.get("runtime") == "flower":
+        yield "A Flower SuperLink can send its nodes any app, so its operator was trusted too."
     yield "The guarantee has had no outside review."
 
 
