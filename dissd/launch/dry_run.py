@@ -15,7 +15,7 @@ from dissd.data.design.design import Design
 from dissd.data.survey.check import check_table
 from dissd.data.tables.table import Table
 from dissd.launch.agreement import foresee, foresee_design
-from dissd.launch.private_dry_run import private_lines
+from dissd.launch.private_dry_run import check_answerable, private_lines
 from dissd.protocol.disclosure import PERMISSIONS
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
@@ -92,8 +92,9 @@ class DryRun:
         study, roster, cost = self._study, self._roster, 0
         for analysis in study.analyses:
             options = under_roster(analysis.options, roster)
-            yield from ("", _heading(analysis))
             with _refusing(analysis.name):
+                check_answerable(self._file.policy, options)
+                yield from ("", _heading(analysis))
                 design = yield from private_lines(self._rules, options, study.codebook)
             (planned,) = planned_requests(options, has_pool=study.has_pool)
             yield from ("The study may ask for:", self._message(planned.query))

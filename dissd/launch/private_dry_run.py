@@ -8,6 +8,7 @@ import numpy as np
 from dissd.client.answers.private import noise, release
 from dissd.client.answers.private.parts import bounded_sums
 from dissd.client.governance.enforcement import Enforcement
+from dissd.client.governance.policy import Policy
 from dissd.client.governance.privacy_budget import NO_BUDGET
 from dissd.client.governance.private_site import exact_refusal
 from dissd.data.design.design import Design
@@ -24,16 +25,21 @@ from dissd.support.errors import RefusalError
 from dissd.support.wording import counted, quoted
 
 
-def private_lines(
-    rules: Enforcement, options: Options, codebook: Codebook | None
-) -> Generator[str, None, Design]:
-    """For an analysis that is private, or at a site that is. Returns its design."""
-    budget, table = rules.policy.privacy, rules.site.table
-    if budget is None:
+def check_answerable(policy: Policy, options: Options) -> None:
+    """Of an analysis that is private, or at a site that is: both must be."""
+    if policy.privacy is None:
         raise RefusalError(NO_BUDGET)
     if options.private is None:
         raise exact_refusal("this analysis")
     noise.require_sampler()
+
+
+def private_lines(
+    rules: Enforcement, options: Options, codebook: Codebook | None
+) -> Generator[str, None, Design]:
+    """For an analysis that is answerable. Returns its design."""
+    budget, table = rules.policy.privacy, rules.site.table
+    assert budget is not None
     design, _ = public_design(options, codebook)
     rules.admit_design(design)
     release.check_header(table, design)

@@ -13,6 +13,7 @@ OPTIONS = (
     *("select", "keep", "penalty", "confidence", "adjust", "test", "contrast"),
     *("private", "privacy_delta", "honest_sites", "method", "secure_sums", "timeout"),
 )
+_CHOICES = {"loss": LOSSES, "select": ("auto", "sparse", "all"), "method": ("default", "private")}
 
 
 def check_private(options: Any, flag: Callable[[str], str]) -> None:
@@ -24,12 +25,11 @@ def check_private(options: Any, flag: Callable[[str], str]) -> None:
             if getattr(options, name) != getattr(type(options), name):
                 raise InputError(f"{flag(name)} applies only with --private")
         return
-    if options.loss not in LOSSES:
-        raise InputError(
-            f"--private does not go with --loss {options.loss}: it has {', '.join(LOSSES)}"
-        )
-    if options.method not in ("default", "private"):
-        raise InputError(f"--private does not go with --method {options.method}: it is a method")
+    for name, allowed in _CHOICES.items():
+        if (value := getattr(options, name)) not in allowed:
+            raise InputError(
+                f"--private does not go with {flag(name)} {value}: it has {', '.join(allowed)}"
+            )
     for field in dataclasses.fields(options):
         if field.name not in OPTIONS and getattr(options, field.name) != field.default:
             raise InputError(

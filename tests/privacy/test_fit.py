@@ -137,6 +137,10 @@ def test_too_few_rows_stop_the_study_early():
     [
         ({"loss": "poisson"}, "--private does not go with --loss poisson"),
         ({"loss": "median"}, "--private does not go with --loss median"),
+        ({"loss": "cox", "formula": "Surv(age, y) ~ dose"}, "does not go with --loss cox"),
+        ({"select": "grouped"}, "--private does not go with --select grouped"),
+        ({"exposure": "ward"}, "--private does not go with --exposure"),
+        ({"validate": True}, "--private does not go with --validate"),
         ({"method": "paper"}, "--private does not go with --method paper"),
         ({"site_intercepts": True}, "--private does not go with --site-intercepts"),
         ({"cluster": "ward"}, "--private does not go with --cluster"),
