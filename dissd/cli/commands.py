@@ -17,6 +17,7 @@ SECTIONS = {
         "predict": "Apply a result to new rows.",
         "check": "Report what is missing, out of range or unmatched at each site.",
         "codebook": "Draft a codebook from files.",
+        "forecast": "Show how much wider --private will make the intervals.",
         "reproduce": "Rerun the paper's tables and figures.",
     },
     "The coordinator": {

@@ -8,6 +8,7 @@ from dissd.cli.groups import option_group
 
 _MODEL, _SELECTION, _INFERENCE = "Model", "Selection", "Inference"
 _SURVIVAL, _PAPER, _RUN = "Survival (--loss cox)", "The paper's method", "Running"
+_PRIVACY = "Differential privacy"
 
 
 def _option(kind: Any, panel: str, text: str, metavar: str | None = None, *names: str) -> Any:
@@ -80,6 +81,9 @@ _OPTIONS = {
     "seed": _option(
         int, _MODEL, "The seed of the imputations, or of the paper's random start (0)."
     ),
+    "private": _option(float, _PRIVACY, "Differential privacy at this ε, such as 3.", "EPSILON"),
+    "privacy_delta": _option(float, _PRIVACY, "The guarantee's δ (1e-6).", "DELTA"),
+    "honest_sites": _option(int, _PRIVACY, "Sites trusted to add noise. Default: two thirds.", "N"),
     "secure_sums": _switch("--secure-sums", _RUN, "Mask sites' sums, so that only totals show."),
     "timeout": _option(float, _RUN, "The longest wait for a site (600).", "SECONDS"),
 }

@@ -3,14 +3,16 @@
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from dissd.client.answers.handlers import answer
 from dissd.client.governance.enforcement import Enforcement
 from dissd.client.governance.policy import Policy
+from dissd.client.governance.privacy_budget import PrivacyBudget
 from dissd.client.site import Site
-from dissd.client.site_file import load_site_file
+from dissd.client.site_file import approve, load_site_file
 from dissd.data.design.design import Design
 from dissd.data.design.formula import ParsedFormula
 from dissd.data.read.options import Reading
@@ -23,12 +25,15 @@ from dissd.launch.sites import check_site_column, plan_study, site_tables
 from dissd.launch.study_draft import Draft, with_table
 from dissd.protocol.messages import Reply, Request
 from dissd.protocol.options import Options
+from dissd.protocol.private_options import honest_sites
 from dissd.protocol.queries import query_of
 from dissd.protocol.queries.model import DesignQuery
 from dissd.protocol.query import Query
 from dissd.server.study_file import RUN_OPTIONS, StudyFile, chosen_options, load_study_file
 from dissd.strategy.analyses.planned_requests import permissions_of, planned_requests
 from dissd.strategy.methods.method import Planned
+from dissd.strategy.methods.private.method import PrivateFit
+from dissd.strategy.methods.private.public import public_design
 from dissd.strategy.prepare.describe import describe
 from dissd.strategy.study import Study
 from dissd.strategy.table_one.choices import Choices
@@ -78,6 +83,11 @@ def lay_out(
     if options.secure_sums:
         masks.require_enough_sites(len(tables))
     options = dataclasses.replace(options, secure_sums=len(tables) >= masks.LEAST_SITES)
+    if options.private:
+        honest = honest_sites(options.honest_sites, len(tables), masked=options.secure_sums)
+        options = dataclasses.replace(options, honest_sites=honest)
+        if table:
+            raise InputError("--private does not go with a Table 1, whose totals are exact")
     draft = Draft()
     if table is None or chosen_options(options) != chosen_options(Options()):
         draft = _draft_model(sites, sources, options)
@@ -88,7 +98,7 @@ def lay_out(
     address, homes = f"{_HOST}:{port}", {name: folder / "sites" / name for name in tables}
     certificates.create_certificates(folder / "tls", [_HOST, "localhost"], _DAYS)
     keys = {name: create_key(home / "site.key") for name, home in homes.items()}
-    roster = Roster(create_key(folder / "coordinator.key"), keys).to_toml()
+    roster = Roster(create_key(folder / "coordinator.key"), keys, options.honest_sites).to_toml()
     files: dict[Path, str | bytes] = {
         folder / "study.toml": _study_toml(folder, address, options, sources, draft.analyses),
         folder / "codebook.toml": draft.codebook.captioned_as(given).to_toml(),
@@ -108,8 +118,11 @@ def lay_out(
         )
     write_atomically(files)
     site_files = [home / "site.toml" for home in homes.values()]
-    refusals = _dry_runs(folder / "study.toml", site_files, tables)
-    if not refusals:
+    for file in map(load_site_file, site_files if options.private else ()):
+        with closing(file.ledger()) as ledger, ledger.transaction():
+            approve(ledger, file.roster())
+    refusals = _dry_runs(folder / "study.toml", site_files, {} if options.private else tables)
+    if not refusals and not options.private:
         refusals = _study_wide_refusals(
             load_study_file(folder / "study.toml"), draft, sites, policy
         )
@@ -120,6 +133,10 @@ def lay_out(
 def _draft_model(sites: list[Site], sources: Sources, options: Options) -> Draft:
     tables = {site.name: site.table for site in sites}
     study = plan_study(tables, options, sources.unlabelled, sources.reading, {})
+    if options.private:
+        design, notes = public_design(options, study.codebook)
+        PrivateFit(study, design)  # It refuses what the coordinator would.
+        return Draft({"model": chosen_options(options)}, codebook_for(design, options), {}, notes)
     asked: list[Query[Any]] = []
     design, notes = foresee_design(sites, options, sources.reading.codebook, asked.append)
     # The codebook will spare the sites the questions that come before there is a design.
@@ -138,7 +155,7 @@ def _dry_runs(path: Path, site_files: list[Path], tables: Mapping[str, Table]) -
     study, refusals = load_study_file(path), []
     for file in map(load_site_file, site_files):
         try:
-            list(DryRun(file, study, tables[file.name]).lines())
+            list(DryRun(file, study, tables.get(file.name)).lines())
         except InputError as error:
             refusals.append(f"site '{file.name}': {error}")
     return refusals
@@ -187,7 +204,12 @@ def _policy(options: Options, needed: dict[str, str]) -> tuple[Policy, list[str]
             f"with fewer than {masks.LEAST_SITES} sites there are no secure sums, so each site's "
             "policy lets the coordinator see its own sums"
         )
-    return written_files.new_policy(allow=tuple(needed), secure_sums=options.secure_sums), notes
+    privacy = None
+    if options.private:
+        privacy = PrivacyBudget(options.private, options.privacy_delta, reply_seconds=1.0)
+        notes.append("each site has approved the roster, and has the privacy budget for one run")
+    choices = {"allow": tuple(needed), "secure_sums": options.secure_sums, "privacy": privacy}
+    return written_files.new_policy(**choices), notes
 
 
 def codebook_for(design: Design, options: Options) -> Codebook:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from dissd.client.governance.governed_site import GovernedSite
 from dissd.client.governance.ledger import Ledger
+from dissd.client.governance.private_site import PrivateSite
 from dissd.client.open_site import answer_openly
 from dissd.client.site import Site
 from dissd.client.site_app import Responder
@@ -30,7 +31,8 @@ class SitePayload:
         site = Site(self.name, self.table)
         if self.credentials is None:
             return partial(answer_openly, site)
-        return GovernedSite(site, self.credentials, Ledger(ledger)).respond
+        kind = PrivateSite if self.credentials.roster.honest_sites else GovernedSite
+        return kind(site, self.credentials, Ledger(ledger)).respond
 
     def to_bytes(self) -> bytes:
         """The payload for a site's process. It is not meant for storage."""
@@ -49,7 +51,7 @@ def make_payloads(study: Study, tables: Mapping[str, Table]) -> tuple[Study, lis
         return study, [SitePayload(name, table) for name, table in tables.items()]
     require_enough_sites(len(tables))
     own, keys = SigningKey.generate(), {name: SigningKey.generate() for name in tables}
-    roster = new_roster(own, keys)
+    roster = new_roster(own, keys, study.options.honest_sites)
     payloads = [
         SitePayload(name, table, Credentials(keys[name], roster)) for name, table in tables.items()
     ]
@@ -69,4 +71,4 @@ def credentials_from(values: Json | None) -> Credentials | None:
     if values is None:
         return None
     key = SigningKey.from_private_bytes(bytes.fromhex(values["key"]))
-    return Credentials(key, Roster(values["coordinator"], values["sites"]))
+    return Credentials(key, Roster(values["coordinator"], values["sites"], values["honest_sites"]))

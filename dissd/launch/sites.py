@@ -12,11 +12,13 @@ from dissd.data.read.sources import as_table
 from dissd.data.tables.names import fold
 from dissd.data.tables.table import Table, reading_notices
 from dissd.protocol.options import Options
+from dissd.protocol.private_options import honest_sites
 from dissd.strategy.prepare.columns import array_design
 from dissd.strategy.study import Study
 from dissd.support.errors import InputError
 from dissd.support.types import Json
 from dissd.support.wording import listed
+from dissd.transport.secure_sums.masks import LEAST_SITES
 
 
 def site_tables(
@@ -53,6 +55,8 @@ def plan_study(
     options.check_master(tables)
     pool: tuple[Table, ...] = ()
     master = None
+    if options.private is not None:
+        return _private_study(tables, options, unlabelled, reading, settings)
     if unlabelled is not None:
         master = options.master or max(tables, key=lambda name: len(tables[name]))
         pool = (_table(unlabelled, reading, "the unlabelled rows: "), tables[master])
@@ -84,6 +88,26 @@ def check_site_column(options: Options, site_column: str) -> None:
             f"'{site_column}' is the site column, which is not among the model's columns; leave "
             f"it out: {remedy}, and --by-site compares their effects"
         )
+
+
+def _private_study(
+    tables: Mapping[str, Table], options: Options, unlabelled: Any, reading: Reading, settings: Json
+) -> Study:
+    """Sums are masked wherever they can be, and nothing of a site's table enters the study."""
+    masked = options.secure_sums or len(tables) >= LEAST_SITES
+    honest = honest_sites(options.honest_sites, len(tables), masked=masked)
+    pool = () if unlabelled is None else (_table(unlabelled, reading, "the unlabelled rows: "),)
+    for name, table in tables.items():
+        if pool and len(table) == len(pool[0]) and table.digest() == pool[0].digest():
+            raise InputError(f"the unlabelled rows must be public, but are those of site '{name}'")
+    return Study(
+        options=dataclasses.replace(options, secure_sums=masked, honest_sites=honest),
+        sites=tuple(tables),
+        pool=pool,
+        codebook=reading.codebook,
+        notices=reading_notices(pool),
+        settings=settings,
+    )
 
 
 def _needed_columns(options: Options, site_column: str | None) -> list[str] | None:

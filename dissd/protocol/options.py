@@ -15,7 +15,9 @@ from dissd.data.design.plan import TIES
 from dissd.data.read.options import Reading
 from dissd.families import FAMILIES, Family
 from dissd.imputation.equations import MOST_IMPUTATIONS
+from dissd.numerics.zcdp import DELTAS, EPSILONS, USUAL_DELTA
 from dissd.protocol.combinations import check_combinations
+from dissd.protocol.private_options import check_private
 from dissd.support.errors import InputError
 from dissd.support.types import Json
 from dissd.support.wording import listed
@@ -26,7 +28,7 @@ RUNTIMES = ("local", "grpc", "simulation")
 CHOICES: dict[str, Collection[str]] = {
     "loss": FAMILIES.keys(),
     "select": ("auto", "sparse", "grouped", "all"),
-    "method": ("default", "paper"),
+    "method": ("default", "paper", "private"),
     "se": ("robust", "hc0", "model", "cluster"),
     "adjust": ("holm", "bh", "none"),
     "ties": TIES,
@@ -49,6 +51,9 @@ _RANGES: dict[str, tuple[type, Callable[[float], bool], str]] = {
         lambda v: 2 <= v <= MOST_IMPUTATIONS,
         f"a number of imputations from 2 to {MOST_IMPUTATIONS}, such as 20",
     ),
+    "private": (float, lambda v: EPSILONS[0] <= v <= EPSILONS[1], "an ε from 0.01 to 100"),
+    "privacy_delta": (float, lambda v: DELTAS[0] <= v <= DELTAS[1], "a number from 1e-12 to 0.01"),
+    "honest_sites": (int, lambda v: v >= 1, "a whole number of 1 or more"),
     "seed": (int, lambda v: v >= 0, "a whole number of 0 or more"),
 }
 
@@ -111,6 +116,10 @@ class Options:
     by_site: bool = False
     validate: bool = False
 
+    private: float | None = None
+    privacy_delta: float = USUAL_DELTA
+    honest_sites: int | None = None
+
     secure_sums: bool = False
     timeout: float = 600.0
 
@@ -118,6 +127,9 @@ class Options:
         for field in dataclasses.fields(self):
             value = check_option(field.name, getattr(self, field.name))
             object.__setattr__(self, field.name, value)
+        check_private(self, flag)
+        if self.private is not None:
+            object.__setattr__(self, "method", "private")
         for name, (other, allowed) in (_family_options() | _NEEDS).items():
             if (
                 getattr(self, name) != getattr(Options, name)

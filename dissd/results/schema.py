@@ -18,7 +18,7 @@ from dissd.support.types import Json
 from dissd.support.wording import shorten
 from dissd.validation.figures import ENDS, MEASURES
 
-_STATUSES = (*VALID, "diverged", "max_rounds", "separated")
+_STATUSES = (*VALID, "diverged", "max_rounds", "separated", "pool_mismatch")
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,12 @@ _RECORD = {
             "centre": float,
             "strata": [{"levels": [str], "cumulative_hazard": [_NUMBER]}],
         },
+    },
+    "privacy?": {
+        **dict.fromkeys(("epsilon", "delta", "rho", "rows_noise", "noise_share"), float),
+        "honest_sites": int,
+        "residual_cap": _NUMBER,
+        "releases": [{"release": str, **dict.fromkeys(("rho", "sensitivity", "noise"), float)}],
     },
     "version": str,
     "warnings": [str],

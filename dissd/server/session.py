@@ -12,7 +12,7 @@ from typing import Any
 from dissd.data.tables.table import reading_notices
 from dissd.protocol.options import Options
 from dissd.results.folder import check_folder
-from dissd.server.study_file import Analysis, StudyFile
+from dissd.server.study_file import Analysis, StudyFile, under_roster
 from dissd.strategy import strategy
 from dissd.strategy.analyses.kinds import KINDS
 from dissd.strategy.driver.checkpoint import Checkpoint
@@ -42,6 +42,8 @@ class Session:
         for analysis in file.analyses:
             with file.settings.about(f"{file.heading(analysis)}.master"):
                 analysis.options.check_master(roster.sites)
+            with file.settings.about(f"{file.heading(analysis)}.honest_sites"):
+                under_roster(analysis.options, roster)
         self._settings = {"runtime": runtime, "study": file.name, "roster": roster.fingerprint}
 
     @contextmanager
@@ -63,7 +65,7 @@ class Session:
     def study(self, options: Options, part: str = "", **details: Any) -> SignedStudy:
         name = f"{self.file.name}: {part}" if part else self.file.name
         return SignedStudy(
-            options=options,
+            options=under_roster(options, self.credentials.roster),
             sites=tuple(sorted(self.credentials.roster.sites)),
             pool=self._pool,
             codebook=self.file.codebook,
@@ -88,7 +90,7 @@ class Session:
         """
         analyses, finished = [a for a in self.file.analyses if kind in ("", a.kind)], []
         runner = _in_sequence(runner)
-        if len(self.file.analyses) > 1:
+        if len(self.file.analyses) > 1 and not self.file.analyses[0].options.private:
             finished.append(self.checkpoint("_rows"))
             details = {"checkpoint": finished[-1], "more": True, "is_essential": True}
             study = self.study(self.file.common, "comparing rows", **details)

@@ -18,10 +18,11 @@ from dissd.strategy.analyses.compare_rows import compare_rows
 from dissd.strategy.analyses.kinds import KINDS
 from dissd.strategy.analyses.preview import Preview
 from dissd.strategy.study import Study
+from dissd.support.errors import InputError
 from dissd.support.settings_file import Section, open_settings
 from dissd.support.types import Json
 from dissd.transport.identity.keys import load_key, public_text
-from dissd.transport.identity.roster import Credentials, load_roster
+from dissd.transport.identity.roster import Credentials, Roster, load_roster
 
 RUN_OPTIONS = ("secure_sums", "timeout")
 """The options that stand at the top of the file. All others stand under `[model]`."""
@@ -142,6 +143,19 @@ def chosen_options(options: Options) -> Json:
     }
 
 
+def under_roster(options: Options, roster: Roster) -> Options:
+    """The options with the honest sites that the sites themselves will assume."""
+    if options.private is None:
+        return options
+    honest = (options.secure_sums and roster.honest_sites) or 1
+    if options.honest_sites not in (None, honest):
+        raise InputError(
+            f"the sites will assume {honest}, as the roster says or as there are no secure sums; "
+            "remove this key, or make a roster with `dissd invite --honest-sites`"
+        )
+    return dataclasses.replace(options, honest_sites=honest)
+
+
 def load_study_file(path: Path) -> StudyFile:
     return read_study(open_settings(path, _KEYS))
 
@@ -162,6 +176,8 @@ def read_study(file: Section) -> StudyFile:
     if model.values and not analyses:
         with file.about("model"):
             analyses.append(_analysis("", common, model, model))
+    if len({analysis.options.private is None for analysis in analyses}) > 1:
+        raise file.error("analyses", "an exact one would void the private ones' guarantee")
     with file.about("codebook"):
         book = file.path("codebook")
         codebook = load_codebook(book) if book else None
@@ -172,6 +188,8 @@ def read_study(file: Section) -> StudyFile:
 def _analysis(name: str, common: Json, shared: Section, own: Section) -> Analysis:
     kind = _kind_of(own, _kind_of(shared, "fit"))
     if task := KINDS[kind].task:
+        if "private" in shared.values:
+            raise own.error("kind", f"--private does not go with {kind!r}, whose totals are exact")
         inherited = {key: shared.values[key] for key in task.keys if key in shared.values}
         section = dataclasses.replace(own, values=inherited | own.values)
         return Analysis(name, kind, Options(**common), task.read(section))

@@ -13,6 +13,7 @@ from dissd.protocol.messages import Procedure, Request, Snapshot
 from dissd.results.record import VALID
 from dissd.results.result import Result
 from dissd.strategy.analyses.fit import fit_model
+from dissd.strategy.analyses.private_fit import only_private
 from dissd.strategy.driver.checkpoint import Checkpoint
 from dissd.strategy.driver.collector import Collector
 from dissd.strategy.driver.exchange import read_replies, traffic_of
@@ -64,8 +65,9 @@ class DISSD(Strategy):
         self._sent = RecordDict()
         self._snapshot: Snapshot | None = None
         has_limits = study.governed and study.options.secure_sums
+        guard = only_private if study.options.private else within_spread if has_limits else None
         self._run = Run(
-            lambda: within_spread(analysis(study)) if has_limits else analysis(study),
+            lambda: guard(analysis(study)) if guard else analysis(study),
             study.sites,
             self._checkpoint,
             masked=study.options.secure_sums,

@@ -13,7 +13,8 @@ from pathlib import Path
 from dissd.support.errors import InputError, StorageError
 from dissd.support.platform import make_private_folder
 
-FORMAT = 1
+FORMAT = 2
+"""A file stays in format 1 until it holds something that an earlier release must not ignore."""
 
 
 class NewerFormatError(StorageError):
@@ -35,7 +36,7 @@ class Database:
             )
             run = self._connection.execute
             version = run("PRAGMA user_version").fetchone()[0]
-            if version not in (0, FORMAT):
+            if version not in range(FORMAT + 1):
                 raise NewerFormatError(
                     f"'{path}' is in format {version}, not {FORMAT}; upgrade dissd"
                 )
@@ -50,7 +51,7 @@ class Database:
                 run(
                     "CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value BLOB NOT NULL)"
                 )
-                run(f"PRAGMA user_version = {FORMAT}")
+                run("PRAGMA user_version = 1")
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -58,6 +59,16 @@ class Database:
         with self._explained(), self._connection:
             self._connection.execute("BEGIN IMMEDIATE")
             yield
+
+    def commit_so_far(self) -> None:
+        """Within a transaction: make its changes so far last, whatever becomes of the rest."""
+        with self._explained():
+            self._connection.execute("COMMIT")
+            self._connection.execute("BEGIN IMMEDIATE")
+
+    def raise_format(self) -> None:
+        with self._explained():
+            self._connection.execute(f"PRAGMA user_version = {FORMAT}")
 
     def get(self, key: str) -> bytes | None:
         with self._explained():

@@ -32,6 +32,7 @@ class Code(StrEnum):
     UNFINISHED_STEPS = auto()
     IMPUTATION = auto()
     UNSETTLED = auto()
+    CUT_RESIDUALS = auto()
 
     BY_SITE = auto()
     SURVIVAL = auto()
@@ -41,6 +42,7 @@ class Code(StrEnum):
     SEPARATED = auto()
     MAX_ROUNDS = auto()
     DIVERGED = auto()
+    POOL_MISMATCH = auto()
 
 
 class Notice(NamedTuple):

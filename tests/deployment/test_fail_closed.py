@@ -26,6 +26,7 @@ from dissd.support.errors import DissdError, RefusalError
 from dissd.transport import codec
 from dissd.transport.identity import signing
 
+EXACT = [action for action in QUERIES if action != "query.private"]  # That one is in tests/privacy.
 MODEL = {"site_column": "site", "formula": "y ~ center(age) + dose + ward", "master": "west"}
 LENIENT = Policy(allow=tuple(PERMISSIONS), secure_sums=False)
 STUDIES = [
@@ -120,7 +121,7 @@ LIMITS = {
 }
 
 
-@pytest.mark.parametrize("action", QUERIES)
+@pytest.mark.parametrize("action", EXACT)
 def test_every_request_against_every_limit(action):
     west = West(action)
     west.ask(west.request)
@@ -177,7 +178,7 @@ def with_additions(request):
         yield "dose|weights", replace(request, settings=settings | {"weights": "dose"}), {}
 
 
-@pytest.mark.parametrize("action", [*QUERIES, signing.HELLO, signing.GOODBYE])
+@pytest.mark.parametrize("action", [*EXACT, signing.HELLO, signing.GOODBYE])
 def test_what_a_site_does_not_know_is_refused_signed_and_logged(action, tmp_path):
     west = West(action, folder=tmp_path)
     for name, request, header in with_additions(west.request):

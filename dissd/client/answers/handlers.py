@@ -18,6 +18,7 @@ from dissd.client.answers import (
     table_one,
 )
 from dissd.client.answers.cox import life_table, trends
+from dissd.client.answers.private.release import release
 from dissd.client.answers.validation import held_out, judge
 from dissd.client.site import Site
 from dissd.protocol.messages import Reply, Request
@@ -42,6 +43,7 @@ HANDLERS: dict[str, Callable[[Site, Any], Reply]] = {
     "query.own_share": held_out.own_share,
     "train.held_out": held_out.held_out,
     "query.judge": judge.judge,
+    "query.private": release,
     "query.local_start": paper.local_start,
     "train.proximal": paper.proximal,
     "query.scale": paper.scale,

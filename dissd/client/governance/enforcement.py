@@ -78,6 +78,11 @@ class Enforcement:
                 self._check_level_count(name, count)
         return list(working)
 
+    def admit_design(self, design: Design) -> None:
+        """The checks that look at no row, which are all that a private request meets."""
+        self._check_secure_sums()
+        self._check_columns(design)
+
     def permissions(self, query: Query[Any]) -> dict[str, str]:
         return query.needs(masked=self.masked_among > 0)
 

@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
+from dissd.client.governance.privacy_budget import PrivacyBudget, read_budget
 from dissd.protocol.disclosure import PERMISSIONS
 from dissd.support.settings_file import Section
 from dissd.support.types import Json
@@ -11,6 +12,7 @@ from dissd.transport.secure_sums.masks import LEAST_SITES
 
 _SECURE = "under_secure_sums"
 _SECURE_SPREAD = 1.25
+_ABOUT_ROWS = ("allow", "least_difference", "least_gaps")
 
 STUDY_WIDE = ("least_rows", "working_share", "least_spread")
 """The limits that a site may leave to the coordinator, to apply to the total of secure sums."""
@@ -50,6 +52,8 @@ class Policy:
     """Rows that an imputation's sums set apart: a column's gaps, or two regressions' difference."""
     approval: bool = False
     """Whether the owner must approve each study."""
+    privacy: PrivacyBudget | None = None
+    """With one, the site answers only with noise, and the limits on its rows do not apply."""
     study_wide: tuple[str, ...] = ()
     limits: Limits = field(default_factory=Limits)
     secure_limits: Limits = field(default_factory=Limits().under_secure_sums)
@@ -57,6 +61,9 @@ class Policy:
     def to_json(self) -> Json:
         """As the `[policy]` table of a site's file."""
         values = {key: value for key in _KINDS if (value := getattr(self, key)) is not None}
+        if self.privacy:
+            kept = {key: value for key, value in values.items() if key not in _ABOUT_ROWS}
+            return kept | {"privacy": self.privacy.to_json()}
         return values | vars(self.limits) | {_SECURE: {"study_wide": self.study_wide}}
 
 
@@ -77,12 +84,13 @@ _LIMIT_KINDS = {name: type(value) for name, value in vars(Limits()).items()}
 
 
 def read_policy(file: Section) -> Policy:
-    section = file.section("policy", [*_KINDS, *_LIMIT_KINDS, _SECURE])
+    section = file.section("policy", [*_KINDS, *_LIMIT_KINDS, _SECURE, "privacy"])
     limits = Limits(**_given(section, _LIMIT_KINDS))
     secure = section.section(_SECURE, [*_LIMIT_KINDS, "study_wide"])
     policy = Policy(
         **_given(section, _KINDS),
         study_wide=secure.get("study_wide", tuple) or (),
+        privacy=read_budget(section),
         limits=limits,
         secure_limits=dataclasses.replace(
             limits.under_secure_sums(), **_given(secure, _LIMIT_KINDS)

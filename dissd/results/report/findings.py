@@ -44,6 +44,9 @@ class Findings:
         self.errors = _ERRORS[record["se"]]
         if (cluster := self.settings.get("cluster")) and record["se"] != "cluster":
             self.errors += f" clustered by '{cluster}'"
+        self.is_private = "privacy" in record
+        if self.is_private:
+            self.errors += " that include the privacy noise"
         self.adjustment = _ADJUSTMENTS[record["adjust"]]
         self.is_sparse = record["select"] == "sparse"
         self.is_grouped = self.settings.get("select") == "grouped"
@@ -74,6 +77,8 @@ class Findings:
     @property
     def ending(self) -> str:
         rounds = counted(self.record["rounds"], "round")
+        if self.record["status"] == "completed" and self.is_private:
+            return f"Completed in {rounds}."
         if self.record["status"] == "completed":
             return f"Completed {counted(self.settings['steps'], 'step')} in {rounds}."
         if self.valid:
@@ -84,6 +89,10 @@ class Findings:
     def rows(self) -> str:
         """What became of every row."""
         totals, sites = self.record["accounting"], counted(len(self.record["sites"]), "site")
+        if self.is_private:
+            return (
+                f"About {counted(totals['rows'], 'row')} from {sites} were used, by a noisy count."
+            )
         if totals["rows_used"] == totals["rows"]:
             return f"All {counted(totals['rows'], 'row')} from {sites} were used."
         fates = [f"{totals['rows_used']:,} used"]

@@ -36,7 +36,7 @@ def _model(found: Findings) -> Iterator[str]:
     terms = counted(len(found.slopes), "candidate term" if found.is_sparse else "term")
     yield (
         f"We fitted a {kind} of '{design.outcome}'{event} to "
-        f"{counted(found.record['n'], 'row')} from {_sites(found)}, "
+        f"{'about ' * found.is_private}{counted(found.record['n'], 'row')} from {_sites(found)}, "
         f"with {terms if found.slopes else 'only an intercept'}."
     )
     if formula := settings.get("formula"):
@@ -94,6 +94,11 @@ def _selection(found: Findings) -> Iterator[str]:
             "main effects kept under their interactions. No main effect was adjusted for an "
             "interaction that was left out."
         )
+    elif found.is_sparse and found.is_private:
+        yield (
+            "All terms were screened twice along a public pool's precision matrix, after the DISSD "
+            "algorithm of Tu, Liu, Mao and Xu; a working set was fitted, and then thresholded."
+        )
     elif found.is_sparse:
         yield (
             "Terms were selected by repeated debiasing and thresholding, following the DISSD "
@@ -105,7 +110,7 @@ def _selection(found: Findings) -> Iterator[str]:
     if not found.is_sparse:
         same = (
             ""
-            if is_paper or settings.get("impute")
+            if is_paper or settings.get("impute") or found.is_private
             else ", so the estimates are those of a fit to the pooled rows"
         )
         if not (is_penalised or settings.get("firth")):

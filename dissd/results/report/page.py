@@ -92,8 +92,9 @@ def _first_rows(table: Table) -> Table:
 
 def _key_figures(found: Findings) -> list[tuple[str, str]]:
     record, terms = found.record, len(found.slopes)
+    rows = f"of {counted(record['accounting']['rows'], 'row')} used"
     figures = [
-        (f"{record['n']:,}", f"of {counted(record['accounting']['rows'], 'row')} used"),
+        (f"{record['n']:,}", "rows, by a noisy count" if found.is_private else rows),
         *([_counted(record["events"], "event")] if "events" in record else []),
         _counted(len(record["sites"]), "site"),
     ]

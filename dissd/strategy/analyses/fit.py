@@ -4,6 +4,7 @@ import dataclasses
 
 from dissd.protocol.messages import Procedure
 from dissd.strategy.analyses.fit_record import result_record, with_notices
+from dissd.strategy.analyses.private_fit import fit_privately
 from dissd.strategy.effects.record import effects_record
 from dissd.strategy.inference.by_site import compare_sites
 from dissd.strategy.inference.hypotheses import Hypotheses
@@ -23,6 +24,8 @@ def fit_model(study: Study) -> Procedure[Json]:
     The requests depend on the study and on the answers so far, and on nothing else.
     """
     options, design = study.options, study.design
+    if options.method == "private":  # It shares no request with the others, not even a count.
+        return (yield from fit_privately(study))
     options.check_master(study.sites)
     study = dataclasses.replace(study, master=options.master or study.master)
     notices = coded(Code.READING, study.notices)

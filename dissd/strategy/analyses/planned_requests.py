@@ -7,11 +7,15 @@ from dissd.protocol.options import Options
 from dissd.protocol.queries import by_site, describe, intervals, standardise, survival
 from dissd.strategy.inference.intervals import interval_settings
 from dissd.strategy.methods.method import Planned
+from dissd.strategy.methods.private import method as private
 from dissd.strategy.methods.registry import METHODS
 from dissd.strategy.validation import held_out
 
 
 def planned_requests(options: Options, *, has_pool: bool) -> Iterator[Planned]:
+    if options.method == "private":
+        yield from private.planned(options)
+        return
     yield Planned(describe.Describe.outline())
     yield from METHODS[options.method].planned(options, has_pool=has_pool)
     select = "sparse" if options.select in ("sparse", "grouped") else "all"

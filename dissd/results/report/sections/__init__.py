@@ -9,6 +9,7 @@ from dissd.results.report.sections import (
     gaps,
     interactions,
     levels,
+    privacy,
     splines,
     survival,
     validation,
@@ -30,6 +31,7 @@ AFTER_ESTIMATES: list[Builder] = [
     levels.section,
     gaps.section,
     validation.section,
+    privacy.section,
 ]
 
 
