@@ -90,6 +90,13 @@ CHANGES = {
     ),
     "a number": ("age * ward + I(age**2)", "age", "age", {}, {"age": lambda f: f.age + 1}),
     "a spline": (f"{SPLINE} + dose", "age", SPLINE, {}, {"age": lambda f: f.age + 1}),
+    "a spline with a spare column": (
+        "cr(age, knots=[55, 65], lower_bound=15, upper_bound=105) * treated",
+        "treated",
+        "treated",
+        {"treated": 0},
+        {"treated": 1},
+    ),
     "a transform": (
         "np.log(dose) * ward",
         "dose",
@@ -116,7 +123,8 @@ CHANGES = {
 @pytest.mark.parametrize("kind", CHANGES)
 def test_each_kind_of_exposure(kind):
     frame, (terms, exposure, name, low, high) = trial(), CHANGES[kind]
-    reference = pooled_fit(frame, f"y ~ {terms}", "logistic")
+    centred = terms.replace("105) * treated", "105, constraints='center') * treated")
+    reference = pooled_fit(frame, f"y ~ {centred}", "logistic")
     expected = by_delta_method(reference, frame.assign(**low), frame.assign(**high))
     assert_standardised(fit(frame, terms, exposure, se="hc0").to_dict(), name, expected)
 

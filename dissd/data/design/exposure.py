@@ -1,6 +1,7 @@
 """The term that `--exposure` names."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,10 +18,11 @@ class Exposure:
     terms: Ints
     """The main effects of interest: all of the covariate's, or the one level that was named."""
 
-    @classmethod
-    def named(cls, design: Design, name: str) -> "Exposure":
-        terms = np.array(design.resolve(name))
-        blocks = [block for block, span in design.spans if np.isin(terms, np.r_[span]).any()]
+    @staticmethod
+    @lru_cache(maxsize=4)
+    def named(design: Design, name: str) -> "Exposure":
+        terms = design.resolve(name)
+        blocks = [b for b, span in design.spans if not {*terms}.isdisjoint(range(span.start, span.stop))]
         if any(len(block.parts) > 1 for block in blocks):
             raise InputError(
                 f"--exposure takes a main effect, and '{name}' is only in an interaction; name one "
@@ -33,18 +35,19 @@ class Exposure:
             choices = quoted(other.factor.name for other in named)
             raise InputError(f"--exposure '{name}' could be any of {choices}; name one of them")
         _check_partners(covariate, name)
-        return cls(covariate, terms if covariate.levels else covariate.main_terms)
+        return Exposure(covariate, np.array(terms) if covariate.levels else covariate.main_terms)
 
 
 def _check_partners(covariate: Covariate, name: str) -> None:
     design = covariate.design
+    known = _known_factors(design)
     if any(map(covariate.moves, design.plan.formula.offsets)):
         raise InputError(
             f"--exposure '{name}' is also in an offset, so it has no effect of its own"
         )
     for block, _ in covariate.spans:
         for factor in (part.factor for part in block.parts):
-            if not covariate.moves(factor) and factor.name not in _known_factors(design):
+            if not covariate.moves(factor) and factor.name not in known:
                 raise InputError(
                     f"--exposure '{name}' interacts with {factor.name}, which has no main effect; "
                     "write the interaction as a * b"

@@ -139,7 +139,7 @@ class Findings:
 
     def label(self, name: str) -> str:
         """The same for any one term."""
-        return self.labels.get(name) or name
+        return self.labels.get(name) or self.factor_label(name)
 
     def caption(self, column: str, *, with_unit: bool = True) -> str:
         return column
@@ -154,7 +154,7 @@ class Findings:
     def curve_columns(self) -> set[str]:
         """The columns of splines and polynomials, which mean something only together."""
         blocks = self.model.blocks if "curves" in self.record else ()
-        curved = (b for b in blocks if any(p.levels is None and len(p.names) > 1 for p in b.parts))
+        curved = (b for b in blocks if any(part.is_basis for part in b.parts))
         return {name for block in curved for name in block.names}
 
     @cached_property

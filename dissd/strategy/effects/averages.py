@@ -1,6 +1,7 @@
 """Effects beside interactions, where a main effect is only the effect at its partners' zero."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
@@ -43,6 +44,7 @@ def _extrapolated(estimates: Estimates, profiles: Profiles) -> Iterator[int]:
     design, hierarchy = profiles.design, hierarchy_of(profiles.design, 0)
     blocks = {span.start: block for block, span in design.spans}
 
+    @cache
     def is_far(covariate: Covariate) -> bool:
         mean, sd = profiles.mean_and_sd(covariate)
         return not covariate.levels and (covariate.has_basis or abs(mean) > _FAR * sd)

@@ -11,9 +11,11 @@ from dissd.data.design.coding import Part
 from dissd.data.design.covariates import Covariate, Supposed, covariates_in, main_effects
 from dissd.data.design.design import Design
 from dissd.data.design.factors import Transform
-from dissd.support.types import Floats
+from dissd.support.types import Flags, Floats
 
 _GRID = 200
+_TRIALS = 30
+"""Supposed rows for each term, so that no cell is missed."""
 
 
 @dataclass(frozen=True)
@@ -33,28 +35,25 @@ class Profiles:
     """The means and standard deviations of the design's terms."""
     means: Floats
     """Of the terms again, as the rows are weighted and imputed where that is known."""
+    usable: Flags
+    """The terms that have an estimate."""
 
     def difference(
         self, covariate: Covariate, low: float, high: float, held: Mapping[Covariate, float] = {}
     ) -> Floats:
         """How the covariate's `terms` change between two of its values."""
-        rows = self.rows(covariate, np.array([low, high]), held)
-        return np.asarray(rows[1] - rows[0])
+        return np.asarray(self.differences(covariate, low, np.array([high]), held)[0])
 
-    def rows(
-        self, covariate: Covariate, values: Floats, held: Mapping[Covariate, float] = {}
+    def differences(
+        self, covariate: Covariate, low: float, highs: Floats, held: Mapping[Covariate, float] = {}
     ) -> Floats:
-        """The covariate's `terms` at each value. Factors that are not `held` have their means."""
-        chosen = {other: np.full(len(values), value) for other, value in held.items()}
-        chosen[covariate] = values
-        blocks = []
-        for block, _ in covariate.spans:
-            product = np.ones((len(values), 1))
-            for part in block.parts:
-                grid = self._part(part, chosen)[:, :, None] * product[:, None, :]
-                product = grid.reshape(len(values), -1)
-            blocks.append(product)
-        return np.hstack(blocks)
+        """The same for several values. Partners that are not `held` have their means."""
+        chosen = {other: np.full(len(highs) + 1, value) for other, value in held.items()}
+        rows = self._rows(covariate, chosen | {covariate: np.r_[low, highs]})
+        changes = rows[1:] - rows[0]
+        if not (usable := self.usable[covariate.terms]).all() and self._are_spare(covariate):
+            changes[:, ~usable] = 0.0
+        return np.asarray(changes)
 
     def comparisons(self, covariate: Covariate) -> list[Comparison]:
         """Each level against the reference, or one unit more than the mean."""
@@ -97,6 +96,38 @@ class Profiles:
             return None
         knots = self.design.plan.learned.get(node.code, {}).get("knots", node.basis.knots)
         return float(knots[0] or 0.0), float(knots[-1] or 0.0)
+
+    def _are_spare(self, covariate: Covariate) -> bool:
+        """Whether the formula itself makes the terms without an estimate repeat the others.
+
+        The last column of `cr(x, df=4)` does, and costs nothing. An empty cell's term does not.
+        """
+        rng, count = np.random.default_rng(0), _TRIALS * len(covariate.terms)
+
+        def drawn(one: Covariate) -> Floats:
+            if one.levels:
+                return rng.choice(list(one.levels.values()), count)
+            mean, sd = self.mean_and_sd(one)
+            return rng.uniform(*(self.bounds(one) or (mean, mean + (sd or 1.0))), count)
+
+        held = {partner: drawn(partner) for partner in covariate.partners}
+        low, high = (self._rows(covariate, held | {covariate: drawn(covariate)}) for _ in range(2))
+        if not (sizes := np.linalg.norm(high - low, axis=0)).all():
+            return False
+        changes = (high - low) / sizes
+        rest = changes[:, self.usable[covariate.terms]]
+        ranks = [np.linalg.matrix_rank(x, 1e-8) if x.size else 0 for x in (changes, rest)]
+        return bool(ranks[0] == ranks[1])
+
+    def _rows(self, covariate: Covariate, chosen: Mapping[Covariate, Floats]) -> Floats:
+        blocks, count = [], len(chosen[covariate])
+        for block, _ in covariate.spans:
+            product = np.ones((count, 1))
+            for part in block.parts:
+                grid = self._part(part, chosen)[:, :, None] * product[:, None, :]
+                product = grid.reshape(count, -1)
+            blocks.append(product)
+        return np.hstack(blocks)
 
     def _part(self, part: Part, chosen: Mapping[Covariate, Floats]) -> Floats:
         factor, count = part.factor, len(next(iter(chosen.values())))

@@ -2,6 +2,8 @@
 
 from contextlib import suppress
 
+import numpy as np
+
 from dissd.data.design.covariates import NoValueError, covariates_of
 from dissd.protocol.messages import Procedure
 from dissd.strategy.effects.averages import average_effects, extrapolated_terms
@@ -22,13 +24,15 @@ def effects_record(problem: Problem, fit: Fit, table: list[Json]) -> Procedure[J
     design, record = problem.design, covariance_record(problem, fit, table)
     slopes = table[problem.first_slope : problem.term_count]
     estimates = Estimates(problem, fit, fit.inference.wald or fit.inference, slopes)
-    profiles = Profiles(design, problem.moments, problem.moments[0])
+    usable = np.array([term["se"] is not None for term in slopes], bool)
+    profiles = Profiles(design, problem.moments, problem.moments[0], usable)
     of_exposure, exposure = estimates, problem.exposure
     if exposure is not None:
         if problem.select == "sparse":
             of_exposure = yield from as_one_model(estimates, exposure.covariate)
         record |= yield from exposure_record(of_exposure, profiles, exposure)
-    if all(block.is_column for block, _ in design.spans):
+    has_interactions = any(len(block.parts) > 1 for block, _ in design.spans)
+    if not has_interactions and not any(block.parts[0].is_basis for block, _ in design.spans):
         return record
 
     curves: list[Json] = []
@@ -44,7 +48,7 @@ def effects_record(problem: Problem, fit: Fit, table: list[Json]) -> Procedure[J
                 averages += average_effects(estimates, profiles, covariate)
     if any(covariate.has_basis for covariate in covariates_of(design)):
         record["curves"] = curves
-    if any(len(block.parts) > 1 for block, _ in design.spans):
+    if has_interactions:
         extrapolated = extrapolated_terms(estimates, profiles)
         record["interactions"] = {"averages": averages, "extrapolated": extrapolated}
     return record

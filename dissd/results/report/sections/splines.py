@@ -13,7 +13,7 @@ from dissd.support.types import Json
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 62, 412, 28, 214
 _MOST_PLOTS = 24
-_LISTED_VALUES = 5
+_LISTED_VALUES = 8
 _NO_BAND = (
     "A curve without a band is the sparse model's, which holds only some of its terms. --select "
     "grouped or --keep gives the band and the test."
@@ -56,20 +56,28 @@ def _rows(found: Findings, curve: Json) -> list[Row]:
     test, points = curve.get("test"), curve["points"]
     cells = ["", "", str(test["df"]), digits.p_value(test["p_value"])] if test else []
     label = f"{found.caption(curve['argument'])}, against {curve['reference']:g}"
-    step = max(len(points) // (_LISTED_VALUES + 1), 1)
-    return [Row(label, cells, (test or {}).get("reason", ""), strong=True)] + [
-        Row(f"{point['value']:g}", [*found.effect(point), "", ""], indented=True)
-        for point in points[step:-1:step]
-        if point["value"] != curve["reference"]
-    ]
+    rows = [Row(label, cells, (test or {}).get("reason", ""), strong=True)]
+    if (across := _across(points)) is not None:
+        marked = {across.place(point["value"]): point for point in points}
+        for point in filter(None, (marked.get(tick.at) for tick in across.ticks(_LISTED_VALUES))):
+            numbers = found.effect(point)
+            if point["value"] == curve["reference"]:
+                numbers = ("1" if found.ratio else "0", "reference")
+            reason = point.get("reason", "")
+            rows.append(Row(f"{point['value']:g}", [*numbers, "", ""], reason, indented=True))
+    return rows
+
+
+def _across(points: list[Json]) -> Axis | None:
+    low, high = (points[0]["value"], points[-1]["value"]) if points else (0, 0)
+    return Axis(low, high, _LEFT, _RIGHT) if 1e-300 < high - low < 1e300 else None
 
 
 def _plot(found: Findings, curve: Json) -> Plot | None:
     points = [point for point in curve["points"] if point["estimate"] is not None]
-    if len(points) < 2 or not 1e-300 < points[-1]["value"] - points[0]["value"] < 1e300:
+    if (across := _across(points)) is None:
         return None
     banded = [p for p in points if None not in (p["ci_low"], p["ci_high"])]
-    across = Axis(points[0]["value"], points[-1]["value"], _LEFT, _RIGHT)
     up = Axis.around(*_span(points, banded), _BOTTOM, _TOP)
 
     def path(chosen: list[Json], key: str) -> str:
