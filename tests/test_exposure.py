@@ -366,6 +366,6 @@ def test_p_values_without_an_effect_and_intervals_with_one():
         ).mean()
         for has_effect, runs in ((False, 40), (True, 20))
     )
-    assert len(levels) == 5
+    assert len(levels) == 6
     assert (levels < norm.ppf(0.999) * (0.05 * 0.95 / 40) ** 0.5 + 0.05).all()
     assert (covered >= 0.8).all()

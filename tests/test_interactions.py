@@ -159,6 +159,39 @@ def test_average_effects_are_mean_changes_in_the_linear_predictor(select):
     assert set(record["extrapolated"]) == far
 
 
+def test_testing_an_interaction_that_is_left_out_moves_no_average_effect():
+    plain, tested = (
+        pd.DataFrame(
+            fit(crossed(), PAIRS, select="grouped", test=test).to_dict()["interactions"]["averages"]
+        )
+        for test in ([], ["age:height", "height:ward"])
+    )
+    assert np.allclose(plain[["estimate", "se"]], tested[["estimate", "se"]])
+
+
+def test_average_effects_count_a_factors_levels_among_its_observed_rows():
+    frame = crossed(rows=900, loss="linear")
+    frame["ward"] = frame.ward.mask(frame.index % 2 == 0)
+    result = fit(frame, "y ~ age * ward", "linear", impute=2)
+    beta, shares = result.table.estimate, frame.ward.value_counts(normalize=True)
+    expected = beta.age + sum(beta[f"age:ward[T.{k}]"] * shares[k] for k in "bc")
+    assert result.to_dict()["interactions"]["averages"][-1]["estimate"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("keep", [[], ["age"]], ids=["unselected", "kept"])
+def test_a_spline_without_an_effect_in_a_sparse_fit_with_few_events(keep):
+    """Its columns' likelihoods, taken one by one, would reject a quarter of the time."""
+    p_values, formula = [], "y ~ bs(age, knots=[60], lower_bound=28, upper_bound=92)"
+    for rng in map(np.random.default_rng, range(1000, 1050)):
+        rows = {"age": rng.normal(60, 10, 1200).clip(28, 92), "y": rng.binomial(1, 0.045, 1200)}
+        result = fit(
+            pd.DataFrame(rows).assign(site=1), formula, select="sparse", test="age", keep=keep
+        )
+        p_values.append(result.to_dict()["tests"][0]["p_value"])
+    assert (np.array(p_values) < 0.05).sum() <= 6
+    assert np.median(p_values) < 0.8
+
+
 def test_the_report_reads_as_effects(show, tmp_path):  # noqa: F811
     frame = crossed().replace({"sex": {"m": "<b>m"}})
     formula = "y ~ sex * (ward + dose) + bs(height, df=4) + age * ward"

@@ -35,6 +35,7 @@ REGIMES = {
     "imputation": Regime(_SUBGROUPS, {"impute": 10}, rows=600, sites=3),
     "rare exposure": Regime(baseline=-2.6, treated=-3.8),
     "few events": Regime(baseline=-3.9, rows=600),
+    "subgroups, few events": Regime(_SUBGROUPS, baseline=-3.3),
     "rates": Regime(_SUBGROUPS + " + offset(log(days))", loss="poisson"),
     "survival": Regime(_SUBGROUPS, loss="cox", rows=600),
     "sparse": Regime(" + ".join([_SUBGROUPS, *_NOISE]), {"select": "sparse"}),
@@ -44,13 +45,15 @@ REGIMES = {
     ),
     "curve": Regime(_CURVE),
     "curve, few events": Regime(_CURVE, baseline=-3.0),
-    "curve, sparse": Regime(" + ".join([_CURVE, *_NOISE]), {"select": "sparse", "keep": "age"}),
+    "curve, sparse": Regime(
+        " + ".join([_CURVE, *_NOISE[:20]]), {"select": "sparse", "keep": "age"}, baseline=-2.0
+    ),
 }
 
 
 @dataclass(frozen=True)
 class Study:
-    """Without an effect, neither the treatment nor, for a curve, age bears on the outcome."""
+    """Without an effect, neither the treatment, sex nor, for a curve, age bears on the outcome."""
 
     regime: Regime
     has_effect: bool
@@ -79,7 +82,7 @@ class Study:
         rows, is_male = self.frame, self.frame.sex == "male"
         others = (
             self.of_age(rows.age)
-            + 0.3 * is_male
+            + 0.3 * is_male * self.has_effect
             + 0.6 * rows.marker
             + 0.25 * rows.z0 * ("z0" in self.regime.terms)
         )

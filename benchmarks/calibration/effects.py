@@ -17,8 +17,8 @@ from benchmarks.calibration.effect_regimes import REGIMES, draw
 from benchmarks.calibration.runner import read_results
 from benchmarks.calibration.summary import markdown
 
-COVERAGE = ("Difference", "Ratio", "Subgroups", "Band")
-LEVELS = ("Difference", "Ratio", "Subgroups", "Interaction", "Any effect", "Curve")
+COVERAGE = ("Difference", "Ratio", "Subgroups", "Average", "Band")
+LEVELS = ("Difference", "Ratio", "Subgroups", "Interaction", "Any effect", "Average", "Curve")
 
 
 def coverage(study, record):
@@ -37,6 +37,8 @@ def coverage(study, record):
             for group in groups
             for row in group["effects"]
         )
+    if sex := _average_of_sex(record):
+        found["Average"] = _covers([(sex[0], 0.3 - 0.4 * rows.treated.mean())])
     for curve in record.get("curves", []):
         found["Band"] = _covers(
             (point, study.of_age(point["value"]) - study.of_age(curve["reference"]))
@@ -55,6 +57,7 @@ def rejections(record):
         "Subgroups": [row for group in exposure["subgroups"] for row in group["effects"]],
         "Interaction": [group["test"] for group in exposure["subgroups"]],
         "Any effect": [exposure["test"]] if "test" in exposure else [],
+        "Average": _average_of_sex(record),
         "Curve": [curve["test"] for curve in record.get("curves", [])],
     }
     return {k: np.mean([row["p_value"] < 0.05 for row in own]) for k, own in rows.items() if own}
@@ -67,6 +70,11 @@ def measure(name, has_effect, seed):
     if not result.valid:
         return {}
     return coverage(study, result.to_dict()) if has_effect else rejections(result.to_dict())
+
+
+def _average_of_sex(record):
+    averages = record.get("interactions", {}).get("averages", [])
+    return [row for row in averages if row["name"] == "sex[T.male]" and row["se"]]
 
 
 def _covers(pairs):

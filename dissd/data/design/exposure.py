@@ -22,7 +22,9 @@ class Exposure:
     @lru_cache(maxsize=4)
     def named(design: Design, name: str) -> "Exposure":
         terms = design.resolve(name)
-        blocks = [b for b, span in design.spans if not {*terms}.isdisjoint(range(span.start, span.stop))]
+        blocks = [
+            b for b, span in design.spans if not {*terms}.isdisjoint(range(span.start, span.stop))
+        ]
         if any(len(block.parts) > 1 for block in blocks):
             raise InputError(
                 f"--exposure takes a main effect, and '{name}' is only in an interaction; name one "

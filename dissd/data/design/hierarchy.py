@@ -56,6 +56,15 @@ class Hierarchy:
         groups = self.groups(positions)
         return self.positions(k for group in groups for k in (*self.margins[group], group))
 
+    def left_out(self, support: Ints) -> Flags:
+        """The interactions outside a model. No selected term or main effect is adjusted for them.
+
+        Otherwise a main effect would be the effect where all its candidate partners are zero.
+        """
+        left_out = self.is_interaction.copy()
+        left_out[support] = False
+        return left_out
+
 
 @lru_cache(maxsize=4)
 def hierarchy_of(design: Design, first: int) -> Hierarchy:

@@ -24,7 +24,7 @@ def curve(estimates: Estimates, profiles: Profiles, covariate: Covariate) -> Jso
     else:
         is_used = np.ones(len(terms), bool)
     tested = terms[is_used & profiles.usable[terms]]
-    has_band = bool(np.isin(tested + problem.first_slope, estimates.wald.joint).all())
+    has_band = bool(np.isin(tested + problem.first_slope, estimates.joint).all())
     if not len(tested) or not (has_band or estimates.selected(terms).any()):
         return None
 

@@ -15,6 +15,7 @@ from dissd.strategy.effects.estimates import Estimates
 from dissd.strategy.effects.profiles import Comparison, Profiles, rounded
 from dissd.strategy.effects.standardised import standardise
 from dissd.strategy.inference.intervals import infer
+from dissd.strategy.inference.together import Together
 from dissd.support.types import Json
 
 
@@ -40,10 +41,10 @@ def exposure_record(
     return {"exposure": found} | marginal
 
 
-def as_one_model(estimates: Estimates, covariate: Covariate) -> Procedure[Estimates]:
+def with_confounders(estimates: Estimates, covariate: Covariate) -> Procedure[Estimates]:
     """A refit of the selected terms, with all that the exposure's own estimate is adjusted for.
 
-    A sparse fit debiases each term by itself, so its estimates do not add up to a prediction.
+    Other terms' estimates allow for candidates that are left out, so they make no prediction.
     """
     problem, fit, directions = estimates.problem, estimates.fit, estimates.fit.directions
     assert directions is not None
@@ -52,8 +53,9 @@ def as_one_model(estimates: Estimates, covariate: Covariate) -> Procedure[Estima
     terms = np.union1d(fit.support, confounders)
     is_own = np.isin(np.arange(problem.term_count), own)
     alone = directions.block[:, None] == np.arange(problem.term_count)
+    problem = replace(problem, select="all")
     refit = yield from infer(
-        replace(problem, select="all"),
+        problem,
         replace(fit, support=terms),
         replace(
             directions,
@@ -62,8 +64,7 @@ def as_one_model(estimates: Estimates, covariate: Covariate) -> Procedure[Estima
         ),
         terms[:0],
     )
-    assert refit.inference is not None
-    return replace(estimates, wald=refit.inference)
+    return replace(estimates, together=Together.of(problem, refit))
 
 
 def _effect(

@@ -11,7 +11,8 @@ from dissd.data.design.coding import Part
 from dissd.data.design.covariates import Covariate, Supposed, covariates_in, main_effects
 from dissd.data.design.design import Design
 from dissd.data.design.factors import Transform
-from dissd.support.types import Flags, Floats
+from dissd.strategy.problem import Problem
+from dissd.support.types import Flags, Floats, Json
 
 _GRID = 200
 _TRIALS = 30
@@ -37,6 +38,20 @@ class Profiles:
     """Of the terms again, as the rows are weighted and imputed where that is known."""
     usable: Flags
     """The terms that have an estimate."""
+
+    @classmethod
+    def of(cls, problem: Problem, slopes: list[Json]) -> "Profiles":
+        """`slopes` are the record's."""
+        design, moments = problem.design, problem.moments
+        assert moments is not None
+        means, gapped = moments[0].copy(), problem.gaps.columns if problem.gaps else {}
+        for main in main_effects(design).values() if gapped else ():
+            # The moments count each gap at its fill, which for a factor is one of its levels.
+            if (name := main.factor.column or "") in gapped and gapped[name].values:
+                fill, own = np.array([(design.plan.fills or {})[name]]), gapped[name]
+                filled = Supposed(design.plan, {main.node: fill}).part(main.main_part)[0]
+                means[main.main_span] += (means[main.main_span] - filled) * own.gaps / own.count
+        return cls(design, moments, means, np.array([t["se"] is not None for t in slopes], bool))
 
     def difference(
         self, covariate: Covariate, low: float, high: float, held: Mapping[Covariate, float] = {}

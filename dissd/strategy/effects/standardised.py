@@ -16,6 +16,7 @@ from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.standardise import Standardise, StandardisedTotals
 from dissd.strategy.effects.estimates import Estimates
 from dissd.strategy.effects.profiles import Comparison, Profiles
+from dissd.strategy.fit import Inference
 from dissd.strategy.inference import rubin
 from dissd.support.types import Floats, Ints, Json
 
@@ -65,7 +66,7 @@ def standardise(
                 {"level": label, "estimate": mean}
                 for label, mean in zip(labels, predictions.means[0].tolist(), strict=True)
             ]
-        at = estimates.wald.joint[problem.first_slope :] - problem.first_slope
+        at = estimates.joint[problem.first_slope :] - problem.first_slope
         profiles, (centre, spread) = replace(profiles, means=profiles.means.copy()), problem.scaling
         profiles.means[at] = (
             centre[at] + spread[at] * totals.terms[problem.first_slope :] / totals.rows
@@ -98,7 +99,7 @@ def _query(
         **problem.frame,
         **{key: value for key, value in fit.nuisance.items() if not key.startswith("firth")},
         loss=fit.loss,
-        terms=estimates.wald.joint,
+        terms=estimates.joint,
         exposure=covariate.factor.name,
         values=values,
         beta=fits,
@@ -122,7 +123,7 @@ class _Predictions:
         problem = self.estimates.problem
         value, weights = self.value(measure, k)
         se = np.sqrt(self.variance(weights))
-        df = self.estimates.wald.df[self._own_terms].min()
+        df = self._views[0].df[self._own_terms].min()
         return wald_row(value, se, df, problem.options.confidence)
 
     def value(self, measure: str, k: int, fit: int = 0) -> tuple[float, Floats]:
@@ -139,14 +140,13 @@ class _Predictions:
         self, weights: Floats, fit: int = 0, line: tuple[int, Floats] | None = None
     ) -> float:
         """Of a weighted sum of the predictions. With a `line`, its own term is taken as known."""
-        estimates, totals, wald = self.estimates, self.totals, self.estimates.wald
+        estimates, totals, wald = self.estimates, self.totals, self.estimates.together.sandwich
         gradient = weights @ totals.gradients[fit]
         if line is not None:
             gradient[line[0]] -= gradient @ line[1]
-        variants = estimates.variants(self._own_terms - estimates.problem.first_slope)
-        variance = max(gradient @ variant.covariance @ gradient for variant in variants)
+        variance = max(gradient @ view.covariance @ gradient for view in self._views)
         if totals.own_variance is not None and totals.own_cross is not None:
-            shared = weights @ totals.own_cross[fit] @ estimates.inverse_hessian @ gradient
+            shared = weights @ totals.own_cross[fit] @ estimates.together.inverse_hessian @ gradient
             variance += weights @ totals.own_variance[fit] @ weights + 2 * shared
         # A change in the scores moves the effect by minus this times that change.
         lever = np.linalg.lstsq(wald.totals.cross.T, gradient, rcond=None)[0]
@@ -163,9 +163,13 @@ class _Predictions:
         return max(float(variance), 0.0)
 
     @property
+    def _views(self) -> list[Inference]:
+        return self.estimates.views(self._own_terms - self.estimates.problem.first_slope)
+
+    @property
     def _own_terms(self) -> Ints:
         first = self.estimates.problem.first_slope
-        return np.intersect1d(self.covariate.terms + first, self.estimates.wald.joint)
+        return np.intersect1d(self.covariate.terms + first, self.estimates.joint)
 
 
 @dataclass(frozen=True)
@@ -185,14 +189,14 @@ class _Lines:
     def of(
         cls, estimates: Estimates, profiles: Profiles, covariate: Covariate, pairs: list[Comparison]
     ) -> "_Lines":
-        problem, joint = estimates.problem, estimates.wald.joint
-        beta, lines, p_values, moves = estimates.wald.estimate[joint], {}, {}, []
+        problem, joint = estimates.problem, estimates.joint
+        beta, lines, p_values, moves = estimates.together.sandwich.estimate[joint], {}, {}, []
         for pair in pairs:
             terms = covariate.terms[profiles.difference(covariate, pair.low, pair.high) != 0]
             if len(terms) == 1 and "interval" in (row := estimates.table[terms[0]]):
                 term = terms[0] + problem.first_slope
                 at, unit = int(np.searchsorted(joint, term)), problem.units[term]
-                line = estimates.inverse_hessian[at] / estimates.inverse_hessian[at, at]
+                line = (inverse := estimates.together.inverse_hessian)[at] / inverse[at, at]
                 moves += [
                     line * (row[key] - row["estimate"]) / unit for key in ("ci_low", "ci_high")
                 ]

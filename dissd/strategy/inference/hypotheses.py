@@ -7,7 +7,8 @@ from scipy.special import chdtrc, fdtrc
 
 from dissd.data.design.spelling import read_contrast
 from dissd.numerics.wald import COLUMNS, wald_row
-from dissd.strategy.fit import Inference
+from dissd.strategy.fit import Fit, Inference
+from dissd.strategy.inference.together import Together
 from dissd.strategy.problem import INTERCEPT, Problem
 from dissd.support.errors import InputError
 from dissd.support.types import Ints, Json
@@ -35,20 +36,40 @@ class Hypotheses:
         groups = [*self.tests.values(), *map(list, self.contrasts.values())]
         return np.array(sorted({term for group in groups for term in group}), dtype=np.int64)
 
-    def evaluate(self, problem: Problem, inference: Inference) -> Json:
+    def evaluate(self, problem: Problem, fit: Fit) -> Json:
         return {
             "tests": [
-                {"name": name, **joint_test(problem, inference, terms)}
+                {"name": name, **joint_test(problem, fit, terms)}
                 for name, terms in self.tests.items()
             ],
             "contrasts": [
-                {"name": text, **contrast(problem, inference, weights)}
+                {"name": text, **contrast(problem, _views(problem, fit, list(weights)), weights)}
                 for text, weights in self.contrasts.items()
             ],
         }
 
 
-def joint_test(problem: Problem, inference: Inference, group: list[int]) -> Json:
+def joint_test(problem: Problem, fit: Fit, group: list[int]) -> Json:
+    tests = (_wald_test(problem, view, group) for view in _views(problem, fit, group))
+    return max(tests, key=lambda test: -1.0 if test["p_value"] is None else test["p_value"])
+
+
+def contrast(problem: Problem, views: list[Inference], weights: dict[int, float]) -> Json:
+    return max((_sum(problem, view, weights) for view in views), key=lambda row: row["se"] or 0.0)
+
+
+def _views(problem: Problem, fit: Fit, terms: list[int]) -> list[Inference]:
+    """The table's own, unless the terms' likelihoods were taken one by one though they overlap."""
+    inference, shapes = fit.inference, fit.directions and fit.directions.shapes
+    assert inference is not None
+    if problem.select == "sparse" and len(terms) > 1 and shapes:
+        rare = [term for term in terms if "interval" in inference.extras.get(term, {})]
+        if rare and not shapes.is_binary[terms].all():
+            return Together.of(problem, fit).views(is_rare=True)
+    return [inference]
+
+
+def _wald_test(problem: Problem, inference: Inference, group: list[int]) -> Json:
     """Wald's test that the estimable terms of a group are all zero."""
     terms = [term for term in group if term not in problem.reasons]
     at = np.searchsorted(inference.joint, terms)
@@ -67,7 +88,7 @@ def joint_test(problem: Problem, inference: Inference, group: list[int]) -> Json
     return named | {"statistic": None, "p_value": None, "reason": reason}
 
 
-def contrast(problem: Problem, inference: Inference, weights: dict[int, float]) -> Json:
+def _sum(problem: Problem, inference: Inference, weights: dict[int, float]) -> Json:
     terms = list(weights)
     if lacking := [problem.names[term] for term in terms if term in problem.reasons]:
         return dict.fromkeys(COLUMNS) | {"reason": f"{listed('term', lacking)} cannot be estimated"}

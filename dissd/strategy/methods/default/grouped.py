@@ -33,21 +33,11 @@ def whole_groups(hierarchy: Hierarchy, wanted: Ints, outside: Flags, room: int) 
     return np.array(joining, np.int64)
 
 
-def _ignored(hierarchy: Hierarchy, support: Ints) -> Flags:
-    """The interactions that are left out, for which no selected term or main effect is adjusted.
-
-    Otherwise a main effect would be the effect where all its candidate partners are zero.
-    """
-    ignored = hierarchy.is_interaction.copy()
-    ignored[support] = False
-    return ignored
-
-
 def without_ignored(
     hierarchy: Hierarchy, terms: Ints, support: Ints, omega: csr_array, neighbours: Floats
 ) -> tuple[csr_array, Floats]:
     """Ω̂ and the `terms`' partial correlations, without the adjustments that are not made."""
-    ignored = _ignored(hierarchy, support)
+    ignored = hierarchy.left_out(support)
     dropped = diags_array(1.0 * ~ignored) @ omega @ diags_array(1.0 * ignored)
     return csr_array(omega - dropped), neighbours * (ignored[terms, None] | ~ignored)
 
@@ -58,7 +48,7 @@ def adjusted_together(hierarchy: Hierarchy, terms: Ints, support: Ints, related:
     The columns of one group share their set, and so do all selected terms. Their estimates are
     then those of one model, and can be added up.
     """
-    ignored, selected = _ignored(hierarchy, support)[terms], np.isin(terms, support)
+    ignored, selected = hierarchy.left_out(support)[terms], np.isin(terms, support)
     groups, adjusted = hierarchy.group_of[terms], related & (ignored[:, None] | ~ignored)
     for group in hierarchy.groups(terms[~selected]):
         own = groups == group
