@@ -1,6 +1,7 @@
 """--exposure: standardised effects and subgroups, against fits to the pooled rows."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from benchmarks.calibration import effects
 from benchmarks.hospitals import Hospitals
 from dissd.client.answers import standardise
 from dissd.client.answers.rows import scaled_rows
-from dissd.client.governance.policy import Policy
+from dissd.client.governance.policy import STUDY_WIDE, Policy
 from dissd.data.design.factors import Variable
 from dissd.protocol.queries import query_of
 
@@ -237,6 +238,22 @@ def test_subgroups_are_the_models_effects_at_each_level():
         assert test["p_value"] == pytest.approx(float(expected), 1e-5)
 
 
+def test_each_level_of_an_exposure_has_its_own_test_of_interaction():
+    result = fit(trial(), "ward * age", "ward", "linear")
+    found = [group["test"]["p_value"] for group in result.to_dict()["exposure"]["subgroups"]]
+    assert found == pytest.approx(result.table.p_value.filter(like=":").tolist())
+
+
+def test_a_stored_result_with_an_exposure_opens_whole():
+    result = dissd.load(Path(__file__).parent / "fixtures" / "effects-1.json")
+    text = result.summary()
+    for words in ("Standardised risk ratio", "p for interaction", "Curve", "at the averages"):
+        assert words in text
+    assert np.diag(result.covariance) == pytest.approx(
+        result.table.query("selected").se.to_numpy() ** 2
+    )
+
+
 def test_the_exposure_is_kept_and_left_out_of_the_adjustment():
     frame, terms = trial(), "treated * days + ward + age + dose + w"
     table = fit(frame, terms, "treated", select="sparse").table.drop("Intercept")
@@ -330,6 +347,18 @@ def test_under_secure_sums_and_the_default_policy(loss, options):
     tolerance = 0.5 if "impute" in options else 1e-6
     assert ((free.estimate - governed.estimate).abs() < tolerance * free.se).all()
     assert (free.estimate.abs() < 3 * free.se).all()
+
+
+def test_with_sites_of_one_or_two_rows_that_leave_their_limits_to_the_total():
+    frame = trial()
+    frame.loc[:2, "site"] = ["one", "two", "two"]
+    model = {"formula": "y ~ treated + age", "exposure": "treated", "loss": "logistic"}
+    model |= {"site_column": "site", "site_intercepts": True}
+    governed = Hospitals(frame, Policy(study_wide=STUDY_WIDE), **model).run().to_dict()
+    for found, free in zip(
+        governed["marginal"], dissd.fit(frame, **model).to_dict()["marginal"], strict=True
+    ):
+        assert found == pytest.approx(free)
 
 
 def test_the_replies_hold_no_row_and_a_site_refuses_weights_on_one():

@@ -209,6 +209,24 @@ def test_the_report_reads_as_effects(show, tmp_path):  # noqa: F811
     assert "bs(height, df=4)[0]" in page.text_content("#other-coefficients")
 
 
+def test_the_report_uses_the_codebooks_labels_and_units(tmp_path):
+    columns = {"age": 'label = "Age"\nunit = "years"', "dose": 'label = "Dose"\nunit = "mg"'}
+    columns |= {"y": 'label = "Death"', "ward": 'label = "Ward"\nlevels = ["a", "b", "c"]'}
+    book = "".join(f"[columns.{name}]\n{keys}\n" for name, keys in columns.items())
+    (path := tmp_path / "codebook.toml").write_text("format = 1\n" + book)
+    frame, formula = clinic("logistic"), "y ~ ward * dose + bs(age, df=3)"
+    page = fit(frame, formula, exposure="ward", codebook=path).write(tmp_path)[-1].read_text()
+    for words in (
+        "regression of Death",
+        "Effect of Ward",
+        "Ward: b vs a",
+        "Dose (mg) (interaction",
+    ):
+        assert words in page
+    assert ">Age (years)</text>" in page
+    assert "where Dose = 0" in page
+
+
 def test_all_pairs_in_gusto_can_be_read(shared_data):
     columns = "age + sex + Killip + sysbp + pulse + height + weight + pmi + htn + dia + miloc"
     frame = pd.read_csv(shared_data / "gusto.csv").assign(site=lambda f: f.regl % 4)

@@ -10,6 +10,7 @@ from dissd.data.design.factors import Factor, Transform, Variable
 from dissd.data.design.hierarchy import hierarchy_of
 from dissd.results.model import Model
 from dissd.results.report import digits
+from dissd.results.report.captions import caption
 from dissd.support.types import Json
 from dissd.support.wording import counted
 
@@ -67,12 +68,12 @@ class Findings:
 
     @property
     def title(self) -> str:
-        return f"{self.kind} of {self.model.design.outcome}"
+        return f"{self.kind} of {self.caption(self.model.design.outcome)}"
 
     @property
     def event(self) -> str | None:
         design = self.model.design
-        return None if design.event is None else f"{design.outcome} = {design.event}"
+        return None if design.event is None else f"{self.caption(design.outcome)} = {design.event}"
 
     @property
     def ending(self) -> str:
@@ -142,7 +143,8 @@ class Findings:
         return self.labels.get(name) or self.factor_label(name)
 
     def caption(self, column: str, *, with_unit: bool = True) -> str:
-        return column
+        """A column as the codebook labels it."""
+        return caption(self.record, column, with_unit=with_unit)
 
     def factor_label(self, name: str) -> str:
         """For a whole factor or spline, such as `bs(age, df=4)`."""
@@ -261,10 +263,11 @@ class Findings:
         if column is None:
             return list(part.names)
         if part.levels is None:
-            return [column]
+            return [self.caption(column)]
         levels, reference = self.model.design.plan.entries[column].levels, self.reference(part)
         against = "" if reference is None else f" vs {reference}"
-        return [f"{column}: {levels[k]}{against * (levels[k] != reference)}" for k in part.levels]
+        name = self.caption(column)
+        return [f"{name}: {levels[k]}{against * (levels[k] != reference)}" for k in part.levels]
 
 
 def _basis_column(factor: Factor) -> str | None:

@@ -51,7 +51,7 @@ def _block_rows(found: Findings, block: Block, terms: dict[str, Json]) -> Iterat
     elif names:
         column = str(part.factor.column)
         levels = found.model.design.plan.entries[column].levels
-        yield Row(column, [], strong=True)
+        yield Row(found.caption(column), [], strong=True)
         yield Row(reference, ["1" if found.ratio else "0", "reference"], indented=True)
         for name, level in zip(part.names, part.levels or (), strict=True):
             if name in terms and levels[level] != reference:

@@ -36,7 +36,9 @@ def exposure_record(
     if len(covariate.terms) > 1 and len(exposure.terms) == len(covariate.main_terms):
         found["test"] = estimates.test(covariate.terms)
     found["subgroups"] = [
-        _subgroups(estimates, profiles, covariate, pairs, partner) for partner in covariate.partners
+        _subgroups(estimates, profiles, covariate, pair, partner)
+        for pair in pairs
+        for partner in covariate.partners
     ]
     return {"exposure": found} | marginal
 
@@ -82,16 +84,22 @@ def _subgroups(
     estimates: Estimates,
     profiles: Profiles,
     covariate: Covariate,
-    pairs: list[Comparison],
+    pair: Comparison,
     partner: Covariate,
 ) -> Json:
+    levels = dict(_levels(profiles, partner))
     effects = [
         {"level": level, **_effect(estimates, profiles, covariate, pair, {partner: value})}
-        for pair in pairs
-        for level, value in _levels(profiles, partner)
+        for level, value in levels.items()
     ]
-    test = estimates.test(np.intersect1d(covariate.terms, partner.terms))
-    return {"by": argument_of(partner), "test": test, "effects": effects}
+    tested = np.isin(covariate.terms, partner.terms)
+    if covariate.levels:  # Other levels' interactions have tests of their own.
+        places = [{}, *({partner: value} for value in levels.values())]
+        tested &= np.any(
+            [profiles.difference(covariate, pair.low, pair.high, at) for at in places], 0
+        )
+    test = estimates.test(covariate.terms[tested])
+    return {"name": pair.name, "by": argument_of(partner), "test": test, "effects": effects}
 
 
 def _levels(profiles: Profiles, partner: Covariate) -> Iterator[tuple[str, float]]:

@@ -60,9 +60,7 @@ def _standardised(found: Findings, row: Json) -> Row:
     name = "difference" if quantity == "mean" else f"{quantity} difference"
     if quantity == "risk":
         name += ", percentage points"
-        row = row | {
-            key: row[key] and 100 * row[key] for key in ("estimate", "se", "ci_low", "ci_high")
-        }
+        row = row | {key: _in_percent(row[key]) for key in ("estimate", "se", "ci_low", "ci_high")}
     return _row(f"Standardised {name}", found.effect(row, as_ratio=False), row)
 
 
@@ -89,14 +87,18 @@ def _notes(found: Findings, exposure: Json) -> Iterator[str]:
     yield "No p-value here is adjusted for multiplicity."
 
 
+def _in_percent(share: float | None) -> float | None:
+    return share and 100 * min(max(share, -1e300), 1e300)
+
+
 def _mean(value: float, quantity: str) -> str:
-    return f"{digits.number(100 * value)}%" if quantity == "risk" else digits.number(value)
+    return f"{digits.number(_in_percent(value))}%" if quantity == "risk" else digits.number(value)
 
 
 def _groups(found: Findings, exposure: Json, name: str) -> Iterator[tuple[str, Json, list[Json]]]:
     for group in exposure["subgroups"]:
-        effects = [row for row in group["effects"] if row["name"] == name]
-        yield found.caption(group["by"]), group["test"], effects
+        if group["name"] == name:
+            yield found.caption(group["by"]), group["test"], group["effects"]
 
 
 def _subgroups(found: Findings, exposure: Json) -> Table:
@@ -133,5 +135,5 @@ def _sentences(found: Findings, exposure: Json) -> Iterator[str]:
             "We standardised its effect over the study's rows (g-computation), with intervals by "
             "the delta method and the covariates taken as fixed."
         )
-    if groups := [group["by"] for group in exposure["subgroups"]]:
+    if groups := list(dict.fromkeys(group["by"] for group in exposure["subgroups"])):
         yield f"Effects by {quoted(groups, 20)} came from interactions, with Wald's tests."

@@ -75,6 +75,7 @@ def _across(points: list[Json]) -> Axis | None:
 
 def _plot(found: Findings, curve: Json) -> Plot | None:
     points = [point for point in curve["points"] if point["estimate"] is not None]
+    points = [point for point in points if abs(point["estimate"]) < 1e300]
     if (across := _across(points)) is None:
         return None
     banded = [p for p in points if None not in (p["ci_low"], p["ci_high"])]
@@ -85,7 +86,7 @@ def _plot(found: Findings, curve: Json) -> Plot | None:
 
     name, test = found.caption(curve["argument"]), curve.get("test")
     return Plot(
-        heading=fitted(found.factor_label(curve["name"]), 13.5, _RIGHT),
+        heading=fitted(found.caption(curve["argument"], with_unit=False), 13.5, _RIGHT),
         across=across,
         up=up,
         x_ticks=across.ticks(6),
