@@ -157,7 +157,9 @@ _RECORD = {
         "effects": [_EFFECT],
         "means?": [{"level": str, "estimate": float}],
         "test?": _TEST,
-        "subgroups": [{"by": str, "test": _TEST, "effects": [{"level": str, **_EFFECT}]}],
+        "subgroups": [
+            {"name": str, "by": str, "test": _TEST, "effects": [{"level": str, **_EFFECT}]}
+        ],
     },
     "curves?": [
         {

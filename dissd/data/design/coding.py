@@ -27,6 +27,11 @@ class Part:
     levels: tuple[int, ...] | None = None
     """For a categorical factor, the level that each column marks."""
 
+    @property
+    def is_basis(self) -> bool:
+        """Whether it is a spline or a polynomial."""
+        return self.levels is None and len(self.names) > 1
+
 
 @dataclass(frozen=True)
 class Block:

@@ -47,7 +47,7 @@ def fit_model(study: Study) -> Procedure[Json]:
     ]
     extras: Json = {}
     if fit.inference is not None:
-        extras = hypotheses.evaluate(problem, fit.inference)
+        extras = hypotheses.evaluate(problem, fit)
         if problem.follow_up is not None:
             survival, remarks = yield from survival_record(problem, fit)
             extras |= survival

@@ -25,7 +25,7 @@ def infer(problem: Problem, fit: Fit, directions: Directions, wanted: Ints) -> P
     joint = np.union1d(fit.support, wanted[problem.usable[wanted]])
     query, label = _query(problem, fit, directions, joint), "debiasing and intervals"
     sent, owns = yield from query.ask(label, snapshot=problem.snapshot(fit.beta, fit.history))
-    totals = _with_prior(sent, fit, directions, joint) if len(fit.prior.terms) else sent
+    totals = with_prior(sent, fit, directions, joint) if len(fit.prior.terms) else sent
     factor, df = _variance_factor(problem, fit, totals)
     ratio, density_df = _density_ratio(problem, fit, totals)
     information = ratio * np.where(problem.usable, totals.information, 1.0)
@@ -92,7 +92,7 @@ def _missing_share(
     return np.asarray(np.clip(between / np.maximum(variance, 1e-300), 0.0, 1.0))
 
 
-def _with_prior(
+def with_prior(
     totals: IntervalTotals, fit: Fit, directions: Directions, joint: Ints
 ) -> IntervalTotals:
     """As if the prior's pseudo-rows were at one more site."""
