@@ -78,7 +78,7 @@ def stored(runs):
             return dissd.validate(result, frame, site_column="site").to_dict()["validation"]
 
         truths = [{m: row[m] for m in MEASURES if row.get(m)} for row in judged(400_000, 2)]
-        found = [list(map(covered, judged(1200, 10_000 + run), truths)) for run in range(runs)]
+        found = [list(map(covered, judged(1200, 20_000 + run), truths)) for run in range(runs)]
         yield f"{name}: all sites", pd.DataFrame([own[0] for own in found]).mean()
         yield f"{name}: one site", pd.DataFrame([r for own in found for r in own[1:]]).mean()
 
@@ -90,7 +90,7 @@ def held_out(runs):
         x, y = sm.add_constant(new.filter(like="x")).to_numpy(), new.y.to_numpy()
         sites = [(site, (new.site == site).to_numpy()) for site in SHIFTS]
         for run in range(runs):
-            frame = patients("logistic", 1200, 10_000 + run, columns=10, effect=effect)
+            frame = patients("logistic", 1200, 20_000 + run, columns=10, effect=effect)
             eta = np.zeros(len(new))
             for site, at in sites:
                 rest = frame[frame.site != site]
@@ -122,7 +122,7 @@ def one_step(runs):
     for name, (world, options) in ONE_STEP.items():
         found = []
         for run in range(runs):
-            frame = patients("logistic", 1200, 10_000 + run, **world)
+            frame = patients("logistic", 1200, 20_000 + run, **world)
             model = model_of("logistic", world["columns"], validate=True, **options)
             results = Hospitals(frame, **model).run(), dissd.fit(frame, **model)
             near, exact = (result.to_dict()["validation"][0] for result in results)
@@ -135,7 +135,7 @@ def one_step(runs):
 
 
 if __name__ == "__main__":
-    studies = {"stored": (stored, 500), "held-out": (held_out, 500), "one-step": (one_step, 40)}
+    studies = {"stored": (stored, 400), "held-out": (held_out, 400), "one-step": (one_step, 30)}
     study, usual = studies[sys.argv[1]]
     for label, figures in study(int(sys.argv[2]) if sys.argv[2:] else usual):
         print(f"{label}:", ", ".join(f"{k} {v:.3f}" for k, v in figures.items()), flush=True)

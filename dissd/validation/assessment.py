@@ -24,7 +24,7 @@ def assess(setting: Setting, least_cell: int | None) -> Assessment:
     """Without `least_cell` there are no bins, as a site that judges its own rows needs none."""
     line = Line(has_level=not setting.within_sites)
     probe = Probe(line.at)
-    stages = _stages(setting, least_cell) if least_cell else None
+    stages = None if least_cell is None else _stages(setting, least_cell)
     asked: Json | None = next(stages) if stages else None
     for _ in range(_MOST_PROBES):
         sums = yield probe
@@ -63,6 +63,6 @@ def _stages(setting: Setting, least: int) -> Generator[Json | None, Sums, None]:
 
 def _large_enough(groups: Floats, setting: Setting, least: int) -> Floats:
     """The groups, joined where chance has left one below the limit."""
-    sides = guarded(setting.outcome)
+    sides, least = guarded(setting.outcome), max(least, cells.LEAST_GROUP)
     groups = cells.merged(groups, cells.runs(groups[sides], least))
     return groups[:, (groups[sides] >= least - 1e-9).all(axis=0)]

@@ -6,10 +6,10 @@ from scipy.special import ndtri
 from dissd.support.types import Floats, Ints
 from dissd.validation.sums import GROUP_SUMS, Outcome, Sums
 
-LEAST_CELL = 3
-"""It holds without a policy too, so that a rehearsal has the bins of the real study."""
+LEAST_GROUP = 3
+"""Even without a policy, a point of the plot needs so many events for its interval."""
 
-_MOST_BINS = 400
+_MOST_BINS = 399
 _MOST_GROUPS = 10
 _MARGIN = 4
 """A cell is planned this many times larger than the limit, so that chance seldom takes it below."""
@@ -47,7 +47,7 @@ def first_edges(sums: Sums, least: int) -> Floats:
     mean = sums["squashed"] / sums["weight"]
     spread = np.sqrt(max(sums["squashed_squared"] / sums["weight"] - mean**2, 1e-12))
     # With an odd number no edge lies at the mean, where rounding could decide a common value's bin.
-    count = int(min(sums["units"] / (_MARGIN * least), _MOST_BINS)) | 1
+    count = int(min(sums["patients"] / (_MARGIN * least) if least else np.inf, _MOST_BINS)) | 1
     return np.asarray(np.sinh(mean + spread * ndtri(np.arange(1, count) / count)))
 
 
@@ -61,7 +61,7 @@ def planned_groups(bins: Floats, sums: Sums, outcome: Outcome, least: int) -> In
         scaled = expected * sums["observed"] / max(sums["expected"], 1e-300)
         events = np.minimum(scaled / np.maximum(weight, 1e-300), 1.0) * patients
         counts += [events, patients - events] if outcome == "binary" else [events]
-    return runs(merged(np.array(counts), tenths), _MARGIN * least)[tenths]
+    return runs(merged(np.array(counts), tenths), _MARGIN * max(least, LEAST_GROUP))[tenths]
 
 
 def rank_table(bins: Floats, groups: Ints, group_sums: Floats) -> Floats:

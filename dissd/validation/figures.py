@@ -82,7 +82,7 @@ class Figures:
         # Each pair is counted at both of its rows, and a row's influence is that on all its pairs.
         value, gradient = self._ratio("site_concordant", "site_pairs")
         within = self._of_slopes((value, 2 * gradient), "logit")
-        if self.setting.within_sites or not self.is_binned:
+        if self.setting.within_sites or not self.is_binned or sums["sites"] < 1.5:
             yield "auc", within
             return
         events = np.float64(sums["y"])

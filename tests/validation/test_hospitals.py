@@ -49,7 +49,8 @@ def test_sixteen_sites_need_few_exchanges_with_or_without_permission(select):
     options["pool"] = options.pop("unlabelled")
 
     willing = Hospitals(frame, WILLING, **options).run()
-    assert all(gap(rows_of(willing)[site], row) < 1e-3 for site, row in expected.items())
+    for site, row in expected.items():  # Under a policy the overall AUC has fewer bins.
+        assert gap(rows_of(willing)[site], row) < (1e-3 if site else 0.02)
     assert not notices_of(willing)
     wary = Hospitals(frame, **options).run()
     assert rows_of(wary).keys() == {None}

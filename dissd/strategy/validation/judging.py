@@ -12,7 +12,6 @@ from dissd.strategy.problem import Problem
 from dissd.support.errors import FederationError, InputError, RefusalError
 from dissd.support.types import AnyArray, Floats, Json
 from dissd.validation.assessment import assess
-from dissd.validation.cells import LEAST_CELL
 from dissd.validation.figures import ENDS, MEASURES, named
 from dissd.validation.sums import Outcome, Sums
 
@@ -45,7 +44,7 @@ def judge(
         line=np.zeros(2),
     )
     setting = replace(query.setting, noise_share=noise_share)
-    assessment = assess(setting, max(problem.least_cell, LEAST_CELL))
+    assessment = assess(setting, problem.least_cell)
     first: Answer | None = None
     try:
         probe = next(assessment)

@@ -1,0 +1,64 @@
+"""`dissd validate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dissd.cli.groups import option_group
+from dissd.cli.model import Runtime, with_run_options
+from dissd.cli.output import AsJson
+from dissd.cli.reading import SiteColumn, with_reading_options
+from dissd.support.errors import InputError
+
+_PANEL = "Validation (default: as in the fit)"
+_CHOICES = {
+    name: Annotated[kind | None, typer.Option(help=text, metavar=metavar, rich_help_panel=_PANEL)]
+    for name, kind, metavar, text in [
+        ("weights", str, "COLUMN", "These sites' sampling weights, or '' for none."),
+        ("cluster", str, "COLUMN", "Rows with one value are one patient; '' for none."),
+        ("confidence", float, "LEVEL", "The level of the intervals."),
+    ]
+}
+_WRITES = "Write validation.json, validation.csv and validation.html here."
+
+
+@option_group("choices", _CHOICES)
+@with_run_options
+@with_reading_options
+def command(
+    result: Annotated[
+        Path, typer.Argument(metavar="RESULT", help="A fit's result.json, or its --out folder.")
+    ],
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="One table for each site, or one STUDY.toml."),
+    ],
+    choices: dict[str, Any],
+    running: dict[str, Any],
+    reading: dict[str, Any],
+    site_column: SiteColumn = None,
+    runtime: Runtime = "local",
+    out: Annotated[
+        Path | None, typer.Option(help=_WRITES, metavar="DIR", rich_help_panel="Output")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Judge a stored model at other sites, from their sums: AUC, Brier score and calibration."""
+    if any(path.suffix.lower() == ".toml" for path in files):
+        from dissd.server import serve
+        from dissd.server.study_file import load_study_file
+
+        if len(files) > 1 or reading or running or site_column or runtime != "local":
+            raise InputError("give a study file alone; it and the sites' files say how it is run")
+        serve.validate(load_study_file(files[0]), result, choices, out, as_json)
+        return
+    from dissd.api import validate
+    from dissd.results.folder import check_folder
+    from dissd.results.validation import deliver
+    from dissd.support.console import show_round
+
+    check_folder(out)
+    options = choices | running | reading | {"site_column": site_column}
+    found = validate(result, files, runtime=runtime, progress=show_round, **options)
+    deliver(found.to_dict(), out, as_json)
