@@ -58,8 +58,9 @@ class HeldOut(FitQuery[Answer]):
     action = "train.held_out"
     disclosure = Disclosure(
         title="Fits without each site",
-        contents="with `validate`: all that `train.step` holds, for each fit without one site. "
-        "Beside the totals of all sites, those without one show that site's own sums",
+        contents="with `validate`: all that `train.step` holds, for each fit without one site, or "
+        "that it diverged. Beside the totals of all sites, those without one show that site's "
+        "own sums",
         needs="estimates",
         hessian_terms=("reached",),
     )
