@@ -11,12 +11,13 @@ from dissd.support.errors import DissdError, FederationError, FitWarning, InputE
 from dissd.support.offline import keep_flower_offline
 
 if TYPE_CHECKING:
-    from dissd.api import describe, fit
+    from dissd.api import describe, fit, validate
     from dissd.client.own_app import client_app
     from dissd.estimators import DISSDClassifier, DISSDRegressor
     from dissd.numerics.scio.solver import scio
     from dissd.results.result import Result, load
     from dissd.results.table_one.table_one import TableOne
+    from dissd.results.validation import Validation
     from dissd.strategy.strategy import DISSD
 
 keep_flower_offline()
@@ -33,11 +34,13 @@ __all__ = [
     "NoAnswerError",
     "Result",
     "TableOne",
+    "Validation",
     "client_app",
     "describe",
     "fit",
     "load",
     "scio",
+    "validate",
 ]
 
 _HOMES = {
@@ -50,6 +53,8 @@ _HOMES = {
     "load": "dissd.results.result",
     "Result": "dissd.results.result",
     "TableOne": "dissd.results.table_one.table_one",
+    "validate": "dissd.api",
+    "Validation": "dissd.results.validation",
     "scio": "dissd.numerics.scio.solver",
 }
 

@@ -1,4 +1,4 @@
-"""`dissd.fit` and `dissd.describe`."""
+"""`dissd.fit`, `dissd.describe` and `dissd.validate`."""
 
 import warnings
 from typing import Any
@@ -6,9 +6,11 @@ from typing import Any
 from dissd.launch.runtimes.choice import runtime_named
 from dissd.launch.sites import plan_study, site_tables
 from dissd.launch.table_one import plan_description
+from dissd.launch.validation import plan_validation
 from dissd.protocol.options import split_keywords
 from dissd.results.result import Result, why_invalid
 from dissd.results.table_one.table_one import TableOne
+from dissd.results.validation import Validation
 from dissd.strategy.study import Progress
 from dissd.support.errors import FitWarning
 
@@ -78,3 +80,30 @@ def describe(
     run = runtime_named(runtime)
     study, tables = plan_description(sites, site_column, runtime, options | {"by": by})
     return TableOne(run(study, tables, progress))
+
+
+def validate(
+    result: Any,
+    sites: Any,
+    *,
+    site_column: str | None = None,
+    runtime: str = "local",
+    progress: Progress | None = None,
+    **options: Any,
+) -> Validation:
+    """Judge a stored model's predictions at other sites, from their sums.
+
+    Args:
+        result: A `Result`, or the path of one.
+        sites: As for `fit`, and so are `site_column`, `runtime` and `progress`.
+        **options: `weights`, `cluster` and `confidence`, which default to the fit's (`""` is no
+            column); `secure_sums` and `timeout`; and those that say how files are read.
+
+    Raises:
+        InputError: A file or option cannot be used, or a site lacks a column of the model.
+        NoAnswerError: The result has no valid answer.
+        FederationError: A site's process failed.
+    """
+    run = runtime_named(runtime)
+    study, tables = plan_validation(result, sites, site_column, runtime, options)
+    return Validation(run(study, tables, progress))

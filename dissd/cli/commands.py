@@ -15,6 +15,7 @@ SECTIONS = {
         "fit": "Fit one regression to several sites' files.",
         "describe": "Make a paper's Table 1 from sums.",
         "predict": "Apply a result to new rows.",
+        "validate": "Judge a stored model at other sites.",
         "check": "Report what is missing, out of range or unmatched at each site.",
         "codebook": "Draft a codebook from files.",
         "forecast": "Show how much wider --private will make the intervals.",

@@ -94,6 +94,7 @@ def invite(folder: Path, changes: Changes) -> tuple[Roster, list[str]]:
     write_atomically(files | ({} if values == old else {path: study_text(values)}))
     study = load_study_file(path)
     shared = {key: values[key] for key in _SHARED if key in values} | {"name": study.name}
+    shared |= study.tables_for_sites()
     contents = {
         "coordinator": values["address"],
         "authority": authority.decode(),

@@ -56,7 +56,7 @@ def predict(
         reading = replace(
             reading, summary_rows="keep"
         )  # The caller counts on a value for each row.
-    table = as_table(source, _as_in_the_fit(reading, model, record["settings"]))
+    table = as_table(source, as_in_the_fit(reading, model, record["settings"]))
     check_alignment(source, sites, "sites")
     _check_width(model, source, table)
     linear = _slopes_and_offset(model, table)
@@ -76,7 +76,7 @@ def predict(
     return Prediction(table, linear if scale == "linear" else model.family.response(linear), notes)
 
 
-def _as_in_the_fit(reading: Reading, model: Model, settings: Json) -> Reading:
+def as_in_the_fit(reading: Reading, model: Model, settings: Json) -> Reading:
     """A code that was a gap in the fit, or a marker that was a level, is one here too."""
     overruled = set(map(fold, reading.not_missing))
     fitted = settings.get("reading", {}).get("missing", [])

@@ -51,7 +51,7 @@ _CURVE = {
     **{key: [_NUMBER] for key in ("survival", "se", "ci_low", "ci_high")},
 }
 _POINT = {"n": int} | dict.fromkeys(("expected", *(f"observed{end}" for end in ENDS)), _NUMBER)
-_VALIDATION = {
+VALIDATION = {
     "site": _Nullable(str),
     "n": int,
     "events": _COUNT,
@@ -61,6 +61,15 @@ _VALIDATION = {
 _EFFECT = {"name": str, **_WALD}
 _TEST = {"statistic": _NUMBER, "df": int, "p_value": _NUMBER, **_REASON}
 CAPTIONS = _Keyed({"label": str, "unit": str})
+EXCHANGES = [
+    {
+        "action": str,
+        "purpose?": str,
+        "sites?": _Nullable([str]),
+        "sums?": _Keyed([int]),
+        "not_sums?": [str],
+    }
+]
 _RECORD = {
     "status": _STATUSES,
     **{key: CHOICES[key] for key in ("loss", "method", "se", "adjust")},
@@ -137,15 +146,7 @@ _RECORD = {
     "design": {},
     "history?": [{"moved?": _NUMBER, "change?": _NUMBER, "selected?": _COUNT}],
     "path?": [_Keyed(_NUMBER)],
-    "exchanges?": [
-        {
-            "action": str,
-            "purpose?": str,
-            "sites?": _Nullable([str]),
-            "sums?": _Keyed([int]),
-            "not_sums?": [str],
-        }
-    ],
+    "exchanges?": EXCHANGES,
     "tests?": [{"name": str, **_TEST}],
     "contrasts?": [_EFFECT],
     "covariance?": {"terms": [str], "lower": [[float]]},
@@ -175,7 +176,7 @@ _RECORD = {
     "interactions?": {"averages": [_EFFECT], "extrapolated": [str]},
     "by_site?": [_OWN_FIT],
     "leave_one_out?": [_OWN_FIT],
-    "validation?": [_VALIDATION],
+    "validation?": [VALIDATION],
     "heterogeneity?": [
         {
             "term": str,
@@ -218,7 +219,10 @@ def check_shape(value: Any, shape: Any, where: str) -> None:
 
 
 def read_json(path: Path) -> Any:
-    data = file_contents(path)
+    return parsed(file_contents(path))
+
+
+def parsed(data: bytes) -> Any:
     try:
         return json.loads(
             data, object_pairs_hook=_object, parse_float=_finite, parse_constant=_finite
@@ -247,7 +251,7 @@ def _finite(text: str) -> float:
 
 def _check_format(record: Any) -> None:
     number = record.get("format") if isinstance(record, dict) else None
-    if type(number) is not int or number < 1:
+    if type(number) is not int or number < 1 or ("kind" in record and "terms" not in record):
         raise InputError("it is not a result of dissd; give the result.json that a fit wrote")
     if number > FORMAT:
         raise InputError(

@@ -9,7 +9,9 @@ from functools import partial
 from pathlib import Path
 
 from dissd.protocol.messages import LARGEST_MESSAGE
+from dissd.results.schema import read_record
 from dissd.results.table_one.record import KIND
+from dissd.results.validation import KIND as VALIDATION
 from dissd.server.app import record_hosted
 from dissd.server.grids.grpc import GrpcGrid
 from dissd.server.session import PROGRESS, Session
@@ -17,6 +19,7 @@ from dissd.server.study_file import Analysis, StudyFile
 from dissd.strategy.analyses.check import check_query, check_tables
 from dissd.strategy.driver.roll_call import call_the_roll
 from dissd.strategy.table_one.choices import Choices
+from dissd.strategy.validation.stored_model import StoredModel
 from dissd.support.console import show_round
 from dissd.support.database import InUseError
 from dissd.support.errors import InputError
@@ -47,6 +50,16 @@ def describe(file: StudyFile, choices: Json, folder: Path | None, as_json: bool)
     elif choices:
         raise InputError(f"{file.settings.file} already has a Table 1; make the choices there")
     serve(file, folder, as_json, fresh=False, kind=KIND)
+
+
+def validate(
+    file: StudyFile, result: Path, choices: Json, folder: Path | None, as_json: bool
+) -> None:
+    """Judge a stored model at the file's sites. Its rows are compared with those of the rest."""
+    inputs = StoredModel.of(read_record(result), choices).to_json()
+    others = [replace(a, name=a.name or "model") for a in file.analyses if a.kind != VALIDATION]
+    file = replace(file, analyses=(*others, Analysis("", VALIDATION, file.common, inputs)))
+    serve(file, folder, as_json, fresh=False, kind=VALIDATION)
 
 
 def check(file: StudyFile) -> Json:

@@ -96,6 +96,17 @@ class StudyFile:
     def compare_rows(self, study: Study) -> Procedure[Json]:
         return compare_rows({a.name: self.preview(a) or a.options for a in self.analyses}, study)
 
+    def tables_for_sites(self) -> Json:
+        """`[model]` and `[analyses]`, with what any file that they name holds."""
+        values = self.settings.values
+        tables: Json = {key: dict(values[key]) for key in ("model", "analyses") if key in values}
+        for one in self.analyses:
+            if (task := KINDS[one.kind].task) and task.for_sites:
+                own = {"kind": one.kind, **task.for_sites(one.inputs)}
+                place, key = (tables["analyses"], one.name) if one.name else (tables, "model")
+                place[key] = own
+        return tables
+
     def require_analyses(self) -> None:
         if not self.analyses:
             raise self.settings.error("model.formula", "it is missing; give it, or 'model.outcome'")

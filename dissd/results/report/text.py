@@ -33,6 +33,12 @@ def summary(found: Findings, *, with_warnings: bool = True, width: int = WIDTH) 
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
+def of_tables(title: str, shown: Sequence[Table], width: int) -> str:
+    """For an analysis that is not a fit."""
+    blocks = [_wrapped(title), *(_laid_out(table, max(width, _PROSE_WIDTH)) for table in shown)]
+    return "\n\n".join("\n".join(block) for block in blocks if block)
+
+
 def _tables(found: Findings) -> Iterator[Table]:
     totals = found.record["accounting"]
     if totals["rows_used"] < totals["rows"] and 1 < len(found.record["sites"]) <= FEW_SITES:

@@ -8,11 +8,13 @@ from dissd.protocol.messages import Procedure
 from dissd.results.result import Result
 from dissd.results.table_one.table_one import deliver as deliver_table
 from dissd.results.terminal import deliver
-from dissd.strategy.analyses import table_one
+from dissd.results.validation import deliver as deliver_validation
+from dissd.strategy.analyses import table_one, validate
 from dissd.strategy.analyses.fit import fit_model
 from dissd.strategy.analyses.preview import Preview
 from dissd.strategy.study import Study
 from dissd.strategy.table_one.choices import KEYS, read_choices
+from dissd.strategy.validation import stored_model
 from dissd.support.settings_file import Section
 from dissd.support.types import Json
 
@@ -26,6 +28,8 @@ class Task:
     """From those keys in a study file to `Study.inputs`."""
     preview: Callable[[Study], Procedure[Preview]]
     """It may ask the sites for names, but for no sum."""
+    for_sites: Callable[[Json], Json] | None = None
+    """From the inputs to the keys of an invitation, if the study file's name a file."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,11 @@ KINDS = {
     "fit": Kind(fit_model, _deliver_fit),
     "describe": Kind(
         table_one.table_one, deliver_table, Task(KEYS, read_choices, table_one.preview)
+    ),
+    "validate": Kind(
+        validate.validate_model,
+        deliver_validation,
+        Task(stored_model.KEYS, stored_model.read_model, validate.preview, stored_model.for_sites),
     ),
 }
 

@@ -65,6 +65,14 @@ def describe(study: Study, design: Design) -> Procedure[Problem]:
     return dataclasses.replace(problem, notices=tuple(notices))
 
 
+def described(
+    study: Study, design: Design, totals: DescribeTotals, infos: Mapping[str, Json]
+) -> Problem:
+    """Under a design that must stay as it is, such as a stored model's."""
+    _check_own_counts(design, infos)
+    return _problem(study, design, totals, infos, _accounting(design, totals))
+
+
 def _check_own_counts(design: Design, infos: Mapping[str, Json]) -> None:
     for site, info in infos.items():
         try:
