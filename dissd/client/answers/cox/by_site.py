@@ -28,7 +28,7 @@ def own_hazard_ratios(
     influence /= np.sqrt(np.maximum(1 - likelihood.baseline_leverage, 0.01))[:, None]
     information, squares = (product * x).sum(axis=0), local.centred_from(product) ** 2
     # The usual sampling weight among the rows that carry the score, which are mostly the events.
-    weight = local.psi @ local.psi / max(objective.unweighted(local.psi) @ local.psi, 1e-300)
+    weight = local.psi @ local.psi / np.maximum(objective.unweighted(local.psi) @ local.psi, 1e-300)
     events = local.curvature.sum()
     return OwnEffects(
         change=change,
