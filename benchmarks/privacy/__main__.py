@@ -33,6 +33,7 @@ def measure(drawn, exact, epsilon):
     return figures | {
         "error": float(((table.coefficient - truth) ** 2).sum()),
         "exact_error": float(((exact.estimate - truth[shared]) ** 2).sum()),
+        "exact_covers": float((abs(exact.estimate - truth[shared]) <= 1.96 * exact.se).mean()),
         "width": float((table.se[shared] / exact.se).median()),
         "covers": [bool(c) if has else None for c, has in zip(covers, has_interval, strict=True)],
         "effects": np.flatnonzero(truth).tolist(),
@@ -44,7 +45,7 @@ def measure(drawn, exact, epsilon):
 def summary(runs):
     answered = [run for run in runs if "error" in run]
     if not answered:
-        return [len(runs), 0, *"–" * 9]
+        return [len(runs), 0, *"–" * 10]
 
     def mean(key):
         return np.mean([run[key] for run in answered])
@@ -59,6 +60,7 @@ def summary(runs):
         f"{np.median([run['width'] for run in answered]):.2f}",
         f"{np.nanmean(covers[:, is_effect]):.1%}",
         "–" if is_effect.all() else f"{np.nanmean(covers[:, ~is_effect]):.1%}",
+        f"{mean('exact_covers'):.1%}",
         f"{np.nanmin(np.nanmean(covers[:, is_effect if is_sparse else slice(None)], axis=0)):.0%}",
         f"{np.isnan(covers).mean():.1%}",
         f"{mean('f1'):.3f}" if is_sparse else "–",
@@ -100,7 +102,11 @@ def main():
         "| Regime | ε | Repeats | Answered | Error | Width | Covers effects | Covers zeros |",
         end="",
     )
-    print(" Worst term | Withheld | F1 | Warned | Exchanges |\n" + "|---" * 13 + "|")
+    print(
+        " Exact fit covers | Worst term | Withheld | F1 | Warned | Exchanges |\n"
+        + "|---" * 14
+        + "|"
+    )
     for regime in regimes:
         for epsilon in sorted(e for name, e in groups if name == regime):
             cells = [regime, f"{epsilon:g}", *summary(groups[regime, epsilon])]

@@ -12,8 +12,8 @@ from dissd.support.types import Floats
 HIDDEN = "the privacy noise hides it, as it is too rare or too close to other terms"
 
 _LONGEST_LAST_STEP = 3.0
-_MISMATCH_LEVEL = 1e-5
-"""Strict, since the tested terms were chosen for their scores, which makes p too small."""
+_MISMATCH_LEVEL = 1e-4
+"""Strict, since the tested terms were chosen by the same totals, which makes p too small."""
 _SKEW_IN_DEVIATIONS = 3.0
 
 

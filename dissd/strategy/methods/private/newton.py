@@ -22,6 +22,10 @@ class Solution:
     """Where the steps ended. Arrays follow `terms`."""
 
     terms: Ints
+    whitener: Floats
+    hessian: Floats
+    """The last one as it arrived, on the whitened scale."""
+    hessian_noise: float
     covariance: Floats
     noise_share: Floats
     """The share of each term's variance that comes from the noise."""
@@ -95,6 +99,9 @@ def solve(
     reach = np.square(bread).sum(axis=1)
     return Solution(
         terms=terms,
+        whitener=whitener,
+        hessian=totals["hessian"],
+        hessian_noise=noise["hessian"],
         covariance=covariance,
         noise_share=variance * reach / np.diag(covariance),
         df=2 * np.diag(covariance) ** 2 / (doubt * reach**2),

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, hstack
-from scipy.special import chdtrc
 
 from dissd.numerics.precision.rows import precision_rows
 from dissd.protocol.messages import Procedure
@@ -13,6 +12,7 @@ from dissd.protocol.queries.private import LADDER
 from dissd.strategy.methods.private import newton
 from dissd.strategy.methods.private.denoise import shrunk, size_exceeded_by
 from dissd.strategy.methods.private.exchanges import Exchanges, Noisy, Shares
+from dissd.strategy.methods.private.pool_check import mismatch
 from dissd.strategy.methods.private.public import PublicPool
 from dissd.support.types import Floats, Ints
 
@@ -20,8 +20,6 @@ ROOM = 30
 """The terms that the screens may add to the working set."""
 _ADMITTED_SCORE = 3.0
 _NEIGHBOUR = 0.15
-_MOST_TRUSTED_ROWS = 1000
-"""A larger pool must match the sites only as well as a sample of this size would."""
 
 _OPENING: Shares = {"norms": 0.5, "means": 2, "spreads": 1.5, "outcome": 1}
 _FIRST_SCREEN: Shares = {"gradient": 13, "norms": 1}
@@ -58,7 +56,7 @@ class Screened:
     estimate: Floats
     se: Floats
     mismatch: float
-    """The chance of scores as far from the pool's prediction, were the pool like the sites."""
+    """The chance of totals as far from the pool's prediction, were the pool like the sites."""
     is_crowded: bool
     """Whether the working set had no room for a term that stood out."""
     penalty: float
@@ -107,7 +105,7 @@ def fit_sparse(
         solution=solution,
         estimate=estimate,
         se=se,
-        mismatch=_mismatch(first_scores, pool, omega, exchanges.beta, solution),
+        mismatch=mismatch(exchanges, pool, omega, first_scores, solution),
         is_crowded=bool((left_out > selection_level(slopes)).any()),
         penalty=penalty,
     )
@@ -164,27 +162,3 @@ def _admitted(work: list[int], scores: Floats, omega: csr_array) -> list[int]:
     rows = np.abs(omega[strong].toarray())
     near = np.nonzero(rows > _NEIGHBOUR * omega.diagonal()[strong, None])[1]
     return list(dict.fromkeys([*work, *(strong + 1).tolist(), *(near + 1).tolist()]))
-
-
-def _mismatch(
-    scores: Floats, pool: PublicPool, omega: csr_array, beta: Floats, solution: newton.Solution
-) -> float:
-    """The p-value of a test that the pool has the sites' correlations, where the effects lie.
-
-    The first screen's scores are proportional to Ω̂Σβ under the sites' Σ. The pool predicts them
-    from the final β, up to its own sampling error and that of β.
-    """
-    terms, x = solution.terms[1:], pool.rows[:, 1:]
-    if len(terms) < 2:
-        return 1.0
-    along, block = omega[terms - 1] @ x.T, pool.rows[:, terms]
-    response = along @ block / len(x)
-    predicted, shape = response @ beta[terms], along @ along.T / len(x)
-    seen = scores[terms - 1]
-    factor = np.linalg.norm(seen) / max(float(np.linalg.norm(predicted)), 1e-300)
-    sampling = np.var(block @ beta[terms]) / min(len(x), _MOST_TRUSTED_ROWS) * shape
-    doubt = sampling + response @ solution.covariance[1:, 1:] @ response.T
-    root = np.linalg.cholesky(np.eye(len(terms)) + factor**2 * doubt)
-    seen, predicted = np.linalg.solve(root, np.column_stack([seen, predicted])).T
-    misfit = seen @ seen - (seen @ predicted) ** 2 / max(predicted @ predicted, 1e-300)
-    return float(chdtrc(len(terms) - 1, max(misfit, 0.0)))
