@@ -6,7 +6,7 @@ from typing import Any
 
 from dissd.client.governance import approval
 from dissd.client.governance.enforcement import Enforcement
-from dissd.client.governance.ledger import Ledger
+from dissd.client.governance.ledger import AUDIT_LOG, Ledger
 from dissd.client.governance.privacy_budget import LOST_BUDGET
 from dissd.client.governance.private_site import ANY_TABLE
 from dissd.client.site import Site
@@ -15,7 +15,7 @@ from dissd.data.design.design import Design
 from dissd.data.survey.check import check_table
 from dissd.data.tables.table import Table
 from dissd.launch.agreement import foresee, foresee_design
-from dissd.launch.private_dry_run import check_answerable, private_lines
+from dissd.launch.private_dry_run import check_answerable, has_answered_exactly, private_lines
 from dissd.protocol.disclosure import PERMISSIONS
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
@@ -224,6 +224,8 @@ class DryRun:
             policy.privacy.check(cost, spent)
             rest = policy.privacy.total - spent - cost
             yield f"This study would leave {policy.privacy.worth(rest)}."
+            if has_answered_exactly(self._file.state / AUDIT_LOG):
+                yield "Note: this site has answered exact requests, which no guarantee covers."
             if is_new:
                 yield "Its owner must first approve the roster, with `dissd approve`."
         elif spent:

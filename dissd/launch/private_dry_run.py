@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Generator
+from pathlib import Path
 
 import numpy as np
 
 from dissd.client.answers.private import noise, release
 from dissd.client.answers.private.parts import bounded_sums
+from dissd.client.governance import audit
 from dissd.client.governance.enforcement import Enforcement
 from dissd.client.governance.policy import Policy
 from dissd.client.governance.privacy_budget import NO_BUDGET
@@ -63,6 +65,12 @@ def private_lines(
         )
     )
     return design
+
+
+def has_answered_exactly(log: Path) -> bool:
+    """As far as the present audit log shows."""
+    entries = (entry for entry, _ in audit.verified(log, audit.Head()))
+    return any(e.get("outcome") == "sent" and "round" in e and "costs" not in e for e in entries)
 
 
 def _heaviest_request(design: Design, options: Options) -> Private:

@@ -22,6 +22,7 @@ from dissd.client.governance import audit
 from dissd.client.governance.ledger import Ledger
 from dissd.client.governance.private_site import PrivateSite
 from dissd.client.site_file import load_site_file
+from dissd.launch.private_dry_run import has_answered_exactly
 from dissd.numerics import zcdp
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -120,8 +121,11 @@ def test_nothing_renews_the_budget(study, tmp_path):
     shown = succeed(study.start("join", site, "--dry-run", study.study))
     assert "It costs ρ = 1.05" in shown
     assert "This study would leave ρ = 0.0000 (ε = 0)" in shown
+    assert "exact requests" not in shown
     shutil.copytree(state, tmp_path / "backup")
-    study.run()
+    sites = study.join_all()
+    assert succeed(study.start("status", study.study)).count("privacy budget of ε = 8") == 3
+    finish(study.serve(), sites)
 
     def is_spent():
         refusal = failure(study.start("join", site, "--dry-run", study.study), 2)
@@ -219,6 +223,7 @@ def test_a_ledger_of_the_first_release_takes_a_budget_and_keeps_the_rest(tmp_pat
     shutil.copytree(FIXTURES / "deployment-1", tmp_path / "study")
     study = Rehearsal.stored(tmp_path / "study")
     file = load_site_file(study.site("west"))
+    assert has_answered_exactly(file.state / "audit.jsonl")
     with closing(file.ledger()) as ledger:
         before = ledger.spent, ledger.roster
         assert (ledger.privacy_spent, format_of(study)) == (0, 1)

@@ -167,6 +167,10 @@ class GovernedSite:
             "budget_left": max(policy.budget - self.ledger.spent, 0),
             "awaits_approval": policy.approval and study not in approved,
         }
+        if policy.privacy:
+            info["epsilon_left"] = policy.privacy.as_epsilon(
+                policy.privacy.total - self.ledger.privacy_spent
+            )
         return codec.encode_reply(self.site.name, Reply(info=info))
 
     def _part(self, run_id: str, words: Json, event: Json) -> RecordDict:

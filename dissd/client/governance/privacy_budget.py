@@ -45,10 +45,12 @@ class PrivacyBudget:
                 "lower --private"
             )
 
+    def as_epsilon(self, cost: int) -> float:
+        """The ε of a single study that would spend this cost, rounded down."""
+        return math.floor(zcdp.epsilon_for(cost, self.delta) * 1000 + 1e-4) / 1000
+
     def worth(self, cost: int) -> str:
-        """A cost, with the ε of a single study that would spend it."""
-        epsilon = math.floor(zcdp.epsilon_for(cost, self.delta) * 1000 + 1e-4) / 1000
-        return f"ρ = {max(cost, 0) * zcdp.UNIT:.4f} (ε = {epsilon:g})"
+        return f"ρ = {max(cost, 0) * zcdp.UNIT:.4f} (ε = {self.as_epsilon(cost):g})"
 
     def standing(self, spent: int) -> str:
         return (

@@ -44,7 +44,8 @@ def _of_scores(
         sampling * along @ along.T / len(x) + response @ solution.covariance[1:, 1:] @ response.T
     )
     root = np.linalg.cholesky(np.eye(len(terms)) + factor**2 * doubt)
-    return _misfit(np.linalg.solve(root, seen), np.linalg.solve(root, predicted[:, None]))
+    both = np.asarray(np.linalg.solve(root, np.column_stack([seen, predicted])), np.float64)
+    return _misfit(both[:, 0], both[:, 1:])
 
 
 def _of_hessian(exchanges: Exchanges, pool: PublicPool, solution: Solution) -> tuple[float, int]:
