@@ -24,7 +24,7 @@ def fit_privately(study: Study) -> Procedure[Json]:
         notices.append(Notice(Code.IDLE_OPTION, text))
     record = result_record(problem, fit, [*notices, *fit.notices])
     record.pop("deviance", None)  # No release pays for the loss.
-    extras = hypotheses.evaluate(problem, fit.inference) if fit.inference else {}
+    extras = hypotheses.evaluate(problem, fit) if fit.inference else {}
     return record | extras | {"privacy": method.account()}
 
 
