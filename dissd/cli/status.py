@@ -33,6 +33,8 @@ def command(
         detail = site["obstacle"] or (
             f"{counted(left, 'exchange')} left" if type(left) is int else ""
         )
+        if site["ready"] and type(epsilon := site.get("epsilon_left")) is float:
+            detail += f", and a privacy budget of ε = {epsilon:g}"
         lines.append(f"{site['name']:<{width}}  {state:<9}  {detail}".rstrip())
     if as_json:
         print(json.dumps(found))

@@ -30,6 +30,8 @@ def _line(name: str, facts: Json | None, refusal: str | None) -> Json:
         obstacle = "its owner has yet to run `dissd approve --study` (policy.approval)"
     elif not facts.get("budget_left"):
         obstacle = "its budget is spent, until its owner runs `dissd reset` (policy.budget)"
+    elif facts.get("epsilon_left") == 0:
+        obstacle = "its privacy budget is spent, and nothing renews it (policy.privacy)"
     else:
         obstacle = None
     return {
@@ -37,5 +39,6 @@ def _line(name: str, facts: Json | None, refusal: str | None) -> Json:
         "connected": facts is not None,
         "ready": obstacle is None,
         "budget_left": facts and facts.get("budget_left"),
+        **({"epsilon_left": facts["epsilon_left"]} if facts and "epsilon_left" in facts else {}),
         "obstacle": obstacle,
     }
