@@ -7,6 +7,7 @@ import numpy as np
 
 from dissd.data.design.cases import Cases
 from dissd.data.tables.table import Table
+from dissd.protocol.queries.survival import JUST_AFTER_ZERO
 from dissd.results.model import Model
 from dissd.support.errors import InputError
 from dissd.support.types import Floats, Ints, Json
@@ -21,11 +22,16 @@ def survival_at(
         cause = "its warnings say why" if "survival" in record else "that needs --loss cox"
         raise InputError(f"the result cannot predict survival --at a time; {cause}")
     times = baseline["times"]
-    if isinstance(time, bool) or not (isinstance(time, int | float) and 0 <= time <= times[-1]):
+    if isinstance(time, bool) or not (
+        isinstance(time, int | float) and times[0] <= time <= times[-1]
+    ):
         raise InputError(
-            f"--at must be a time from 0 to {times[-1]:g}, the last on the result's grid; fit "
-            "again with --time-grid for a later one"
+            f"--at must be a time from {times[0]:g} to {times[-1]:g}, the span of the result's "
+            "baseline; for a later one, fit again with --time-grid"
         )
+    if times[0]:
+        notes.append(f"The chances are for patients who had no event by time {times[0]:g}.")
+    time = max(time, JUST_AFTER_ZERO)
     hazards = np.array([stratum["cumulative_hazard"] for stratum in baseline["strata"]], float)
     after = max(int(np.searchsorted(times, time)), 1)
     share = (time - times[after - 1]) / (times[after] - times[after - 1])
@@ -57,7 +63,7 @@ def is_consistent(survival: Json, model: Model, settings: Json) -> bool:
         if (table := survival.get(part)) is None:
             continue
         times, groups = table["times"], table[key]
-        is_sound &= len(times) > 1 and times[0] == 0 and bool((np.diff(times) > 0).all())
+        is_sound &= len(times) > 1 and times[0] >= 0 and bool((np.diff(times) > 0).all())
         is_sound &= bool(groups) and all(
             len(values) == len(table["by"] if name == "levels" else times)
             for group in groups

@@ -23,16 +23,18 @@ INTERCEPT = "Intercept"
 
 @dataclass(frozen=True)
 class Times:
-    """Of a Cox model's rows: the mean and spread of their last times, and their time at risk."""
+    """The means and spreads of the starts and the stops of a Cox model's rows."""
 
+    mean_start: float
+    start_sd: float
     mean: float
     sd: float
-    at_risk: float
 
     @classmethod
     def of(cls, sums: Floats, rows: int) -> "Times":
-        total, squares, at_risk = sums.tolist()
-        return cls(total / rows, max(squares / rows - (total / rows) ** 2, 0.0) ** 0.5, at_risk)
+        means, squares = sums.reshape(2, 2).T / rows
+        spreads = np.sqrt(np.maximum(squares - means**2, 0.0))
+        return cls(*np.column_stack([means, spreads]).ravel().tolist())
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -178,13 +178,14 @@ def test_nobody_need_be_censored_and_a_site_need_have_no_event():
         ({"formula": "Surv(dose, time, y) ~ age"}, "is not after the start"),
         ({"formula": "Surv(time, ward) ~ age"}, "two"),
         ({"formula": "Surv(time, y > 1) ~ age"}, "constant"),
+        ({"formula": "Surv(time, state) ~ age"}, "say which value of 'state' is the event"),
         ({"time_grid": "30,10"}, "increasing times"),
         ({"site_intercepts": True}, "does not go with"),
     ],
 )
 def test_bad_input_is_named(options, words):
     with pytest.raises(dissd.InputError, match=words):
-        fit(clinic("cox"), **options)
+        fit(clinic("cox").assign(state=["Living", "Deceased"] * 300), **options)
 
 
 def test_a_term_that_the_baselines_absorb_has_no_estimate():

@@ -74,6 +74,34 @@ def test_it_is_exact_for_whole_times_with_entry_weights_and_a_common_end():
     assert table["curves"][0]["survival"][1:] == pytest.approx(np.cumprod(1 - np.array(shares)))
 
 
+@pytest.mark.parametrize("time_grid", [(), (50, 60, 70)])
+def test_on_the_scale_of_age_curves_start_when_rows_have_entered(time_grid):
+    rng = np.random.default_rng(0)
+    frame = clinic("cox", 2000).assign(entry=rng.uniform(40, 80, 2000))
+    time, end = rng.exponential(15, 2000), rng.uniform(0, 30, 2000)
+    frame = frame.assign(time=frame.entry + np.minimum(time, end), y=1 * (time < end))
+    result = fit(frame, formula="Surv(entry, time, y) ~ dose", time_grid=time_grid)
+    table = result.to_dict()["survival"]["kaplan_meier"]
+    origin, (curve,) = table["times"][0], table["curves"]
+    assert 40 < origin <= 45
+    later = frame[frame.time > origin]
+    survival, se = exact(later, table["times"][:6], entry=later.entry)
+    assert (np.abs(curve["survival"][:6] - survival) <= se / 3).all()
+    assert f"without an event by {origin:g}" in " ".join(result.summary().split())
+    with pytest.warns(UserWarning, match="no event by time"):
+        chance = result.predict(frame, at=table["times"][2]).mean()
+    assert chance == pytest.approx(survival[2], abs=se[2] / 2)
+
+
+def test_rows_that_are_censored_at_zero_are_at_risk_of_the_events_at_zero():
+    frame = clinic("cox").assign(time=lambda f: f.time // 15)
+    result = fit(frame, formula="Surv(time, y) ~ I(age * 0 + 1)", time_grid=[1, 2, 3])
+    (curve,) = result.to_dict()["survival"]["kaplan_meier"]["curves"]
+    survival = exact(frame, [0, 1, 2, 3])[0]
+    assert curve["survival"][1:] == pytest.approx(survival[1:])
+    assert [result.predict(frame, at=at)[0] for at in range(4)] == pytest.approx(survival)
+
+
 def test_a_patient_counts_until_the_first_event():
     first = clinic("cox").assign(id=lambda f: f.index, start=0.0)
     again = first[first.y == 1].assign(start=lambda f: f.time, time=lambda f: 2 * f.time)

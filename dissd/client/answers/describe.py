@@ -59,8 +59,8 @@ def describe(site: Site, query: Describe) -> Reply:
 
 
 def _follow_up_sums(follow_up: FollowUp) -> Floats:
-    stop, at_risk = follow_up.stop, follow_up.stop - np.maximum(follow_up.start, 0.0)
-    return np.array([[stop.sum(), stop @ stop, at_risk.sum()], np.zeros(3)])
+    start, stop = np.maximum(follow_up.start, 0.0), follow_up.stop
+    return np.array([[start.sum(), start @ start, stop.sum(), stop @ stop], np.zeros(4)])
 
 
 def _shared_gaps(site: Site, query: Describe) -> Floats:

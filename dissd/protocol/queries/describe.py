@@ -44,7 +44,7 @@ class DescribeTotals(Totals):
     """Sites at which an identifier marks several rows, though the design has no clusters."""
 
     follow_up: Floats | None = None
-    """In a Cox model, wide sums of the rows' last times, of their squares, and of time at risk."""
+    """In a Cox model, wide sums of the rows' starts and their squares, then of their stops."""
 
     shared_gaps: Floats | None = None
     """For each pair of the `incomplete` columns, the rows that lack both."""
@@ -67,7 +67,7 @@ class Describe(DesignQuery[tuple[DescribeTotals, Mapping[str, Json]]]):
         "identifier repeats; for each column its sum, its sum of squares, and the "
         "number and summed squares of the values that differ from its median; and marks for its "
         "policy's limits; with --impute, the rows that lack each pair of incomplete columns; "
-        "in a Cox model, the sums of the times, of their squares and of the time at risk",
+        "in a Cox model, the sums of the starts, the stops and their squares",
         extras="counts",
     )
 
@@ -97,7 +97,7 @@ class Describe(DesignQuery[tuple[DescribeTotals, Mapping[str, Json]]]):
         terms = len(Design.from_text(self.design).terms)
         shapes: dict[str, Shape] = {"total": (terms + 2,), "squares": (terms + 2,)}
         if self.outcome_kind == "survival":
-            shapes["follow_up"] = (3,)
+            shapes["follow_up"] = (4,)
         return shapes | ({"apart_squares": (terms + 1,)} if self.governed else {})
 
     def read(self, answer: Answer) -> tuple[DescribeTotals, Mapping[str, Json]]:

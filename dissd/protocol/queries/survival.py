@@ -15,6 +15,8 @@ from dissd.protocol.query import Totals
 from dissd.support.types import Floats
 
 MOST_GROUPS = 12
+JUST_AFTER_ZERO = 1e-100
+"""A time of zero is counted here. A grid that holds it gives those events their own interval."""
 
 
 @dataclass(frozen=True)

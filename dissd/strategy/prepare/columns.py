@@ -250,6 +250,11 @@ class _Agreement:
         for level in levels:
             if fold(level) in ("true", "yes", "y") or (is_zero_one and number_of(level) == 1):
                 return level
+        if self.times and None in map(number_of, levels):
+            # Taking the censored for the events would give ratios that look right.
+            raise InputError(
+                f"say which value of '{outcome.name}' is the event, {quoted(levels)}, with --event"
+            )
         self.notices.append(f"the event is {outcome.name} = '{levels[1]}'; change it with --event")
         return levels[1]
 

@@ -1,34 +1,47 @@
-"""The times at which curves are given: round numbers, as close together as the counts allow."""
+"""The times at which rows are counted, and those of them at which the counts may be shown."""
 
 import math
 
 import numpy as np
 
 from dissd.protocol.options import MOST_GRID_TIMES
+from dissd.protocol.queries.survival import JUST_AFTER_ZERO
 from dissd.strategy.problem import Problem
 from dissd.support.types import Flags, Floats, Ints
 
 _REACH = 3.0
-"""The grid ends so many standard deviations beyond the rows' mean time."""
+"""The grid reaches so many standard deviations before the mean start and beyond the mean stop."""
 _EVENTS_PER_CELL = 4
-_LEAST_TIMES = 5
+_LEAST_TIMES = 10
+_ROWS_AT_ORIGIN = 10
 
 
-def first_grid(problem: Problem, groups: int) -> Floats:
-    if problem.options.time_grid:
-        return np.array(problem.options.time_grid)
-    assert problem.follow_up is not None
-    end = problem.follow_up.mean + _REACH * problem.follow_up.sd or 1.0
-    wanted = (problem.events or 0) / groups / _EVENTS_PER_CELL
-    least_step = end / min(max(wanted, _LEAST_TIMES), MOST_GRID_TIMES)
+def counting_grid(problem: Problem, groups: int) -> Floats:
+    """Round times, as close as the events allow, among which stand any of the user's."""
+    times, wanted = problem.follow_up, problem.options.time_grid
+    assert times is not None
+    end = max(wanted, default=times.mean + _REACH * times.sd or 1.0)
+    first = np.clip(times.mean_start - _REACH * times.start_sd, 0.0, 0.9 * end)
+    count = max((problem.events or 0) / groups / _EVENTS_PER_CELL, _LEAST_TIMES)
+    if (count := min(count, MOST_GRID_TIMES - len(wanted) - 3)) < 1:
+        return np.array(wanted)
+    least_step = (end - first) / count
     unit = 10.0 ** math.floor(math.log10(least_step))
-    step = next(lead * unit for lead in (1, 2, 2.5, 5, 10) if lead * unit >= least_step)
-    count = min(math.ceil(end / step), MOST_GRID_TIMES)
-    return np.array([float(f"{k * step:.12g}") for k in range(1, count + 1)])
+    step = next(lead * unit for lead in (1, 2, 2.5, 5, 10, 20) if lead * unit >= least_step)
+    steps = range(max(math.floor(first / step), 1), math.ceil(end / step) + (not wanted))
+    return np.unique([JUST_AFTER_ZERO, *(float(f"{k * step:.12g}") for k in steps), *wanted])
+
+
+def coarser(problem: Problem, times: Floats) -> Floats:
+    """The user's times alone, or else half as many, without the last, which rest on few rows."""
+    wanted = np.array(problem.options.time_grid)
+    if 0 < len(wanted) < len(times):
+        return wanted
+    return times[times > JUST_AFTER_ZERO][1:-1:2][: max(len(times) // 3, 1)]
 
 
 def at_risk(counts: Floats) -> Floats:
-    """Groups by times: the rows still at risk at zero, and after each time of the grid."""
+    """Groups by slots: the rows still at risk at zero, and after each time of the grid."""
     entered, failed, censored = counts
     return np.asarray(np.cumsum(entered - failed - censored, axis=1)[:, :-1])
 
@@ -38,18 +51,23 @@ def is_followed(counts: Floats) -> Flags:
     return np.asarray(np.cumsum(at_risk(counts)[:-1, ::-1], axis=1)[:, ::-1] > 0)
 
 
-def showable(counts: Floats, least: int) -> Ints:
-    """Positions in the grid, such that no count between or after them is above 0 but too small.
+def showable(counts: Floats, least: int, is_wanted: Flags) -> Ints:
+    """The origin's slot and some wanted ones, with no small count before, between or after them.
 
-    They end with the last time at which somebody is still at risk.
+    Under delayed entry a curve cannot start before enough rows are at risk, so its origin is the
+    first time at which each group has them. It ends when nobody is left.
     """
 
-    def is_allowed(cells: Floats) -> bool:
+    def is_allowed(slot: int, since: int) -> bool:
+        between, after = counts[..., since : slot + 1], counts[..., slot + 1 :]
+        cells = np.concatenate([between.sum(axis=2), after.sum(axis=2), [present[:, slot]]])
         return not ((cells > 0) & (cells < least)).any()
 
-    present, kept = at_risk(counts), [0]
-    for slot in range(1, int(is_followed(counts).any(axis=0).sum())):
-        between, after = counts[..., kept[-1] + 1 : slot + 1], counts[..., slot + 1 :]
-        if all(map(is_allowed, (between.sum(axis=2), after.sum(axis=2), present[:, slot]))):
+    present = at_risk(counts)
+    enough = np.minimum(present[:-1].max(axis=1, keepdims=True), _ROWS_AT_ORIGIN)
+    origins = np.flatnonzero((present[:-1] >= enough).all(axis=0)).tolist()
+    kept = [slot for slot in origins if is_allowed(slot, 0)][:1]
+    for slot in np.flatnonzero(np.r_[False, is_wanted] & is_followed(counts).any(axis=0)).tolist():
+        if kept and slot > kept[-1] and is_allowed(slot, kept[-1] + 1):
             kept.append(slot)
-    return np.array(kept[1:] if is_allowed(present[:, 0]) else [], np.int64) - 1
+    return np.array(kept, np.int64)

@@ -8,15 +8,16 @@ from dissd.strategy.survival.proportional import proportional_hazards
 from dissd.support.notices import Code, Notice, coded
 from dissd.support.types import Json
 
-_SMALL_COUNTS = (
-    "there are too many groups, nobody is followed to the grid's first time, or the counts are "
-    "smaller than the sites' policies allow (policy.least_cell)"
+_WHY = (
+    "there are too many groups, they are not at risk together over the grid's times, or the sites' "
+    "policies rule out such small counts"
 )
 
 
 def survival_record(problem: Problem, fit: Fit) -> Procedure[tuple[Json, list[Notice]]]:
-    assert problem.follow_up is not None
-    found: Json = {"time_at_risk": problem.follow_up.at_risk}
+    times = problem.follow_up
+    assert times is not None
+    found: Json = {"time_at_risk": problem.rows * (times.mean - times.mean_start)}
     said = []
     if (tests := (yield from proportional_hazards(problem, fit))) is None:
         said.append("Proportional hazards were not tested, as a site's policy refused the sums.")
@@ -24,18 +25,17 @@ def survival_record(problem: Problem, fit: Fit) -> Procedure[tuple[Json, list[No
         found["proportional_hazards"] = tests
 
     strata = [factor.columns[0] for factor in problem.design.plan.formula.strata]
-    shown = in_strata = yield from count_by(problem, strata)
-    if in_strata and (baseline := (yield from baseline_hazard(problem, fit, in_strata))):
+    counted = yield from count_by(problem, strata)
+    if counted and (baseline := (yield from baseline_hazard(problem, fit, counted))):
         found["baseline"] = baseline
     else:
-        why = "a site's policy refused the sums" if in_strata else _SMALL_COUNTS
-        said.append(f"The result gives hazard ratios but cannot predict survival: {why}.")
-    if (by := _exposure_column(problem)) or (strata and not in_strata):
-        shown = yield from count_by(problem, by)
-    if shown:
-        found["kaplan_meier"] = kaplan_meier(problem, shown)
+        said.append(f"The result gives hazard ratios but cannot predict survival: {_WHY}.")
+    if (by := _exposure_column(problem)) or (strata and "baseline" not in found):
+        counted = yield from count_by(problem, by)
+    if counted and (curves := kaplan_meier(problem, counted)):
+        found["kaplan_meier"] = curves
     else:
-        said.append(f"There are no survival curves: {_SMALL_COUNTS}.")
+        said.append(f"There are no survival curves: {_WHY}.")
     return {"survival": found}, coded(Code.SURVIVAL, said)
 
 

@@ -10,7 +10,13 @@ from dissd.client.site import Site
 from dissd.data.design.factors import Variable
 from dissd.data.design.follow_up import FollowUp
 from dissd.protocol.messages import Reply
-from dissd.protocol.queries.survival import Baseline, LifeTable, LifeTableTotals, OnGrid
+from dissd.protocol.queries.survival import (
+    JUST_AFTER_ZERO,
+    Baseline,
+    LifeTable,
+    LifeTableTotals,
+    OnGrid,
+)
 from dissd.support.types import Flags, Floats, Ints
 
 _PARTS = 4
@@ -63,8 +69,9 @@ class Gridded:
             share = (values - edges[slot - 1]) / (edges[slot] - edges[slot - 1])
             return slot, np.round(share * _PARTS) / _PARTS
 
-        (entry, missed), (censoring, spent) = place(np.maximum(times.start, 0)), place(times.stop)
-        failing = np.maximum(np.searchsorted(edges, times.stop, "left"), 1)
+        stop = np.maximum(times.stop, JUST_AFTER_ZERO)
+        (entry, missed), (censoring, spent) = place(np.maximum(times.start, 0)), place(stop)
+        failing = np.searchsorted(edges, stop, "left")
         return cls(
             (query.groups + 1, len(edges)),
             group,

@@ -43,7 +43,7 @@ class Plot:
 def curves(found: Findings) -> Section | None:
     if not (table := found.record.get("survival", {}).get("kaplan_meier")):
         return None
-    across = Axis(0, table["times"][-1], _LEFT, _RIGHT)
+    across = Axis(table["times"][0], table["times"][-1], _LEFT, _RIGHT)
     marked = _marked(table["times"], across)
     parts = {"plot": _plot(found, table, across, marked)}
     tables = [_estimates(found, table, marked[1:])]
@@ -81,10 +81,11 @@ def proportional_hazards(found: Findings) -> Section | None:
 
 def _marked(times: list[float], across: Axis) -> list[int]:
     """The times that get a tick and numbers at risk. Even steps are best, if the grid has them."""
-    for step in times[1:]:
-        wanted = [k * step for k in range(int(times[-1] / step + 1e-9) + 1)]
+    for second in times[1:]:
+        steps = int((times[-1] - times[0]) / (second - times[0]) + 1e-9)
+        wanted = [times[0] + k * (second - times[0]) for k in range(steps + 1)]
         at = [k for k, time in enumerate(times) if any(math.isclose(time, w) for w in wanted)]
-        if across.place(step) - _LEFT >= _LEAST_TICK_GAP and len(at) == len(wanted) > 4:
+        if across.place(second) - _LEFT >= _LEAST_TICK_GAP and len(at) == len(wanted) > 4:
             return at
     at = [0]
     for k, time in enumerate(times):
@@ -136,10 +137,14 @@ def _estimates(found: Findings, table: Json, marked: list[int]) -> Table:
     notes.append(
         f"The time at risk adds up to {digits.number(found.record['survival']['time_at_risk'])}."
     )
+    if origin := table["times"][0]:
+        notes.append(
+            f"They are for patients without an event by {origin:,.10g}, as too few entered earlier."
+        )
     if found.settings.get("cluster"):
         notes.append("They end at each cluster's first event, and have no interval.")
-    if len(table["times"]) - 1 < len(found.settings["time_grid"]):
-        notes.append("Times beyond the follow-up, or with too few patients to show, are left out.")
+    if set(found.settings["time_grid"]) - set(table["times"]):
+        notes.append("Times outside the follow-up, or with too few patients to show, are left out.")
     return Table(heads, rows, notes)
 
 
