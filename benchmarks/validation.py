@@ -75,7 +75,8 @@ def stored(runs):
 
         def judged(rows, seed, loss=loss, world=world, result=result):
             frame = patients(loss, rows, seed, **world)
-            return dissd.validate(result, frame, site_column="site").to_dict()["validation"]
+            at = {"at": 1.5} if loss == "cox" else {}
+            return dissd.validate(result, frame, site_column="site", **at).to_dict()["validation"]
 
         truths = [{m: row[m] for m in MEASURES if row.get(m)} for row in judged(400_000, 2)]
         found = [list(map(covered, judged(1200, 20_000 + run), truths)) for run in range(runs)]

@@ -11,13 +11,14 @@ from dissd.cli.output import AsJson
 from dissd.cli.reading import SiteColumn, with_reading_options
 from dissd.support.errors import InputError
 
-_PANEL = "Validation (default: as in the fit)"
+_PANEL = "Validation"
 _CHOICES = {
     name: Annotated[kind | None, typer.Option(help=text, metavar=metavar, rich_help_panel=_PANEL)]
     for name, kind, metavar, text in [
-        ("weights", str, "COLUMN", "These sites' sampling weights, or '' for none."),
-        ("cluster", str, "COLUMN", "Rows with one value are one patient; '' for none."),
+        ("weights", str, "COLUMN", "These sites' weights, if not the fit's; '' for none."),
+        ("cluster", str, "COLUMN", "The same for the column that marks each patient."),
         ("confidence", float, "LEVEL", "The level of the intervals."),
+        ("at", float, "TIME", "For a Cox model, judge predicted survival at this time."),
     ]
 }
 _WRITES = "Write validation.json, validation.csv and validation.html here."

@@ -32,7 +32,9 @@ class Setting:
 
     outcome: Outcome
     within_sites: bool
-    """Whether the model leaves each site a baseline of its own."""
+    """Whether the model's slopes are those within sites."""
+    has_baseline: bool
+    """If not, each site's baseline is fitted there."""
     confidence: float
     centre: float = 0.0
     spread: float = 1.0
@@ -94,10 +96,10 @@ class Figures:
 
     def _errors(self) -> Iterator[tuple[str, Floats]]:
         sums, setting = self.sums, self.setting
-        if setting.outcome == "survival" or not setting.predicts_centre:
+        if not (setting.predicts_centre and sums["error_weight"] > 1e-9):
             return
-        squares = self._interval(self._ratio("error_squared", "weight"), "log")
-        if setting.outcome == "binary":
+        squares = self._interval(self._ratio("error_squared", "error_weight"), "log")
+        if setting.outcome in ("binary", "survival"):
             yield "brier", np.minimum(squares, max(squares[0], 1.0))
             return
         yield "rmse", setting.spread * np.sqrt(squares)
@@ -112,7 +114,7 @@ class Figures:
         sums, setting = self.sums, self.setting
         if self.slope is not None:
             yield "calibration_slope", self._of_slopes(self.slope, "plain")
-        if setting.within_sites or not self.knows_level:
+        if not (setting.has_baseline and self.knows_level):
             return  # A site's own baseline makes its totals agree.
         weight = sums.pick("weight")
         observed, expected = (

@@ -13,7 +13,8 @@ AS_PREDICTED = (0.0, 1.0)
 """The calibration line of a perfect model."""
 
 FEATURES = (
-    *("weight", "y", "y_squared", "observed", "expected", "error_squared", "site_error_squared"),
+    *("weight", "y", "y_squared", "observed", "expected"),
+    *("error_weight", "error_squared", "site_error_squared"),
     *("rank", "concordant", "pairs", "site_concordant", "site_pairs", "level_score", "slope_score"),
 )
 """A row's numbers, each times its weight. Every figure is a smooth function of their totals."""

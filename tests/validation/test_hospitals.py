@@ -14,7 +14,9 @@ from dissd.client.governance.enforcement import Enforcement
 from dissd.client.governance.policy import Policy
 from dissd.protocol.messages import MalformedError
 from dissd.protocol.queries import query_of
+from dissd.strategy.analyses.validate import validate_model
 from dissd.strategy.driver.shared_record import record_for
+from dissd.strategy.validation.stored_model import StoredModel
 from dissd.support.errors import RefusalError
 from dissd.validation.sums import GROUP_SUMS
 
@@ -156,6 +158,14 @@ def test_a_site_with_few_events_has_no_figures_and_no_point_of_the_plot_has_few(
     events = [point["n"] * point["observed"] for point in found[None]["calibration"]]
     assert min(events) >= 8
     assert sum(events) == pytest.approx(frame.y.sum())
+
+
+def test_too_few_events_before_the_horizon_give_no_figures():
+    frame = followed().assign(days=lambda f: f.days + 10 * (f.index != f.y.idxmax()) - 0.5)
+    frame.loc[frame.y.idxmax(), "days"] = 0.5
+    stored = StoredModel.of(dissd.fit(followed(), **SURVIVAL).to_dict(), {"at": 5})
+    with pytest.raises(RefusalError, match="rows to be judged have fewer than the 3"):
+        Hospitals(frame, **SURVIVAL).run(validate_model, inputs=stored.to_json())
 
 
 def test_a_site_applies_its_own_limit_on_gaps_to_the_refits_though_they_are_masked():

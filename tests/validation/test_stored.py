@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import clinic, run_dissd
+from statsmodels.duration.survfunc import SurvfuncRight
 from validating import (
     MODEL,
     SURVIVAL,
@@ -161,6 +162,7 @@ def test_the_rows_of_the_fit_are_noticed(model):
         (lambda f: f.replace({"ward": {"c": "d"}}), {}, "not among the study's levels"),
         (lambda f: f.assign(y=0), {}, "outcome 'y' is constant"),
         (lambda f: f, {"loss": "linear"}, "no option 'loss'"),
+        (lambda f: f, {"at": 30}, "needs --loss cox"),
         (lambda f: f, {"confidence": 95}, "--confidence must be"),
     ],
 )
@@ -215,3 +217,28 @@ def test_one_site_needs_no_bins(model):
     frame = elsewhere("logistic", rows=60)
     auc = by_hand(frame.y, model.predict(frame, scale="linear"), "logistic")["auc"]
     assert dissd.validate(model, frame).table.auc[""] == pytest.approx(auc, abs=1e-12)
+
+
+def test_a_cox_model_s_own_baseline_gives_the_expected_events_and_the_brier_score():
+    options = SURVIVAL | {"formula": "Surv(days, y) ~ age + dose + strata(ward)"}
+    result, frame = dissd.fit(followed(900), **options), followed(300, seed=1)
+    frame["age"] += 5
+    found, horizon = rows_of(validate(result, frame, at=30)), 30
+    ends, event = frame.days.clip(upper=horizon), frame.y * (frame.days <= horizon)
+    expected = sum(-np.log(result.predict(rows, at=end)).sum() for end, rows in frame.groupby(ends))
+    assert found[None]["observed_over_expected"] == pytest.approx(event.sum() / expected)
+    errors, weights = (event - 1 + result.predict(frame, at=horizon)) ** 2, 0.0 * event
+    for _, rows in frame.groupby("site"):
+        # A censoring follows the events of its day.
+        curve = SurvfuncRight(rows.days + 0.1 * (1 - rows.y), 1 - rows.y)
+        before = np.r_[1, curve.surv_prob][np.searchsorted(curve.surv_times, ends[rows.index])]
+        weights[rows.index] = ((rows.y > 0) | (rows.days >= horizon)) / before
+    assert weights.sum() == pytest.approx(300)
+    assert found[None]["brier"] == pytest.approx(np.average(errors, weights=weights))
+
+    short = frame.assign(days=frame.days.where(frame.site != "west", frame.days.clip(upper=20)))
+    short["y"] *= short.days == frame.days
+    assert rows_of(validate(result, short, at=30))["west"]["brier"] is None
+    assert rows_of(validate(result, frame))[None]["brier"] is None
+    with pytest.raises(dissd.InputError, match="--at must be a time from 0 to"):
+        validate(result, frame, at=1e6)

@@ -35,6 +35,10 @@ class Judge(FitQuery[Answer]):
     gap_structures: list[str] | None = None
     """With --impute, each model's equations without the outcome, as a result stores them."""
     gap_numbers: list[Floats] | None = None
+    baseline: Floats | None = None
+    """A stored Cox model's: a grid of times, then each stratum's cumulative hazard, or -1."""
+    horizon: float | None = None
+    """The time at which its predicted survival is judged."""
 
     # Given these totals at the one model, a site takes its own rows out of that model.
     study_gradient: Floats | None = None
@@ -73,6 +77,7 @@ class Judge(FitQuery[Answer]):
         return Setting(
             outcome=self.outcome,
             within_sites=self.intercept == "site",
+            has_baseline=self.intercept != "site" or self.baseline is not None,
             confidence=self.confidence,
             centre=float(self.scaling[0, -1]),
             spread=float(self.scaling[1, -1]),

@@ -64,7 +64,9 @@ class Performance:
     def _quantity(self) -> str:
         if self._overall["events"] is None:
             return "outcome"
-        return "events per row" if self._overall.get("brier") is None else "risk"
+        return (
+            "events per row" if self._is_survival or self._overall.get("brier") is None else "risk"
+        )
 
     def _name(self, measure: str, *, short: bool = False) -> str:
         if measure == "auc" and self._is_survival:
@@ -89,6 +91,10 @@ class Performance:
         if overall.get("own_baselines"):
             notes.append(
                 "Each site's baseline is fitted there, so its overall level is not judged."
+            )
+        if "horizon" in overall:
+            notes.append(
+                f"Events are compared with the stored baseline up to time {overall['horizon']:g}."
             )
         return Table([heading, "Estimate", f"{self._level} CI"], rows, [" ".join(notes)])
 
@@ -125,6 +131,11 @@ class Performance:
     def _methods(self) -> Iterator[str]:
         if self._overall.get("own_baselines"):
             yield "Predictions were judged within sites, each with its own baseline."
+        if self._is_survival and self._overall.get("brier") is not None:
+            yield (
+                "The Brier score was weighted by the inverse of each site's censoring curve, at "
+                "the sites that followed patients for so long."
+            )
         yield (
             "The calibration slope is that of the outcome's regression on the linear predictor. "
             f"The {self._level} intervals of the validation use sandwich variances, and take the "

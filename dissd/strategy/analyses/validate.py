@@ -23,6 +23,8 @@ from dissd.support.errors import InputError
 from dissd.support.types import Floats, Json
 from dissd.support.wording import counted, listed, sentence
 
+_LARGEST_SHIFT = 30.0
+
 
 def validate_model(study: Study) -> Procedure[Json]:
     """Count the rows under the fit's own design, and judge its predictions."""
@@ -35,7 +37,9 @@ def validate_model(study: Study) -> Procedure[Json]:
 
     loss = loss_at(problem, model.scale / problem.outcome_spread if model.scale else 1.0, 2)
     fields = model_fields([_standardised(model, problem)], [model.imputation])
-    rows = yield from judge(problem, loss, fields)
+    rows = yield from judge(problem, loss, fields | _baseline(model, problem))
+    if model.baseline:
+        rows[0]["horizon"] = model.baseline["at"] or model.baseline["times"][-1]
     return {
         "format": FORMAT,
         "kind": KIND,
@@ -83,6 +87,15 @@ def _standardised(model: StoredModel, problem: Problem) -> Floats:
     level = (model.intercept - problem.scaling[0, -1]) / problem.outcome_spread
     beta[: problem.first_slope] = level - problem.origin @ beta
     return np.asarray(beta)
+
+
+def _baseline(model: StoredModel, problem: Problem) -> Json:
+    """The fields of a `Judge`. The hazards are those of a row at these sites' centres."""
+    if not (stored := model.baseline):
+        return {}
+    hazards, shift = np.array(stored["hazards"], np.float64), problem.scaling[0, :-1] @ model.slopes
+    hazards[hazards > 0] *= np.exp(min(shift - stored["centre"], _LARGEST_SHIFT))
+    return {"baseline": np.vstack([stored["times"], hazards]), "horizon": stored["at"]}
 
 
 def _gaps(query: Describe, totals: DescribeTotals, problem: Problem) -> Iterator[str]:

@@ -13,7 +13,7 @@ from dissd.support.errors import FederationError, InputError, RefusalError
 from dissd.support.types import AnyArray, Floats, Json
 from dissd.validation.assessment import assess
 from dissd.validation.figures import ENDS, MEASURES, named
-from dissd.validation.sums import Outcome, Sums
+from dissd.validation.sums import Outcome, Sums, guarded
 
 _OWN_SHAPES = {"counts": (2,), "figures": (2, len(MEASURES), len(ENDS))}
 _ALWAYS_NAMED = ("auc", "brier", "calibration_slope", "observed_over_expected")
@@ -53,15 +53,14 @@ def judge(
             answer = yield from asked.ask("judging the predictions", optional=True)
             check_consent(answer)
             first, sums = first or answer, Sums(**answer.totals)
-            if sums["rows"] < 1.5:
-                raise InputError("no site has rows on which the predictions can be judged")
+            _check_size(query, sums)
             probe = assessment.send(sums)
     except StopIteration as finished:
         figures, points = finished.value
     assert first is not None
     overall = _row(query, None, figures.sums["rows"], figures.sums["events"], figures.table())
     own = (_own_row(query, site, told) for site, told in sorted(first.own.items()) if told)
-    facts = {"sites": round(figures.sums["sites"]), "own_baselines": query.setting.within_sites}
+    facts = {"sites": round(figures.sums["sites"]), "own_baselines": not setting.has_baseline}
     rows = [overall | facts | {"calibration": points}, *own]
     return [_without_ratio(row) for row in rows] if _is_net_of_offset(problem) else rows
 
@@ -69,6 +68,16 @@ def judge(
 def check_consent(answer: Answer) -> None:
     for site, reason in answer.refused.items():
         raise RefusalError(f"site '{site}': {reason}")
+
+
+def _check_size(query: Judge, sums: Sums) -> None:
+    if sums["rows"] < 1.5:
+        raise InputError("no site has rows on which the predictions can be judged")
+    if sums.scalars[guarded(query.outcome)].min() < query.least_cell - 1e-6:
+        raise RefusalError(
+            f"the rows to be judged have fewer than the {query.least_cell} patients, with the "
+            "event or without, that the sites' policies require (policy.least_cell)"
+        )
 
 
 def _outcome(problem: Problem) -> Outcome:

@@ -14,12 +14,13 @@ from dissd.protocol.options import CHOICES, Options, check_option
 from dissd.results import schema
 from dissd.results.model import Model
 from dissd.results.record import cause_of_failure
+from dissd.results.survival import baseline_for
 from dissd.support.errors import InputError, NoAnswerError
 from dissd.support.settings_file import Section
 from dissd.support.types import Json
 
-CHOICE_KEYS = ("weights", "cluster", "confidence")
-"""What a validation may set otherwise than the fit did."""
+CHOICE_KEYS = ("weights", "cluster", "confidence", "at")
+"""What a validation may set otherwise than the fit did, and a Cox model's horizon."""
 KEYS = ("result", "fitted", *CHOICE_KEYS)
 """In a study file. An invitation has the model itself under `fitted`, which settles the rest."""
 
@@ -31,6 +32,9 @@ _SHAPE = {
     "slopes": [float],
     "scale": schema.nullable(float),
     "imputation": {"equations?": {"structure": str, "numbers": [float]}},
+    "baseline": schema.nullable(
+        {"times": [float], "hazards": [[float]], "centre": float, "at": schema.nullable(float)}
+    ),
     "origin": {"n": int, "sites": [str]},
 }
 
@@ -45,6 +49,8 @@ class StoredModel:
     scale: float | None
     """Of a robust fit's residuals."""
     imputation: Json
+    baseline: Json | None
+    """A Cox model's, if it can predict survival."""
     origin: Json
     """The rows of the fit, and the names of its sites."""
 
@@ -61,7 +67,9 @@ class StoredModel:
         options = {"weights": plan.weights, "cluster": plan.cluster}
         carried = [*sorted(_OF_THE_LOSS & {*model.family.options}), "site_intercepts", "confidence"]
         options |= {key: settings.get(key) for key in carried}
-        options |= {key: check_option(key, v) for key, v in choices.items() if v is not None}
+        options |= {
+            key: check_option(key, v) for key, v in choices.items() if v is not None and key != "at"
+        }
         options = {key: value for key, value in options.items() if value}
         if record["method"] == "paper":
             options.pop("bandwidth", None)  # It is that of another kernel.
@@ -78,6 +86,7 @@ class StoredModel:
             slopes=[slopes[name] for name in design.terms],
             scale=scale if isinstance(scale, float) and scale > 0 else None,
             imputation={"equations": equations} if equations else {},
+            baseline=_baseline(record, choices.get("at")),
             origin={"n": record["n"], "sites": [site["name"] for site in record["sites"]]},
         )
 
@@ -89,6 +98,10 @@ class StoredModel:
         kind = model.judged_with(Options()).outcome_kind
         if (len(model.slopes), kind) != (len(model.design.terms), model.design.plan.outcome_kind):
             raise InputError("its coefficients and its loss are not those of its formula")
+        if model.baseline and {*map(len, model.baseline["hazards"])} != {
+            len(model.baseline["times"])
+        }:
+            raise InputError("its baseline is not on its grid of times")
         return model
 
     def to_json(self) -> Json:
@@ -117,7 +130,7 @@ def read_model(section: Section) -> Json:
     if (text := section.get("fitted", str)) is not None:
         with section.about("fitted"):
             return StoredModel.from_json(schema.parsed(text.encode())).to_json()
-    choices: Json = {"confidence": section.get("confidence", float)}
+    choices: Json = {key: section.get(key, float) for key in ("confidence", "at")}
     choices |= {key: section.get(key, str) for key in ("weights", "cluster")}
     path = section.need_path("result", "the result.json of the model to judge")
     with section.about("result"):
@@ -127,6 +140,21 @@ def read_model(section: Section) -> Json:
 def for_sites(inputs: Json) -> Json:
     """The keys that give the same inputs at a site, which has no copy of the result."""
     return {"fitted": json.dumps(inputs, separators=(",", ":"))}
+
+
+def _baseline(record: Json, at: Any) -> Json | None:
+    if at is None and "baseline" not in record.get("survival", {}):
+        return None
+    stored = baseline_for(0.0 if at is None else at, record)
+    if at is not None and (at <= 0 or len(record["design"]["times"]) > 1):
+        raise InputError("--at needs a time above 0, and a model of Surv(time, event)")
+    hazards = [own["cumulative_hazard"] for own in stored["strata"]]
+    return {
+        "times": stored["times"],
+        "hazards": [[-1.0 if value is None else value for value in own] for own in hazards],
+        "centre": stored["centre"],
+        "at": at and float(at),
+    }
 
 
 def _without_idle_columns(design: Design, used: set[str]) -> Design:

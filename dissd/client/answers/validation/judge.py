@@ -7,6 +7,7 @@ import numpy as np
 from dissd.client.answers.objective.building import objective_of
 from dissd.client.answers.validation.judged_rows import JudgedRows
 from dissd.client.answers.validation.predictions import linear_predictor
+from dissd.client.answers.validation.survival import up_to_horizon
 from dissd.client.site import Site
 from dissd.protocol import payload
 from dissd.protocol.messages import Reply
@@ -37,8 +38,9 @@ def _judged_rows(site: Site, query: Judge) -> JudgedRows | None:
     if len(objective.rows.y) <= has_own or (eta := linear_predictor(site, query)) is None:
         return None
     block = np.column_stack([np.ones(len(eta)), eta])
-    follow_up = site.rows(query.design).follow_up
-    return JudgedRows(replace(objective, block=block), query.outcome, has_own, follow_up)
+    objective, follow_up = replace(objective, block=block), site.rows(query.design).follow_up
+    absolute = up_to_horizon(site, query, objective)
+    return JudgedRows(objective, query.outcome, has_own, follow_up, absolute)
 
 
 def _own_figures(rows: JudgedRows, query: Judge) -> dict[str, Floats]:

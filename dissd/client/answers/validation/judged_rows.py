@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from dissd.client.answers.objective.objective import Local, Objective
 from dissd.client.answers.objective.stratified import InRiskSets
+from dissd.client.answers.validation.survival import UpToHorizon
 from dissd.data.design.follow_up import FollowUp
 from dissd.numerics.concordance import binary_pairs, survival_pairs
 from dissd.numerics.matrix.dense import by_cluster
@@ -33,6 +34,7 @@ class JudgedRows:
     outcome: Outcome
     has_own_baseline: bool
     follow_up: FollowUp | None
+    absolute: UpToHorizon | None
 
     def sums(self, probe: Probe, least_cell: int = 0) -> Sums:
         """No bin or group holds fewer patients than `least_cell`, unless it holds none."""
@@ -70,7 +72,8 @@ class JudgedRows:
 
         A cluster is one patient, and a light row hides less than a usual one.
         """
-        sides = np.array([np.ones(len(self._y), bool), self._y > 0, self._y <= 0])
+        events = (self.absolute.observed if self.absolute else self._y) > 0
+        sides = np.array([np.ones(len(events), bool), events, ~events])
         sides[1:] &= self.outcome != "number"
         sizes = np.array([np.bincount(self._clusters, side)[self._clusters] for side in sides])
         lightness = np.minimum(self.weights / self.weights.mean(), 1.0)
@@ -96,13 +99,15 @@ class JudgedRows:
 
     @cached_property
     def _expected(self) -> Floats:
+        if self.absolute:
+            return self.absolute.expected
         local = self.objective.at(np.array(AS_PREDICTED))
         return local.eta if self.outcome == "number" else self._y + local.psi / self.weights
 
     def _observed(self, local: Local, curvature: float) -> Floats:
         """Values whose mean is the centre that the loss aims at. For most they are the outcomes."""
         if self.outcome != "number":
-            return self._y
+            return self.absolute.observed if self.absolute else self._y
         return local.eta - local.psi / self.weights / curvature
 
     @cached_property
@@ -117,6 +122,10 @@ class JudgedRows:
         values = {"weight": y**0, "y": y, "y_squared": y**2, "expected": self._expected}
         values |= {name: error**2 for name, error in errors.items()}
         features = {name: weights * value for name, value in values.items()}
+        features["error_weight"] = weights * (self.follow_up is None)
+        if self.absolute:
+            features["error_weight"] = weights * self.absolute.error_weights
+            features["error_squared"] = features["error_weight"] * self.absolute.error**2
         if self.follow_up is not None:
             pairs = survival_pairs(self._predictor, y > 0, weights, *self.follow_up.spans[:2])
         elif self.outcome == "binary":

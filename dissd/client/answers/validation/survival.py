@@ -1,0 +1,76 @@
+"""A stored Cox model's absolute predictions: those of its own baseline hazard, up to a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dissd.client.answers.objective.objective import Objective
+from dissd.client.site import Site
+from dissd.data.design.follow_up import FollowUp
+from dissd.protocol.queries.judge import Judge
+from dissd.support.types import Floats, Ints
+from dissd.validation.sums import AS_PREDICTED
+
+_LARGEST_PREDICTOR = 50.0
+
+
+@dataclass(frozen=True)
+class UpToHorizon:
+    """For each row."""
+
+    observed: Floats
+    expected: Floats
+    """Its cumulative hazard over the time for which it was at risk."""
+    error: Floats
+    """Whether it had the event by the horizon, less its predicted risk of that."""
+    error_weights: Floats
+    """The inverse of its chance to be followed until that is known, or zero if it was not."""
+
+
+def up_to_horizon(site: Site, query: Judge, objective: Objective) -> UpToHorizon | None:
+    times = site.rows(query.design).follow_up
+    if times is None or query.baseline is None:
+        return None
+    grid, *hazards = query.baseline
+    strata, (horizons, at_start, at_stop, at_horizon) = (
+        _strata(site, query),
+        np.zeros((4, len(times.stop))),
+    )
+    for stratum, own in enumerate(hazards):
+        rows, known = strata == stratum, own >= 0
+        horizons[rows] = end = min(grid[known].max(initial=0.0), query.horizon or np.inf)
+        for found, when in (at_start, times.start), (at_stop, times.stop), (at_horizon, horizons):
+            found[rows] = np.interp(np.clip(when[rows], 0.0, end), grid, np.maximum(own, 0.0))
+    risk = np.exp(np.minimum(objective.predictor(np.array(AS_PREDICTED)), _LARGEST_PREDICTOR))
+    observed = 1.0 * (times.event & (times.stop <= horizons) & (horizons > 0))
+    weights = np.zeros(len(risk))
+    if query.horizon is not None:
+        sampling = objective.weighted(np.ones(len(risk)))
+        weights = _censoring_weights(times, query.horizon, sampling) * (horizons == query.horizon)
+    error = observed + np.expm1(-at_horizon * risk)
+    return UpToHorizon(observed, (at_stop - at_start) * risk, error, weights)
+
+
+def _strata(site: Site, query: Judge) -> Ints:
+    """In the order of the stored baseline."""
+    cases = site.cases(query.design)
+    labelled = cases.labelled()
+    found = np.zeros(labelled.sum(), np.int64)
+    for name in (factor.columns[0] for factor in cases.plan.formula.strata):
+        found = found * len(cases.plan.entries[name].levels) + cases.level_positions(name, labelled)
+    return found
+
+
+def _censoring_weights(times: FollowUp, horizon: float, weights: Floats) -> Floats:
+    """By the site's own Kaplan-Meier curve of censoring, which follows any event at that time.
+
+    They are all zero if the site's follow-up ends before the horizon, or begins late.
+    """
+    when, at = np.unique(np.minimum(times.stop, horizon), return_inverse=True)
+    is_lost = ~times.event & (times.stop < horizon)
+    lost, leaving = np.bincount(at, weights * is_lost), np.bincount(at, weights)
+    if (times.start > 0).any() or (when[-1] < horizon and lost[-1]):
+        return np.zeros(len(at))
+    later = np.cumsum(leaving[::-1])[::-1] - leaving
+    followed = np.cumprod(1 - lost / np.maximum(later + lost, 1e-300))
+    return np.asarray(~is_lost / np.r_[1.0, followed[:-1]][at])
