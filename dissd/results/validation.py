@@ -1,21 +1,19 @@
 """The validation of a stored model: a view of its record, which is what `validation.json` holds."""
 
-import json
 import os
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dissd.families import FAMILIES
 from dissd.results import schema
 from dissd.results.folder import check_folder
-from dissd.results.record import to_text
 from dissd.results.report import text, traffic
 from dissd.results.report.page import render
 from dissd.results.report.performance import Performance
 from dissd.results.report.section import Section
 from dissd.results.report.spreadsheet import csv_text
-from dissd.support.console import err, out, plain
+from dissd.results.view import View, deliver_view
+from dissd.support.console import plain
 from dissd.support.errors import InputError
 from dissd.support.files import write_atomically
 from dissd.support.types import Json
@@ -43,11 +41,8 @@ _SHAPE = {
 }
 
 
-class Validation:
+class Validation(View):
     """How well a stored model predicts at other sites: overall, and at each that allows it."""
-
-    def __init__(self, record: Json) -> None:
-        self._record = record
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Validation":
@@ -65,23 +60,12 @@ class Validation:
         return cls(record)
 
     @property
-    def warnings(self) -> list[str]:
-        return list(self._record["warnings"])
-
-    @property
     def table(self) -> "pd.DataFrame":
         """The measures and the ends of their intervals. The first row, `""`, is for all sites."""
         import pandas as pd
 
         heads, lines = self._lines()
         return pd.DataFrame(lines, columns=heads).set_index("site").astype(float)
-
-    def to_dict(self) -> Json:
-        """A copy of the record."""
-        return dict(json.loads(self.to_json()))
-
-    def to_json(self) -> str:
-        return to_text(self._record)
 
     def write(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write `validation.json`, `validation.csv` and `validation.html`; return their paths."""
@@ -121,17 +105,4 @@ class Validation:
 
 
 def deliver(record: Json, folder: Path | None, as_json: bool) -> None:
-    """Show and store a validation."""
-    found = Validation(record)
-    try:
-        if as_json:
-            sys.stdout.write(found.to_json() + "\n")
-        else:
-            err.print()
-            out.print(found.summary(out.width if out.is_terminal else text.WIDTH), soft_wrap=True)
-            for warning in found.warnings:
-                err.print(f"warning: {plain(warning)}", soft_wrap=True)
-    finally:  # A closed pipe still leaves the files.
-        written = [] if folder is None else found.write(folder)
-    if written:
-        err.print(f"Wrote {', '.join(map(plain, written))}", soft_wrap=True)
+    deliver_view(Validation(record), folder, as_json)

@@ -42,7 +42,7 @@ def up_to_horizon(site: Site, query: Judge, objective: Objective) -> UpToHorizon
         for found, when in (at_start, times.start), (at_stop, times.stop), (at_horizon, horizons):
             found[rows] = np.interp(np.clip(when[rows], 0.0, end), grid, np.maximum(own, 0.0))
     risk = np.exp(np.minimum(objective.predictor(np.array(AS_PREDICTED)), _LARGEST_PREDICTOR))
-    observed = 1.0 * (times.event & (times.stop <= horizons) & (horizons > 0))
+    observed = np.asarray(times.event & (times.stop <= horizons) & (horizons > 0), np.float64)
     weights = np.zeros(len(risk))
     if query.horizon is not None:
         sampling = objective.weighted(np.ones(len(risk)))
