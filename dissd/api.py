@@ -97,7 +97,8 @@ def validate(
         result: A `Result`, or the path of one.
         sites: As for `fit`, and so are `site_column`, `runtime` and `progress`.
         **options: `weights`, `cluster` and `confidence`, which default to the fit's (`""` is no
-            column); `secure_sums` and `timeout`; and those that say how files are read.
+            column); `at`, the time at which a Cox model's predicted survival is judged;
+            `secure_sums` and `timeout`; and those that say how files are read.
 
     Raises:
         InputError: A file or option cannot be used, or a site lacks a column of the model.

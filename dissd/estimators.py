@@ -158,6 +158,8 @@ class DISSDRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         """Fit to rows whose `sites` label says who holds them. Without it they are one site's."""
         if self._outcome_kind() == "binary":
             raise InputError(f"for the {self.loss} loss, use DISSDClassifier")
+        if self._outcome_kind() == "survival":
+            raise InputError(f"the {self.loss} loss has no estimator; use dissd.fit with time=")
         _check_alignment(X, sites=sites, sample_weight=sample_weight)
         X, y = validate_data(self, X, y, **self._checks, y_numeric=True, ensure_min_samples=2)
         y = y.astype(np.float64)

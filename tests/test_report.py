@@ -306,4 +306,4 @@ def test_survival_curves_have_their_numbers_at_risk_and_names_stay_text(show):
     at_start = [line.locator("text").nth(1).text_content() for line in lines.all()]
     assert at_start == [str(rows) for rows in frame.groupby("ward").size()]
     assert page.locator("#survival b").count() == 0
-    assert page.locator("#proportional tbody tr").count() == 4
+    assert page.locator("#proportional tbody tr").count() == 3

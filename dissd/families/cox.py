@@ -34,7 +34,7 @@ class CoxFamily(LinkedFamily):
     hides_weak_effects = True
 
     def response(self, eta: Floats) -> Floats:
-        """The hazard, relative to a row of the same stratum whose terms are all zero."""
+        """The hazard, relative to a row of the same stratum whose predictor is zero."""
         with np.errstate(over="ignore"):
             return np.exp(eta)
 

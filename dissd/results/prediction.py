@@ -70,6 +70,8 @@ def predict(
     if scale == "slopes":
         return Prediction(table, linear, notes)
     linear += sum(term["coefficient"] for term in model.intercept)
+    if scale == "response" and "survival" in record:
+        linear -= record["survival"]["centre"]
     if model.has_site_intercepts:
         names = _site_names(table, sites, site_column, record["settings"].get("site_column"))
         linear += _site_intercepts(model, names, notes)

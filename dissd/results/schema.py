@@ -57,6 +57,8 @@ VALIDATION = {
     "events": _COUNT,
     **{f"{name}{end}?": _NUMBER for name in MEASURES for end in ENDS},
     "calibration?": [_POINT],
+    "sites?": int,
+    "horizon?": float,
 }
 _EFFECT = {"name": str, **_WALD}
 _TEST = {"statistic": _NUMBER, "df": int, "p_value": _NUMBER, **_REASON}
@@ -88,14 +90,21 @@ _RECORD = {
     },
     "survival?": {
         "time_at_risk": float,
+        "centre": float,
         "proportional_hazards?": [
-            {"term": _Nullable(str), "statistic": _NUMBER, "df": int, "p_value": _NUMBER, **_REASON}
+            {
+                "term": _Nullable(str),
+                "columns?": [str],
+                "statistic": _NUMBER,
+                "df": int,
+                "p_value": _NUMBER,
+                **_REASON,
+            }
         ],
         "kaplan_meier?": {"by": [str], "times": [float], "curves": [_CURVE]},
         "baseline?": {
             "by": [str],
             "times": [float],
-            "centre": float,
             "strata": [{"levels": [str], "cumulative_hazard": [_NUMBER]}],
         },
     },

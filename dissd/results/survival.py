@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from numbers import Real
 
 import numpy as np
 
@@ -13,29 +14,28 @@ from dissd.support.errors import InputError
 from dissd.support.types import Floats, Ints, Json
 from dissd.support.wording import counted
 
+_LARGE_FALL = 0.1
+
 
 def survival_at(
     time: float, record: Json, table: Table, linear: Floats, notes: list[str]
 ) -> Floats:
     """Each row's chance of no event by this time, under the baseline of all sites together."""
-    if (baseline := record.get("survival", {}).get("baseline")) is None:
-        cause = "its warnings say why" if "survival" in record else "that needs --loss cox"
-        raise InputError(f"the result cannot predict survival --at a time; {cause}")
-    times = baseline["times"]
-    if isinstance(time, bool) or not (
-        isinstance(time, int | float) and times[0] <= time <= times[-1]
-    ):
-        raise InputError(
-            f"--at must be a time from {times[0]:g} to {times[-1]:g}, the span of the result's "
-            "baseline; for a later one, fit again with --time-grid"
-        )
+    baseline = baseline_for(time, record)
+    times, time = baseline["times"], max(time, JUST_AFTER_ZERO)
     if times[0]:
         notes.append(f"The chances are for patients who had no event by time {times[0]:g}.")
-    time = max(time, JUST_AFTER_ZERO)
     hazards = np.array([stratum["cumulative_hazard"] for stratum in baseline["strata"]], float)
     after = max(int(np.searchsorted(times, time)), 1)
     share = (time - times[after - 1]) / (times[after] - times[after - 1])
     at_time = np.append((1 - share) * hazards[:, after - 1] + share * hazards[:, after], math.nan)
+    fall = np.nan_to_num(-np.diff(np.exp(-hazards))[:, after - 1]).max()
+    if 0 < share < 1 and fall > _LARGE_FALL:
+        notes.append(
+            f"The chances are interpolated between times {round(times[after - 1], 12):g} and "
+            f"{times[after]:g}, over which survival falls by {100 * fall:.0f} points. To be sure "
+            f"of them, fit again with --time-grid {time:g}."
+        )
     own = at_time[_strata(Model(record), baseline["by"], table)]
     if lacking := int((np.isnan(own) & ~np.isnan(linear)).sum()):
         notes.append(
@@ -43,6 +43,21 @@ def survival_at(
             "followed for so long."
         )
     return np.asarray(np.exp(-own * np.exp(np.minimum(linear - baseline["centre"], 700.0))))
+
+
+def baseline_for(time: float | None, record: Json) -> Json:
+    """The stored baseline, if it reaches this time."""
+    if (baseline := record.get("survival", {}).get("baseline")) is None:
+        cause = "its warnings say why" if "survival" in record else "that needs --loss cox"
+        raise InputError(f"the result cannot predict survival --at a time; {cause}")
+    times = baseline["times"]
+    is_number = isinstance(time, Real) and not isinstance(time, bool)
+    if time is not None and not (is_number and times[0] <= time <= times[-1]):
+        raise InputError(
+            f"--at must be a time from {times[0]:g} to {times[-1]:g}, the span of the result's "
+            "baseline; for a later one, fit again with --time-grid"
+        )
+    return dict(baseline, centre=record["survival"]["centre"])
 
 
 def _strata(model: Model, columns: list[str], table: Table) -> Ints:

@@ -57,7 +57,11 @@ def test_the_references_of_r(shared_data, name, ties, secure_sums):
     assert record["deviance"] == pytest.approx(-2 * reference[ties]["loglik"], rel=1e-9)
     if ties == "efron":
         tests = record["survival"]["proportional_hazards"]
-        found = {named(test["term"] or "GLOBAL"): test["statistic"] for test in tests}
+        found = {
+            named(test["term"] or "GLOBAL"): test["statistic"]
+            for test in tests
+            if "columns" not in test
+        }
         wanted = {test["term"]: test["chi2"] for test in reference["proportional_hazards_in_time"]}
         assert found == pytest.approx(wanted, rel=1e-5)
 

@@ -131,6 +131,16 @@ def test_predicted_survival_is_near_the_truth(right):
         assert error.abs().max() < 0.05
 
 
+@pytest.mark.filterwarnings("ignore:The chances are interpolated")
+def test_early_deaths_are_not_spread_over_the_first_round_interval():
+    frame = clinic("cox", 4000).assign(time=lambda f: f.time**2)
+    result = fit(frame, formula="Surv(time, y) ~ dose")
+    for at in (20, 100, 500):
+        assert result.predict(frame, at=at).mean() == pytest.approx(exact(frame, at)[0], abs=0.02)
+    with pytest.warns(UserWarning, match="interpolated between times 0 and"):
+        fit(frame, time_grid=[1e4]).predict(frame, at=1)
+
+
 def test_what_cannot_be_predicted_is_named():
     frame = clinic("cox")
     result = fit(frame, formula="Surv(time, y) ~ age + strata(ward)", time_grid=[10, 20])
@@ -144,6 +154,7 @@ def test_what_cannot_be_predicted_is_named():
         chances = result.predict(frame[:2].assign(ward=["a", None]), at=5)
     assert np.isnan(chances).tolist() == [False, True]
     ratios = result.predict(frame[["age"]][:2].assign(age=[50, 51]))
+    assert np.log(result.predict(frame)).mean() == pytest.approx(0, abs=1e-6)
     assert ratios[1] / ratios[0] == pytest.approx(np.exp(result.table.estimate["age"]))
 
 
@@ -173,7 +184,7 @@ def test_a_stored_result_predicts_the_same_and_makes_its_report(tmp_path):
         lambda found: found["baseline"]["strata"].reverse(),
         lambda found: found["baseline"]["times"].reverse(),
         lambda found: found["kaplan_meier"]["curves"][0]["at_risk"].pop(),
-        lambda found: found["baseline"].pop("centre"),
+        lambda found: found.pop("centre"),
     ],
 )
 def test_damaged_curves_are_refused(damage, tmp_path):

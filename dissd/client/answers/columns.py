@@ -107,7 +107,7 @@ def _check_labels(name: str, kind: Kind, labels: list[str], is_binary: bool) -> 
     if is_binary and len(set(map(fold, labels))) > 2:
         raise InputError(
             f"the outcome '{name}' has more than two values; correct it, name a code for a gap "
-            "with --missing, or choose another loss",
+            f"with --missing, or write a condition such as I({name} == 2) in a formula",
             private=quoted(labels),
         )
     if kind in LEFT_OUT:

@@ -11,10 +11,11 @@ from dissd.results.record import to_text
 from dissd.results.schema import read_record
 from dissd.results.table_one.record import KIND
 from dissd.results.table_one.table_one import TableOne
+from dissd.results.view import View
 from dissd.support.files import write_atomically
 from dissd.support.types import Json
 
-_VIEWS: dict[str, Callable[[Path], TableOne | validation.Validation]] = {
+_VIEWS: dict[str, Callable[[Path], View]] = {
     KIND: TableOne.load,
     validation.KIND: validation.Validation.load,
 }

@@ -1,21 +1,18 @@
 """A Table 1: a view of its record."""
 
-import json
 import os
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dissd.results.folder import check_folder
-from dissd.results.record import to_text
 from dissd.results.report import traffic
 from dissd.results.report.page import render
 from dissd.results.report.spreadsheet import csv_text
 from dissd.results.report.text import WIDTH
 from dissd.results.table_one import layout, text
 from dissd.results.table_one.record import PAGE, RECORD, SUMMARIES, TABLE, read_table_one
-from dissd.support.console import err, out, plain
+from dissd.results.view import View, deliver_view
 from dissd.support.files import write_atomically
 from dissd.support.types import Json
 
@@ -28,11 +25,8 @@ _PAGE_WIDTH = 125
 """In characters, for a printed page."""
 
 
-class TableOne:
+class TableOne(View):
     """Counts, means, quartiles, gaps and standardised differences, overall and by group."""
-
-    def __init__(self, record: Json) -> None:
-        self._record = record
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "TableOne":
@@ -45,10 +39,6 @@ class TableOne:
         return int(self._record["n"])
 
     @property
-    def warnings(self) -> list[str]:
-        return list(self._record["warnings"])
-
-    @property
     def table(self) -> "pd.DataFrame":
         """One row for each column, level and group. What is withheld is NaN.
 
@@ -58,13 +48,6 @@ class TableOne:
 
         frame = pd.DataFrame(self._lines(), columns=[*_LABELS, *_NUMBERS])
         return frame.astype(dict.fromkeys(_NUMBERS, float))
-
-    def to_dict(self) -> Json:
-        """A copy of the record."""
-        return dict(json.loads(self.to_json()))
-
-    def to_json(self) -> str:
-        return to_text(self._record)
 
     def write(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write `table1.json`, `table1.csv` and `table1.html`, and return their paths."""
@@ -112,17 +95,4 @@ class TableOne:
 
 
 def deliver(record: Json, folder: Path | None, as_json: bool) -> None:
-    """Show and store a table."""
-    table = TableOne(record)
-    try:
-        if as_json:
-            sys.stdout.write(table.to_json() + "\n")
-        else:
-            err.print()
-            out.print(table.summary(out.width if out.is_terminal else WIDTH), soft_wrap=True)
-            for warning in table.warnings:
-                err.print(f"warning: {plain(warning)}", soft_wrap=True)
-    finally:  # A closed pipe still leaves the files.
-        written = [] if folder is None else table.write(folder)
-    if written:
-        err.print(f"Wrote {', '.join(map(plain, written))}", soft_wrap=True)
+    deliver_view(TableOne(record), folder, as_json)

@@ -117,8 +117,7 @@ def baseline_hazard(problem: Problem, fit: Fit, counted: Counted) -> Procedure[J
         {"levels": levels, "cumulative_hazard": [0.0, *numbers(own)]}
         for levels, own in zip(counted.groups, hazard, strict=True)
     ]
-    centre = float(-problem.origin @ fit.beta)
-    return {"by": query.by, "times": times.tolist(), "centre": centre, "strata": strata}
+    return {"by": query.by, "times": times.tolist(), "strata": strata}
 
 
 def _increments(events: Floats, failed: Floats, exposed: Floats) -> Floats:

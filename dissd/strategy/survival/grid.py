@@ -14,6 +14,8 @@ _REACH = 3.0
 _EVENTS_PER_CELL = 4
 _LEAST_TIMES = 10
 _ROWS_AT_ORIGIN = 10
+_EARLY = (0.05, 0.1, 0.2, 0.5)
+"""More times, in steps, since a hazard often changes fastest at the start."""
 
 
 def counting_grid(problem: Problem, groups: int) -> Floats:
@@ -23,13 +25,15 @@ def counting_grid(problem: Problem, groups: int) -> Floats:
     end = max(wanted, default=times.mean + _REACH * times.sd or 1.0)
     first = np.clip(times.mean_start - _REACH * times.start_sd, 0.0, 0.9 * end)
     count = max((problem.events or 0) / groups / _EVENTS_PER_CELL, _LEAST_TIMES)
-    if (count := min(count, MOST_GRID_TIMES - len(wanted) - 3)) < 1:
+    early = [] if first else [share for share in _EARLY if share * count >= 1]
+    if (count := min(count, MOST_GRID_TIMES - len(wanted) - len(early) - 3)) < 1:
         return np.array(wanted)
     least_step = (end - first) / count
     unit = 10.0 ** math.floor(math.log10(least_step))
     step = next(lead * unit for lead in (1, 2, 2.5, 5, 10, 20) if lead * unit >= least_step)
     steps = range(max(math.floor(first / step), 1), math.ceil(end / step) + (not wanted))
-    return np.unique([JUST_AFTER_ZERO, *(float(f"{k * step:.12g}") for k in steps), *wanted])
+    rounded = (float(f"{k * step:.12g}") for k in (*early, *steps))
+    return np.unique([JUST_AFTER_ZERO, *rounded, *wanted])
 
 
 def coarser(problem: Problem, times: Floats) -> Floats:

@@ -17,7 +17,7 @@ _NO_TEST = {"statistic": None, "df": 1, "p_value": None}
 
 
 def proportional_hazards(problem: Problem, fit: Fit) -> Procedure[list[Json] | None]:
-    """A test for each term of the model, then one of them all. None if a site refuses."""
+    """A test for each term, for each factor or spline, then for all. None if a site refuses."""
     assert problem.follow_up is not None
     if not len(terms := np.sort(fit.support)):
         return []
@@ -44,6 +44,10 @@ def proportional_hazards(problem: Problem, fit: Fit) -> Procedure[list[Json] | N
         for at, (term, why) in enumerate(zip(terms, reasons, strict=True))
     ]
     tested = np.flatnonzero([not why for why in reasons])
+    for name, group in problem.design.groups.items():
+        if len(group) > 1 and len(at := tested[np.isin(terms[tested], group)]):
+            columns = [problem.names[term] for term in np.intersect1d(terms, group)]
+            tests.append({"term": name, "columns": columns} | _test(score, variance, at))
     return tests + ([{"term": None} | _test(score, variance, tested)] if len(tested) else [])
 
 

@@ -18,6 +18,7 @@ def survival_record(problem: Problem, fit: Fit) -> Procedure[tuple[Json, list[No
     times = problem.follow_up
     assert times is not None
     found: Json = {"time_at_risk": problem.rows * (times.mean - times.mean_start)}
+    found["centre"] = float(-problem.origin @ fit.beta)
     said = []
     if (tests := (yield from proportional_hazards(problem, fit))) is None:
         said.append("Proportional hazards were not tested, as a site's policy refused the sums.")

@@ -145,7 +145,7 @@ def for_sites(inputs: Json) -> Json:
 def _baseline(record: Json, at: Any) -> Json | None:
     if at is None and "baseline" not in record.get("survival", {}):
         return None
-    stored = baseline_for(0.0 if at is None else at, record)
+    stored = baseline_for(at, record)
     if at is not None and (at <= 0 or len(record["design"]["times"]) > 1):
         raise InputError("--at needs a time above 0, and a model of Surv(time, event)")
     hazards = [own["cumulative_hazard"] for own in stored["strata"]]

@@ -54,6 +54,8 @@ def curves(found: Findings) -> Section | None:
 def proportional_hazards(found: Findings) -> Section | None:
     if not (tests := found.record.get("survival", {}).get("proportional_hazards")):
         return None
+    grouped = {column for test in tests for column in test.get("columns", ())}
+    tests = [test for test in tests if test["term"] not in grouped]
     notes = [
         "Each tests whether a log hazard ratio changes in proportion to time. Where one does, the "
         "estimate is an average over the follow-up; consider strata(...). No p-value is adjusted."
@@ -65,7 +67,7 @@ def proportional_hazards(found: Findings) -> Section | None:
         )
     rows = [
         Row(
-            found.labels.get(test["term"], test["term"]) or "All these terms",
+            _tested(found, test["term"]),
             []
             if test["statistic"] is None
             else [f"{test['statistic']:,.2f}", str(test["df"]), digits.p_value(test["p_value"])],
@@ -77,6 +79,12 @@ def proportional_hazards(found: Findings) -> Section | None:
     table = Table(["Proportional hazards", "χ²", "df", "p"], rows, notes)
     method = "Proportional hazards were assessed by Grambsch and Therneau's score test, in time."
     return Section("proportional", "Proportional hazards", [table], methods=[method])
+
+
+def _tested(found: Findings, term: str | None) -> str:
+    if term is None:
+        return "All these terms"
+    return found.labels.get(term) or found.factor_label(term)
 
 
 def _marked(times: list[float], across: Axis) -> list[int]:
@@ -137,12 +145,17 @@ def _estimates(found: Findings, table: Json, marked: list[int]) -> Table:
     notes.append(
         f"The time at risk adds up to {digits.number(found.record['survival']['time_at_risk'])}."
     )
+    gaps = found.record.get("imputation", {}).get("columns", ())
+    if lacking := sum(column["gaps"] for column in gaps if column["name"] in table["by"]):
+        notes.append(f"They leave out {counted(lacking, 'row')} whose group was imputed.")
     if origin := table["times"][0]:
         notes.append(
             f"They are for patients without an event by {origin:,.10g}, as too few entered earlier."
         )
     if found.settings.get("cluster"):
-        notes.append("They end at each cluster's first event, and have no interval.")
+        notes.append(
+            "They omit rows that start after an event of their cluster, and have no interval."
+        )
     if set(found.settings["time_grid"]) - set(table["times"]):
         notes.append("Times outside the follow-up, or with too few patients to show, are left out.")
     return Table(heads, rows, notes)
