@@ -1,10 +1,14 @@
 """What the tests of differential privacy share."""
 
+import time
+from types import SimpleNamespace
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from benchmarks.hospitals import Hospitals
 from dissd.client.answers.private import noise
+from dissd.client.governance import private_site
 from dissd.client.governance.policy import Policy
 from dissd.client.governance.privacy_budget import PrivacyBudget
 from dissd.client.governance.private_site import PrivateSite
@@ -35,6 +39,12 @@ def seed_the_noise(monkeypatch, seed=0):
     monkeypatch.setattr(noise, "with_noise", with_noise)
 
 
+def never_wait(monkeypatch=None):
+    """Let replies leave as soon as they are ready, however long `reply_seconds` is."""
+    clock = SimpleNamespace(monotonic=time.monotonic, sleep=lambda _: None)
+    (monkeypatch.setattr if monkeypatch else setattr)(private_site, "time", clock)
+
+
 def request(costs, loss="huber", formula=FORMULA, columns=COLUMNS, matrix=None, **fields):
     """A private request, with plain values for whatever is not given."""
     options = Options(formula=formula, loss=loss)
@@ -63,7 +73,7 @@ def private_hospitals(frame, budget=3.0, honest=2, *, policy=None, **options):
     hospitals = Hospitals(frame, site_column="site", formula=FORMULA)
     own = hospitals.settings["credentials"]
     roster = Roster(own.roster.coordinator, own.roster.sites, honest)
-    rules = Policy(privacy=PrivacyBudget(budget, reply_seconds=0.001), **policy or {})
+    rules = Policy(privacy=PrivacyBudget(budget, reply_seconds=3600), **policy or {})
     for name, member in hospitals.members.items():
         credentials = Credentials(member.credentials.key, roster)
         hospitals.members[name] = PrivateSite(member.site, credentials, member.ledger, rules)

@@ -117,7 +117,7 @@ class SiteFile:
 
     @property
     def has_run(self) -> bool:
-        records = (self.state / LEDGER, self.state / AUDIT_LOG, self._marker, self._tally)
+        records = (self.state / LEDGER, self.state / AUDIT_LOG, self._marker, self.tally)
         return any(path.exists() for path in records)
 
     @property
@@ -126,13 +126,17 @@ class SiteFile:
         return self.settings.file.with_suffix(".started")
 
     @property
-    def _tally(self) -> Path:
+    def tally(self) -> Path:
         privacy = self.settings.section("policy", None).section("privacy", None)
-        return privacy.path("tally") or self.settings.file.with_suffix(".spent")
+        if (given := privacy.path("tally")) and given.resolve().is_relative_to(
+            self.state.resolve()
+        ):
+            raise privacy.error("tally", "it must lie outside the state folder")
+        return given or self.settings.file.with_suffix(".spent")
 
     def ledger(self, *, resident: bool = False) -> Ledger:
         """The ledger, once it and the audit log have vouched for each other."""
-        ledger = Ledger(self.state, resident=resident, tally=self._tally)
+        ledger = Ledger(self.state, resident=resident, tally=self.tally)
         try:
             with ledger.transaction():
                 ledger.check_log(in_full=True)

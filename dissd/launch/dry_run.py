@@ -214,6 +214,7 @@ class DryRun:
             yield "Its owner must approve the study, with `dissd approve --study`."
         with closing(self._file.ledger() if self._file.has_run else Ledger()) as ledger:
             check_roster(ledger, self._roster)
+            overrun = ledger.overrun
             left, spent, is_new = (
                 policy.budget - ledger.spent,
                 ledger.privacy_spent,
@@ -224,6 +225,8 @@ class DryRun:
             policy.privacy.check(cost, spent)
             rest = policy.privacy.total - spent - cost
             yield f"This study would leave {policy.privacy.worth(rest)}."
+            if policy.privacy.reply_seconds <= overrun:
+                raise RefusalError("a reply has been late; raise policy.privacy.reply_seconds")
             if has_answered_exactly(self._file.state / AUDIT_LOG):
                 yield "Note: this site has answered exact requests, which no guarantee covers."
             if is_new:

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 import tomli_w
 from helpers import clinic
-from privacy_helpers import CODEBOOK, FORMULA
+from privacy_helpers import CODEBOOK, FORMULA, never_wait
 from rehearsing import Rehearsal, die_at_round, edit, failure, finish, succeed
 
 import dissd
@@ -30,6 +30,14 @@ KILLED = -signal.SIGKILL
 PRICE = pytest.approx(zcdp.cost_for(8, 1e-6), abs=50)
 
 
+@pytest.fixture(autouse=True)
+def _prompt(monkeypatch):
+    def join(self, name, prepare=never_wait):
+        return self.start("join", self.site(name), prepare=prepare)
+
+    monkeypatch.setattr(Rehearsal, "join", join)
+
+
 @pytest.fixture
 def study(rehearse, tmp_path):
     """Three sites, each with the budget for one study at ε = 8."""
@@ -38,7 +46,7 @@ def study(rehearse, tmp_path):
     model = ["--formula", FORMULA, "--loss", "huber", "--codebook", tmp_path / "codebook.toml"]
     made = rehearse(tmp_path / "all.csv", "--site-column", "site", *model, "--private", 8)
     for name in made.names:
-        edit(made.site(name), policy__privacy__reply_seconds=0.02)
+        edit(made.site(name), policy__privacy__reply_seconds=3600)
     return made
 
 
@@ -54,6 +62,7 @@ def format_of(study, name="west"):
 
 def note_draws(path, phase=None, call=1):
     """For a site's process: note each draw, and be killed at a phase of some private request."""
+    never_wait()
     with_noise, calls = noise.with_noise, []
 
     def note(sums, scale):
@@ -118,6 +127,9 @@ def test_kills_at_every_phase_end_with_one_draw_for_each_charge(study, tmp_path)
 
 def test_nothing_renews_the_budget(study, tmp_path):
     site, state = study.site("west"), study.site("west").parent / "state"
+    edit(site, policy__privacy__tally="state/spent")
+    assert "outside the state folder" in failure(study.start("audit", site), 2)
+    edit(site, policy__privacy__tally=None)
     shown = succeed(study.start("join", site, "--dry-run", study.study))
     assert "It costs ρ = 1.05" in shown
     assert "This study would leave ρ = 0.0000 (ε = 0)" in shown
@@ -142,17 +154,20 @@ def test_nothing_renews_the_budget(study, tmp_path):
     tally = site.with_suffix(".spent").read_text()
     site.with_suffix(".spent").unlink()
     (state / "ledger.sqlite").unlink()
+    edit(site, policy__privacy__epsilon=9)
     succeed(study.start("recover", site))
     assert spent(study) == PRICE
 
     shutil.rmtree(state)
     assert "are gone" in failure(study.join("west"), 2)
     succeed(study.start("recover", site))
-    assert spent(study) == PRICE
+    assert spent(study) == zcdp.cost_for(9, 1e-6)
 
     shutil.rmtree(state)
     shutil.copytree(tmp_path / "backup", state)
     assert spent(study) == 0
+    site.with_suffix(".spent").write_text("")
+    assert "tally" in failure(study.start("recover", site), 2)
     site.with_suffix(".spent").write_text(tally)
     assert is_spent()
 
@@ -175,7 +190,7 @@ def test_from_enrolment_to_two_approved_analyses(tmp_path):
             rows.drop(columns="site").to_csv(table := tmp_path / f"{name}.csv", index=False)
             budget = ("--private", 20, "--patient", "patient", "--approval")
             run("enrol", study.site(name).parent, table, *budget)
-            edit(study.site(name), policy__privacy__reply_seconds=0.02)
+            edit(study.site(name), policy__privacy__reply_seconds=3600)
         enrolments = list(tmp_path.rglob("*.enrolment.toml"))
         assert not any(tomllib.loads(path.read_text())["columns"] for path in enrolments)
         place = (

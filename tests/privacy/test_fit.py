@@ -130,6 +130,20 @@ def test_an_outcome_far_from_zero_needs_no_range_and_delta_is_kept():
 def test_too_few_rows_stop_the_study_early():
     with pytest.raises(dissd.NoAnswerError, match=r"too few usable rows.* 9\d% of its budget"):
         dissd.fit(clinic(rows=300), private=1, **MODEL)
+    with pytest.raises(dissd.NoAnswerError, match="too few rows with the rarer outcome"):
+        dissd.fit(clinic(rows=5000).assign(y=0), loss="logistic", private=3, **MODEL)
+
+
+def test_a_level_without_events_gets_no_finite_interval():
+    frame = clinic("logistic", rows=20_000).assign(y=lambda rows: rows.y * (rows.ward != "c"))
+    table = dissd.fit(frame, loss="logistic", private=3, **MODEL).table
+    assert list(table.index[table.se.isna()]) == ["ward[T.c]"]
+
+
+def test_steps_that_have_not_settled_give_no_answer():
+    frame = clinic(rows=20_000)
+    frame["y"] = 1 * (np.random.default_rng(0).logistic(size=20_000) < frame.age - 60)
+    assert dissd.fit(frame, loss="logistic", private=3, **MODEL).status == "diverged"
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ import dissd
 from dissd.client.answers.private import noise, parts
 from dissd.client.answers.private.release import release
 from dissd.client.site import Site
+from dissd.data.design import separate_rows
 from dissd.data.design.design import Design
 from dissd.data.design.separate_rows import SeparateRows
 from dissd.data.read.cell_by_cell import read_cell_by_cell
@@ -89,9 +91,9 @@ def test_no_line_of_a_file_moves_a_release_by_more_than_its_bound(
     cells[at] = [changes.get(k, cell) for k, cell in enumerate(cells[at])]
     lines, query = list(map(",".join, cells)), crafted(rng, loss, formula)
     query.check()
-    with_it, without, alone = (
-        exact_sums(query, read(own)) for own in (lines, lines[:at] + lines[at + 1 :], [lines[at]])
-    )
+    tables = map(read, (lines, lines[:at] + lines[at + 1 :], [lines[at]]))
+    with patch.object(separate_rows, "_ROWS_AT_ONCE", 7):  # So that rows change batches.
+        with_it, without, alone = (exact_sums(query, table) for table in tables)
     for name in EVERY_RELEASE:
         moved = with_it[name] - without[name]
         assert sum(int(entry) ** 2 for entry in moved) <= GRID**2

@@ -40,12 +40,17 @@ def test_a_broken_line_costs_only_itself(read):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_site_keeps_the_first_row_of_each_of_its_patients(read, encoding):
-    text = "site,mrn,y,note\nWest,007,1,\neast,8,2,\nwest,7,3,\nwest,,4,\n,9,5,\nwest,8,6,\n"
+    text = "site,mrn,y,note\nWest,007,1,\neast,8,2,\nwest,007,3,\nwest,,4,\n,9,5,\nwest,8,6,\n"
     choices = {"site": ("site", "west"), "patient": "mrn", "offered": ["y"]}
     table = read(text, encoding=encoding, **choices)
     assert np.array_equal(table.column("y").values, [1, 6])
     assert table.columns == ("mrn", "y")
     assert len(read(text, site=("site", "north"))) == 0
+
+
+def test_identifiers_that_are_equal_only_as_numbers_are_different_patients(read):
+    names = ["110101199003070001", "110101199003070002", "12e345", "98e765", "aB", "Ab", "7", "07"]
+    assert len(read("id,y\n" + ",1\n".join([*names, ""]), patient="id")) == len(names)
 
 
 @pytest.mark.parametrize(

@@ -1,24 +1,27 @@
 """Sites with a budget, in this process: what they refuse, and that nothing else rests on a row."""
 
 import dataclasses
-import time
+import json
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import clinic
-from privacy_helpers import FORMULA, private_hospitals, request, seed_the_noise
+from privacy_helpers import FORMULA, never_wait, private_hospitals, request, seed_the_noise
 
 import dissd
 from benchmarks.hospitals import Hospitals
 from dissd.client.answers.private import noise, release
+from dissd.client.governance import governed_site, private_site
+from dissd.client.governance.ledger import Ledger, Run
 from dissd.client.governance.policy import Policy
 from dissd.client.governance.privacy_budget import PrivacyBudget
+from dissd.client.governance.recovery import recover
 from dissd.client.site import Site
 from dissd.data.read.sources import as_table
 from dissd.families import FAMILIES, Widths
 from dissd.numerics import zcdp
-from dissd.protocol.messages import Request
+from dissd.protocol.messages import Reply, Request
 from dissd.protocol.options import Options
 from dissd.protocol.private_options import check_private
 from dissd.protocol.queries import QUERIES
@@ -57,6 +60,11 @@ class Coordinator:
         return codec.decode_reply(self.send("north", asked, study="s", round=number, **keys))
 
 
+@pytest.fixture(autouse=True)
+def _prompt(monkeypatch):
+    never_wait(monkeypatch)
+
+
 @pytest.fixture
 def frame():
     return clinic(rows=4000)
@@ -70,16 +78,18 @@ def scales(monkeypatch):
     return drawn
 
 
-def test_every_request_of_an_exact_study_is_refused_by_name(frame):
+def test_every_request_of_an_exact_study_is_refused_by_name(frame, monkeypatch):
     exact = Hospitals(frame, site_column="site", formula=FORMULA, select="sparse")
     exact.run()
     heard = {a: codec.decode_request(a, sent) for _, a, sent, _ in exact.heard if a in QUERIES}
     coordinator = Coordinator(private_hospitals(frame))
     assert len(heard) >= 4
-    for action in QUERIES.keys() - {"query.private"}:
-        refusal = coordinator.ask(heard.get(action) or Request(action))
-        assert isinstance(refusal, dissd.DissdError)
-        assert action not in heard or f"answer to {action} would be exact" in refusal.message
+    for action, asked in heard.items():
+        assert f"answer to {action} would be exact" in coordinator.ask(asked).message
+    # Whatever its payload, and even if a later release were to declare it.
+    monkeypatch.setattr(governed_site, "query_of", lambda _: request({}))
+    for action in {*QUERIES, "query.later"} - {"query.private"}:
+        assert f"answer to {action} would be exact" in coordinator.ask(Request(action)).message
     assert coordinator.north.ledger.privacy_spent == 0
 
 
@@ -152,7 +162,7 @@ def test_the_budget_lasts_across_studies_and_a_refusal_costs_no_site_anything(fr
     hospitals.run()
     spent = [member.ledger.privacy_spent for member in hospitals.members.values()]
     assert spent == pytest.approx([2 * zcdp.cost_for(5, 1e-6)] * 3, abs=100)
-    hospitals.members["north"].policy = Policy(privacy=PrivacyBudget(50, reply_seconds=0.001))
+    hospitals.members["north"].policy = Policy(privacy=PrivacyBudget(50, reply_seconds=3600))
     with pytest.raises(dissd.InputError, match=r"site 'south': the study needs ρ = 0\.46.*ε = 5"):
         hospitals.run()
     assert spent == [member.ledger.privacy_spent for member in hospitals.members.values()]
@@ -225,15 +235,53 @@ def test_a_faulty_design_fails_alike_with_and_without_rows(frame):
 def test_a_reply_leaves_on_schedule(frame, monkeypatch, caplog):
     coordinator, clock = Coordinator(private_hospitals(frame)), [0.0]
     coordinator.north.policy = Policy(privacy=PrivacyBudget(3, reply_seconds=5))
-    monkeypatch.setattr(time, "monotonic", lambda: sum(clock))
-    monkeypatch.setattr(time, "sleep", clock.append)
+    monkeypatch.setattr(private_site.time, "monotonic", lambda: sum(clock))
+    monkeypatch.setattr(private_site.time, "sleep", clock.append)
     sums = release.bounded_sums
-    for number, (work, delay) in enumerate([(0.01, 5), (4.9, 5), (5.1, 10)], 2):
+    for number, (work, delay) in enumerate([(0.01, 5), (4.9, 5), (5.1, 10), (1, 5)], 2):
         monkeypatch.setattr(release, "bounded_sums", lambda *a, w=work: clock.append(w) or sums(*a))
         began, before = sum(clock), caplog.text.count("took 5.1 seconds")
         assert coordinator.ask(request({"norms": COST}, reserve=(9 - number) * COST), number).masked
         assert sum(clock) - began == pytest.approx(delay)
         assert caplog.text.count("took 5.1 seconds") - before == (work > 5)
+    other = request({"norms": COST}, formula="y ~ age")
+    assert "one design" in coordinator.ask(other, 6).message
+    coordinator.north.ledger.end_run()
+    coordinator.north.ledger.save(Run("run", private_site.ANY_TABLE))
+    coordinator.greet()
+    assert "an earlier reply was late" in coordinator.ask(other).message
+    coordinator.north.policy = Policy(privacy=PrivacyBudget(3, reply_seconds=6))
+    assert coordinator.ask(other).masked
+
+
+def test_what_is_free_touches_no_row_and_a_design_is_bounded(frame, monkeypatch):
+    monkeypatch.delattr(release, "SeparateRows")
+    coordinator = Coordinator(private_hospitals(frame))
+    assert coordinator.ask(request({})) == Reply()
+    terms = [{"code": f"I(age + {k} + {' + '.join(['dose'] * 15)})"} for k in range(200)]
+    design = json.dumps(json.loads(request({}).design) | {"terms": terms})
+    coordinator = Coordinator(private_hospitals(frame))
+    assert "too long" in coordinator.ask(request({}, design=design)).message
+
+
+@pytest.mark.parametrize("record", ["tally", "log"])
+def test_a_run_that_drew_noise_stays_closed_after_the_ledger_is_lost(record, frame, tmp_path):
+    hospitals, state = private_hospitals(frame), tmp_path / "state"
+    north, tally = hospitals.members["north"], tmp_path / "spent" if record == "tally" else None
+    north.ledger = Ledger(state, tally=tally)
+    coordinator, query = Coordinator(hospitals), request({"norms": COST})
+    assert coordinator.ask(query).masked
+    north.ledger.close()
+    (state / "ledger.sqlite").unlink()
+    if tally:
+        (state / "audit.jsonl").unlink()
+    else:
+        list(recover(state, north.credentials.roster, north.policy))
+    north.ledger = Ledger(state, tally=tally)
+    north.ledger.check_tally()
+    assert north.ledger.privacy_spent == COST
+    hello = coordinator.send("north", Request(signing.HELLO, {"challenge": "0"}))
+    assert "this run has ended" in codec.decode_reply(hello).message
 
 
 def test_a_run_keeps_the_rows_that_it_began_with(frame, monkeypatch):

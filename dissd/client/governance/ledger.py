@@ -11,7 +11,7 @@ import numpy as np
 from flwr.app import RecordDict
 
 from dissd.client.governance import audit
-from dissd.client.governance.tally import read_tally, write_tally
+from dissd.client.governance.tally import Tally
 from dissd.protocol.messages import Reply
 from dissd.support.database import Database
 from dissd.support.errors import StorageError
@@ -53,6 +53,8 @@ class Draw:
     reserve: int
     """What it may still cost."""
     table: str
+    design: str
+    """The digest of the run's one design."""
 
 
 class Ledger:
@@ -130,14 +132,22 @@ class Ledger:
             self.end_run()
 
     def check_tally(self) -> None:
-        if self._tally is not None:
-            self.catch_up(read_tally(self._tally))
+        self.catch_up(Tally.read(self._tally).spent)
 
     def update_tally(self) -> None:
-        if self._tally and not (
-            self._tally.exists() and read_tally(self._tally) >= self.privacy_spent
-        ):
-            write_tally(self._tally, self.privacy_spent)
+        if self._tally is not None:
+            old, run = Tally.read(self._tally), self.run
+            new = old.after(self.privacy_spent, run.id if run else None)
+            if new != old or not self._tally.exists():
+                new.write(self._tally)
+
+    @property
+    def overrun(self) -> float:
+        """The longest `reply_seconds` that the site's work has outlasted."""
+        return float((self._get("overrun") or {}).get("seconds", 0))
+
+    def note_overrun(self, seconds: float) -> None:
+        self._put("overrun", {"seconds": max(seconds, self.overrun)})
 
     def last_draw(self) -> tuple[Draw, Reply] | None:
         """With its noisy sums, before any mask."""
@@ -171,13 +181,17 @@ class Ledger:
     def end_run(self) -> None:
         """Forget all of the run but its name, so that it cannot reopen."""
         if run := self.run:
-            self._put(f"ended/{run.id}", {})
+            self.close_for_good(run.id)
         self._database.forget("run/")
         self._fleeting.forget("run/")
         self.inherited = {}
 
+    def close_for_good(self, run: str) -> None:
+        self._put(f"ended/{run}", {})
+
     def has_ended(self, run: str) -> bool:
-        return self._get(f"ended/{run}") is not None
+        """Of a run other than the one in hand."""
+        return self._get(f"ended/{run}") is not None or Tally.read(self._tally).has(run)
 
     def imputation_secret(self) -> bytes:
         """Made on first use. It lasts, so that a study that resumes draws the same values."""

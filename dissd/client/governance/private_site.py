@@ -1,9 +1,8 @@
-"""A site that answers only with noise. No refusal, size or delay of its replies rests on a row."""
+"""A site that answers only with noise, on a schedule, and refuses nothing on account of a row."""
 
 import hashlib
-import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -28,6 +27,8 @@ from dissd.transport.secure_sums import masks
 
 ANY_TABLE = "any table"
 """Stands for the table's digest in runs and approvals, since a lapse would tell of a new row."""
+_SPARE_EXCHANGES = 9
+"""A request that a kill cut short counts again."""
 
 
 def exact_refusal(what: str) -> RefusalError:
@@ -38,7 +39,9 @@ def exact_refusal(what: str) -> RefusalError:
 
 
 @contextmanager
-def on_schedule(policy: Policy | None) -> Iterator[None]:
+def on_schedule(
+    policy: Policy | None, overran: Callable[[float], None] = lambda _: None
+) -> Iterator[None]:
     """Take the policy's `reply_seconds`, or a multiple if the work needs more."""
     began = time.monotonic()
     try:
@@ -47,11 +50,12 @@ def on_schedule(policy: Policy | None) -> Iterator[None]:
         if policy and policy.privacy:
             taken, period = time.monotonic() - began, policy.privacy.reply_seconds
             if taken > period:
+                overran(period)
                 log.warning(
                     f"the site's work took {taken:.2g} seconds, so its delay tells something of "
                     "its rows; raise policy.privacy.reply_seconds"
                 )
-            time.sleep(math.ceil(taken / period) * period - taken)
+            time.sleep(period - (time.monotonic() - began) % period)
 
 
 @dataclass
@@ -65,7 +69,9 @@ class PrivateSite(GovernedSite):
         self._real_digest = self.site.table.digest()
 
     def respond(self, action: str, content: RecordDict) -> RecordDict:
-        with on_schedule(self.policy if action == Private.action else None):
+        with on_schedule(
+            self.policy if action == Private.action else None, self.ledger.note_overrun
+        ):
             return super().respond(action, content)
 
     def carry_on_from(self, earlier: GovernedSite) -> None:
@@ -105,11 +111,16 @@ class PrivateSite(GovernedSite):
             raise FederationError("it has already drawn noise for this round")
         if not query.cost <= query.reserve <= (last.reserve if last else query.reserve):
             raise MalformedError("it costs more than its study set aside")
+        design = approval.digest_of(query.design)
+        if last and (design != last.design or run.exchanges > MOST_EXCHANGES + _SPARE_EXCHANGES):
+            raise MalformedError("a private run has one design, and a few exchanges")
+        if not last:
+            self._check_start()
         if self.snapshot is None or self.snapshot[0] != run.id:
             self.snapshot = (run.id, self.site)
         table = last.table if last and self.snapshot[1] is not self.site else self._real_digest
         price = last.price if last else query.reserve
-        return Draw(run.round, question, price, query.reserve - query.cost, table)
+        return Draw(run.round, question, price, query.reserve - query.cost, table, design)
 
     def _admit(self, query: Private, draw: Draw, masked_among: int) -> None:
         if policy := self.policy:
@@ -122,12 +133,17 @@ class PrivateSite(GovernedSite):
                 approvals, masked = self.ledger.approvals, masked_among > 0
                 approval.check_scopes(scopes, ANY_TABLE, query, approvals, masked=masked)
             policy.privacy.check(query.reserve, self.ledger.privacy_spent)
-            if not query.costs:
-                self._check_exchanges_left(policy)
         release.check(self.site, query)
 
-    def _check_exchanges_left(self, policy: Policy) -> None:
-        """A study that ran out of exchanges halfway would have spent privacy for nothing."""
+    def _check_start(self) -> None:
+        """What stops a new run, but not one that has spent privacy already."""
+        if (policy := self.policy) is None or policy.privacy is None:
+            return
+        if policy.privacy.reply_seconds <= self.ledger.overrun:
+            raise RefusalError(
+                "an earlier reply was late, and each late one may tell of its rows; its owner must "
+                "raise policy.privacy.reply_seconds"
+            )
         if min(policy.most_exchanges, policy.budget - self.ledger.spent + 1) < MOST_EXCHANGES:
             raise RefusalError(
                 f"a private fit needs up to {MOST_EXCHANGES} exchanges, and it allows fewer "

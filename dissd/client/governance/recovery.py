@@ -36,6 +36,8 @@ def recover(folder: Path, roster: Roster, policy: Policy) -> Iterator[str]:
             for entry, head in audit.verified(path, ledger.head):
                 logged, spent = head, audit.spent_after(spent, entry)
                 ledger.spend_privacy(audit.privacy_spent(entry))
+                if "draw" in entry:
+                    ledger.close_for_good(entry["run"])
                 if entry.get("outcome") in ("approved", *audit.OPENINGS):
                     approved = entry.get("roster")
             is_whole = logged.entries > 0

@@ -26,15 +26,15 @@ class SeparateRows(Cases):
         self.faults: dict[str, Flags] = {}
         """For the table's owner: the rows in which a column or a term cannot be used."""
         self._design, self._spoilt = design, np.zeros(len(table), bool)
+        self._codes: dict[str, AnyArray] = {}
         super().__init__(design.plan, list(dict.fromkeys(columns)), table, ())
 
     def batches(self) -> Iterator[tuple[Floats, Floats]]:
         """The usable rows' terms, with a column for each row, and their outcomes."""
-        places = np.flatnonzero(self.complete)
         # Even without a row, since a faulty design must fail alike on every table.
-        for start in range(0, max(len(places), 1), _ROWS_AT_ONCE):
+        for start in range(0, max(len(self.table), 1), _ROWS_AT_ONCE):
             rows = np.zeros(len(self.table), bool)
-            rows[places[start : start + _ROWS_AT_ONCE]] = True
+            rows[start : start + _ROWS_AT_ONCE] = self.complete[start : start + _ROWS_AT_ONCE]
             x, y = self.terms(rows), self.outcome(rows)
             usable = ~self._spoilt[rows]
             yield np.ascontiguousarray(x[:, usable]), y[usable]
@@ -44,10 +44,7 @@ class SeparateRows(Cases):
             return np.vstack([self.block(block, rows).T for block, _ in self._design.spans])
 
     def level_positions(self, name: str, rows: Flags) -> AnyArray:
-        entry = self._entry(name)
-        if entry.type == "category":
-            return super().level_positions(name, rows)
-        return level_codes(blank(self.table.column(name), entry.missing), entry)[rows]
+        return np.asarray(self._codes[name][rows])
 
     def _read(self, columns: Sequence[str], refuse: tuple[str, ...]) -> Numbers:
         return np.array([self._read_column(name, refuse) for name in columns]).T
@@ -57,7 +54,7 @@ class SeparateRows(Cases):
         column = blank(self.table.column(name), entry.missing)
         values, usable = column.values, np.isfinite(column.values) & ~out_of_range(column, entry)
         if entry.levels:
-            codes = level_codes(column, entry)
+            codes = self._codes[name] = level_codes(column, entry)
             usable = (codes >= 0) & (usable | (entry.type == "category"))
             values = codes if entry.type == "category" else values
         if entry.outside == "error" and (~usable & ~column.missing).any():

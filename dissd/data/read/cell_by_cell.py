@@ -20,7 +20,7 @@ from dissd.data.read.options import Reading
 from dissd.data.read.sources import file_contents
 from dissd.data.tables.column import Column, Kind
 from dissd.data.tables.conform import blank
-from dissd.data.tables.names import Lookup, fold, level_key, suggestion, tidy
+from dissd.data.tables.names import Lookup, fold, suggestion, tidy
 from dissd.data.tables.table import Table, numbered_lines
 from dissd.support.errors import InputError
 
@@ -103,9 +103,9 @@ def _position(name: str, header: Sequence[str]) -> int:
 
 
 def _one_for_each(lines: list[_Line], at: int, notes: list[str]) -> list[_Line]:
-    firsts: dict[object, _Line] = {}
+    firsts: dict[str, _Line] = {}
     for line in lines:
-        firsts.setdefault(level_key(line[1][at]), line)
+        firsts.setdefault(tidy(line[1][at]), line)
     firsts.pop("", None)
     if lost := len(lines) - len(firsts):
         notes.append(f"left out {lost:,} of the rows, as they repeat a patient or name none")

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dissd.data.design.design import Design
+from dissd.data.design.factors import walk
 from dissd.families import Loss
 from dissd.protocol.disclosure import Disclosure
 from dissd.protocol.messages import Answer, MalformedError, Shape
@@ -39,6 +40,7 @@ MOST_EXCHANGES = 9
 """In one fit, besides the hello."""
 MOST_TERMS, MOST_MATRIX_WIDTH = 2_000, 101
 _MOST_ENTRIES, _MOST_EDGES = 200_000, 200
+_MOST_STEPS, _LONGEST_DESIGN = 5_000, 500_000
 _LEAST_COST, _MOST_COST = 10**3, 10**14
 """Between these, the noise spans many steps of the grid, and a float64 holds it exactly."""
 _DESIGN_KEYS = ("format", "outcome", "kind", "intercept", "terms", "event", "columns")
@@ -149,6 +151,10 @@ def check_design(design: Design) -> None:
         )
     if others := [key for key in json.loads(design.text) if key not in _DESIGN_KEYS]:
         raise InputError(f"--private does not go with a model's {others[0]}; leave that out")
+    factors = [design.plan.formula.outcome, *(p.factor for b, _ in design.spans for p in b.parts)]
+    steps = sum(1 for factor in factors for _ in walk(factor.node))
+    if steps > _MOST_STEPS or len(design.text) > _LONGEST_DESIGN:
+        raise InputError("the model is too long for --private, whose replies must keep a schedule")
     if not design.intercept or not 0 < len(design.terms) <= MOST_TERMS:
         raise InputError(f"--private needs an intercept, and from 1 to {MOST_TERMS:,} other terms")
 

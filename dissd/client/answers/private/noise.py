@@ -17,6 +17,7 @@ def require_sampler() -> None:
             "--private needs OpenDP; install dissd with the extra 'privacy', as in "
             "pip install '.[privacy]'"
         )
+    importlib.import_module("opendp.measurements")  # Now, so that no reply waits for it.
 
 
 def share_of_noise(cost: int, honest_sites: int) -> float:

@@ -27,7 +27,7 @@ def bounded_sums(query: Private, batches: Iterable[tuple[Floats, Floats]]) -> di
     step = max(_NUMBERS_AT_ONCE // max([len(query.beta), *map(len, sums.values())]), 1)
     with np.errstate(all="ignore"):
         for x, y in batches:
-            for at in range(0, len(y) if sums else 0, step):
+            for at in range(0, len(y), step):
                 rows = _Parts(query, x[:, at : at + step], y[at : at + step])
                 for name, total in sums.items():
                     if name in COUNTS:

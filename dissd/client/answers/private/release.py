@@ -26,6 +26,8 @@ _log = logging.getLogger("dissd.site")
 def release(site: Site, query: Private, honest_sites: int = 1) -> Reply:
     """A site that nothing masks adds all of the noise itself."""
     check(site, query)
+    if not query.costs:  # What is free must not touch a row.
+        return Reply()
     sums = bounded_sums(query, _batches(site, query.design))
     scales = {name: noise.share_of_noise(query.costs[name], honest_sites) for name in sums}
     return Reply({n: noise.with_noise(sums[n], scales[n]).astype(np.float64) for n in sums})

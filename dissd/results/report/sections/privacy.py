@@ -38,7 +38,7 @@ def _guarantee(found: Findings, privacy: Json) -> Iterator[str]:
     honest, sites = privacy["honest_sites"], len(found.record["sites"])
     yield (
         "All that the coordinator saw of the sites' rows was differentially private for adding or "
-        f"removing one row, with ε = {privacy['epsilon']:g} and δ = {privacy['delta']:g}."
+        f"removing one patient, with ε = {privacy['epsilon']:g} and δ = {privacy['delta']:g}."
     )
     noise = (
         f"at least {honest} of the {sites} sites added their noise and kept their masks secret"
@@ -50,7 +50,10 @@ def _guarantee(found: Findings, privacy: Json) -> Iterator[str]:
         "any pool are public, and that no exact study uses the same patients."
     )
     if "roster" not in found.settings:
-        yield "No site kept a budget, so each further fit of these rows adds to the cost."
+        yield (
+            "This was a rehearsal: no site kept a budget, so each further fit adds to the cost, "
+            "and the guarantee does not cover how the files were read and split into sites."
+        )
     if found.settings.get("runtime") == "flower":
         yield "A Flower SuperLink can send its nodes any app, so its operator was trusted too."
     yield "The guarantee has had no outside review."

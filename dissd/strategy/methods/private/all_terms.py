@@ -51,7 +51,7 @@ def fit_all_terms(
         back = np.linalg.inv(whitener)
         whitener = pool.whitener(terms, back @ moments @ back.T)
     noisy = yield from exchanges.ask("choosing the bounds", _OPENING, csr_array(whitener), edges)
-    exchanges.start(noisy.totals["outcome"], edges)
+    exchanges.start(noisy, edges)
     size = size_exceeded_by(tail_rows(exchanges.budget), noisy.totals["norms"])
     exchanges.radius = math.sqrt(len(terms)) * size
     return (yield from newton.solve(exchanges, plan.steps, terms, whitener))

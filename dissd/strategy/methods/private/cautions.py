@@ -3,14 +3,16 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from dissd.strategy.methods.private.newton import Solution
 from dissd.strategy.methods.private.sparse import ROOM, Screened
 from dissd.strategy.problem import Problem
 from dissd.support.notices import Code, Notice
-from dissd.support.types import Floats
+from dissd.support.types import Flags, Floats
 
-HIDDEN = "the privacy noise hides it, as it is too rare or too close to other terms"
-
+_HIDDEN = "the privacy noise hides it, as it is too rare or too close to other terms"
+_UNSETTLED = "its estimate was still moving, as happens when few of its rows have one outcome"
 _LONGEST_LAST_STEP = 3.0
 _MISMATCH_LEVEL = 1e-4
 """Strict, since the tested terms were chosen by the same totals, which makes p too small."""
@@ -41,6 +43,23 @@ def failure(solution: Solution, screened: Screened | None) -> Notice | None:
     if solution.is_hidden.all():
         return Notice(Code.DIVERGED, "the privacy noise hides every term; see `dissd forecast`")
     return None
+
+
+def withheld(problem: Problem, solution: Solution, is_binary: Flags) -> dict[int, str]:
+    """The terms whose interval would not hold, each with the reason."""
+    terms, reasons = solution.terms, {}
+    if problem.family.loss_type.has_link:
+        reported = np.vstack([problem.origin[terms], np.eye(len(terms))[1:]])
+        before, last = (reported @ solution.moves).T
+        # Noise undoes its own steps, so only one that goes on in the same direction counts.
+        onward = np.abs(last) * (before * last > 0)
+        # A Newton step that moves the log odds by m misses by about m / 2 of its length.
+        moved = onward * np.r_[0.0, np.where(is_binary, 1 / problem.scaling[1, :-1], 1.0)][terms]
+        moved[0] = moved.max()
+        se = np.sqrt(np.diag(reported @ solution.covariance @ reported.T))
+        is_moving = onward * moved / 2 > se
+        reasons = dict.fromkeys(terms[is_moving].tolist(), _UNSETTLED)
+    return reasons | dict.fromkeys(terms[solution.is_hidden].tolist(), _HIDDEN)
 
 
 def notices(problem: Problem, solution: Solution) -> Iterator[Notice]:

@@ -20,7 +20,7 @@ Shares = Mapping[str, float]
 """One exchange's releases, each with its share of the study's budget."""
 
 _TAIL = 150
-_LEAST_ROWS_IN_DEVIATIONS = 8
+_LEAST_ROWS_IN_DEVIATIONS, _LEAST_EVENTS_IN_DEVIATIONS = 8, 3
 
 
 def study_cost(options: Options) -> int:
@@ -103,20 +103,27 @@ class Exchanges:
             self.cap *= 2 * size_exceeded_by(outside, totals["residuals"])
         return Noisy(totals, noise)
 
-    def start(self, counts: Floats, edges: Floats) -> None:
+    def start(self, noisy: Noisy, edges: Floats) -> None:
         """Take the intercept, and a first cap, from the outcome's counts between `edges`."""
-        rows, deviation = self.rows
-        if rows < _LEAST_ROWS_IN_DEVIATIONS * deviation:
-            raise NoAnswerError(
-                f"the sites have too few usable rows for this ε: their count is {rows:,.0f}, with "
-                f"noise of {deviation:,.0f}. The study stopped with {self._left / self.budget:.0%} "
-                "of its budget unspent. See each site's dry run, and `dissd forecast`"
-            )
+        counts = noisy.totals["outcome"]
+        self._require("usable rows", *self.rows, _LEAST_ROWS_IN_DEVIATIONS)
         if self.loss.has_link:
+            deviation = math.sqrt(noisy.noise["outcome"])
+            self._require(
+                "rows with the rarer outcome", counts.min(), deviation, _LEAST_EVENTS_IN_DEVIATIONS
+            )
             self.beta[0] = -math.log(1 / np.clip(counts[1] / counts.sum(), 0.005, 0.995) - 1)
             return
         lower, self.beta[0], upper = quartiles(counts, edges)
         self.cap = self.options.delta or float(upper - lower) * (1 + self.loss.is_quadratic)
+
+    def _require(self, what: str, count: float, deviation: float, deviations: float) -> None:
+        if count < deviations * deviation:
+            raise NoAnswerError(
+                f"the sites have too few {what} for this ε: their count is {count:,.0f}, with "
+                f"noise of {deviation:,.0f}. The study stopped with {self._left / self.budget:.0%} "
+                "of its budget unspent. See each site's dry run, and `dissd forecast`"
+            )
 
     def _useful(self, shares: Shares) -> Shares:
         has_own_cap = self.loss.has_link or self.options.delta is not None

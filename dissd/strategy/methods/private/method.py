@@ -146,7 +146,7 @@ class PrivateFit:
             support=terms[is_kept],
             status="completed",
             inference=inference,
-            reasons=dict.fromkeys(terms[solution.is_hidden].tolist(), cautions.HIDDEN),
+            reasons=cautions.withheld(problem, solution, self._pool.is_binary),
             settings=settings,
         )
 

@@ -35,6 +35,8 @@ class Solution:
     """Whether the Hessian is below its own noise in some direction."""
     is_hidden: Flags
     """The terms along which it cannot be told from zero."""
+    moves: Floats
+    """Two columns: the step before the last, and the one that the last gradient calls for."""
     last_step: float
     """Its root mean square, in standard errors."""
     cap: float
@@ -61,7 +63,12 @@ def steer(
         hessian = floored(hessian, math.sqrt(width * noisy.noise["hessian"]))
         step = np.asarray(np.linalg.solve(hessian, gradient), np.float64)
         if exchanges.loss.has_link:
-            step *= min(1.0, 0.8 * math.sqrt(width) / exchanges.radius / np.abs(step).max())
+            # A long step can overshoot under a link, unless it only adds to a strong slope.
+            present = np.r_[0.0, np.linalg.solve(whitener.T, exchanges.beta[terms])[1:]]
+            limit = 0.8 * math.sqrt(width) / exchanges.radius
+            step /= max(
+                1.0, np.max(np.abs(step) / (limit + np.abs(present) * (step * present < 0)))
+            )
         exchanges.beta[terms] -= step @ whitener
     return step, gradient, hessian, noisy.noise["gradient"]
 
@@ -107,6 +114,7 @@ def solve(
         df=2 * np.diag(covariance) ** 2 / (doubt * reach**2),
         is_shaky=bool(np.linalg.eigvalsh(totals["hessian"])[0] < least),
         is_hidden=_hidden(exchanges, noisy, terms, bread),
+        moves=np.column_stack([before @ whitener, bread @ totals["gradient"]]),
         last_step=math.sqrt(hessian @ step @ np.linalg.solve(spread, hessian @ step) / width),
         cap=exchanges.cap,
         tails=np.delete(totals["outcome"], 2) if "outcome" in totals else None,

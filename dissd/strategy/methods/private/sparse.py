@@ -135,7 +135,7 @@ def _moved_to_sites(exchanges: Exchanges, pool: PublicPool, edges: Floats) -> Pr
     plain = _without_intercept(csr_array(diags_array(np.ones(slopes))))
     noisy = yield from exchanges.ask("moving the pool to the sites", _OPENING, plain, edges)
     totals, noise = noisy.totals, noisy.noise
-    exchanges.start(totals["outcome"], edges)
+    exchanges.start(noisy, edges)
     sizes = np.sqrt(np.r_[LADDER[0], LADDER] * np.r_[LADDER, LADDER[-1]])
     lost = totals["norms"] @ (1 - np.minimum(1, (reach / sizes) ** 2))
     weight = max(exchanges.rows[0] - max(lost, 0), exchanges.rows[0] / 100)
