@@ -206,7 +206,7 @@ def _policy(options: Options, needed: dict[str, str]) -> tuple[Policy, list[str]
         )
     privacy = None
     if options.private:
-        privacy = PrivacyBudget(options.private, options.privacy_delta, reply_seconds=1.0)
+        privacy = PrivacyBudget(options.private, options.privacy_delta, reply_seconds=2.0)
         notes.append("each site has approved the roster, and has the privacy budget for one run")
     choices = {"allow": tuple(needed), "secure_sums": options.secure_sums, "privacy": privacy}
     return written_files.new_policy(**choices), notes
