@@ -169,3 +169,12 @@ def test_two_codes_that_differ_in_one_row_without_an_event_cannot_be_told_apart(
     assert table.ci_high["second"] > 2 > -2 > table.ci_low["first"]
     assert table.ci_low["first"] + table.ci_high["second"] == pytest.approx(0, abs=0.7)
     assert table.ci_high["first"] + table.ci_low["second"] == pytest.approx(0, abs=0.7)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "cox"])
+def test_a_study_of_two_events_does_not_make_noise_significant(loss):
+    frame, rng = clinic("cox", 200).assign(y=lambda f: 1 * (f.index < 2)), np.random.default_rng(0)
+    model = {"site_column": "site", "loss": loss, "formula": "y ~ x"}
+    model |= {"formula": "Surv(time, y) ~ x"} if loss == "cox" else {}
+    fits = (dissd.fit(frame.assign(x=rng.normal(size=200)), **model) for _ in range(30))
+    assert sum(result.table.p_value["x"] < 0.05 for result in fits) <= 4

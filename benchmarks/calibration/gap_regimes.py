@@ -9,6 +9,7 @@ from scipy.special import expit
 from scipy.stats import rankdata
 
 from benchmarks.calibration.real_columns import real_columns
+from benchmarks.calibration.survival import followed
 
 _DRIVER = 7
 """The complete column on which the gaps depend."""
@@ -103,6 +104,15 @@ def weighted(rng, loss):
     return GappedStudy(x, y, site, study.truth, gaps, sampling={"weights": 1 / chance[kept]})
 
 
+def survival(rng, loss, size=1.0):
+    """Unlike baselines, and half of the rows censored. The gaps follow the event."""
+    study = simulated(rng, "linear")
+    truth = size * study.truth
+    time, event = followed(rng, study.x @ truth, study.site, censored=0.5, unlike=True)
+    gaps = _gaps(rng, study.x, event, study.gaps.any(axis=0), 0.3)
+    return GappedStudy(study.x, event, study.site, truth, gaps, sampling={"time": time})
+
+
 def real(rng, loss, name, folder):
     """Real covariates with a simulated outcome. Three columns in ten lack a quarter of cells."""
     x = real_columns(name, folder)[0][:, : 19 if name == "gusto" else None]
@@ -125,6 +135,8 @@ CELLS = {
     "half unlabelled": (half_unlabelled, ("linear",)),
     "clusters": (clustered, ("linear",)),
     "weights": (weighted, ("linear",)),
+    "survival": (survival, ("cox",)),
+    "survival, half the effects": (partial(survival, size=0.5), ("cox",)),
     "gusto": (partial(real, name="gusto"), ("logistic",)),
     "crime": (partial(real, name="crime"), ("linear",)),
     "500 terms": (partial(simulated, terms=500, every=80), ("linear", "logistic")),

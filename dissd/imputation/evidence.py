@@ -15,6 +15,7 @@ from dissd.numerics.risk_sets import PartialLikelihood, RiskSets
 from dissd.support.types import Floats, Ints
 
 _PRIOR_COUNT = 10.0
+_LARGEST_FRAILTY = 2.0
 _CLIP = 3.0
 _LARGEST_PREDICTOR = 30.0
 
@@ -53,7 +54,14 @@ class Evidence:
         """For each feature, the slopes without those of its own column."""
         for own in equations.features:
             self.others[own, own] = 0.0
-        self.widths = np.sqrt(scale**2 + ((self.slopes - self.others) ** 2).sum(axis=1))
+        effects = ((self.slopes - self.others) ** 2).sum(axis=1)
+        self.widths = np.sqrt(scale**2 + effects)
+        """For each feature: a residual's spread, or the count that steadies a log ratio."""
+        if self.kind == "count":
+            self.widths = np.full(len(effects), _PRIOR_COUNT)
+        if outcome.risk_sets is not None:
+            # A single event moves a gamma frailty, whose variance is the column's, just so far.
+            self.widths = 1 / np.clip(effects, 1 / _PRIOR_COUNT, _LARGEST_FRAILTY)
 
     def at(self, rows: Ints, features: Floats, feature: int) -> Floats:
         """For one feature at some rows, given all rows by features by imputations."""
@@ -73,7 +81,7 @@ class Evidence:
     def _form(self, y: Floats, eta: Floats, width: Floats) -> Floats:
         if self.kind == "count":
             expected = np.exp(np.minimum(eta, _LARGEST_PREDICTOR))
-            return np.asarray(np.log((y + _PRIOR_COUNT) / (expected + _PRIOR_COUNT)))
+            return np.asarray(np.log((y + width) / (expected + width)) * (width / _PRIOR_COUNT))
         return np.asarray(np.clip((y - eta) / width, -_CLIP, _CLIP))
 
     def _site_shift(self, eta: Floats) -> float:

@@ -192,6 +192,11 @@ def test_bad_input_is_named(options, words):
         fit(clinic("cox").assign(state=["Living", "Deceased"] * 300), **options)
 
 
+def test_an_event_of_one_or_nothing_is_refused():
+    with pytest.raises(dissd.InputError, match="no row is censored"):
+        fit(clinic("cox").replace({"y": {0: np.nan}}))
+
+
 def test_a_term_that_the_baselines_absorb_has_no_estimate():
     frame = clinic("cox").assign(beds=lambda f: f.site.str.len() + (f.ward == "a"))
     terms = fit(frame, formula="Surv(time, y) ~ age + beds + strata(ward)").to_dict()["terms"]

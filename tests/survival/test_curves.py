@@ -137,8 +137,15 @@ def test_early_deaths_are_not_spread_over_the_first_round_interval():
     result = fit(frame, formula="Surv(time, y) ~ dose")
     for at in (20, 100, 500):
         assert result.predict(frame, at=at).mean() == pytest.approx(exact(frame, at)[0], abs=0.02)
-    with pytest.warns(UserWarning, match="interpolated between times 0 and"):
-        fit(frame, time_grid=[1e4]).predict(frame, at=1)
+    with pytest.warns(UserWarning, match="interpolated between times"):
+        fit(frame, time_grid=np.arange(1, 41) * 1000).predict(frame, at=1)
+
+
+def test_one_stray_time_does_not_coarsen_the_curve():
+    frame = clinic("cox", 2000)
+    frame.loc[0, ["time", "y"]] = 99_999, 0
+    chances = fit(frame, formula="Surv(time, y) ~ dose").predict(frame, at=20)
+    assert chances.mean() == pytest.approx(exact(frame, 20)[0], abs=0.01)
 
 
 def test_what_cannot_be_predicted_is_named():

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dissd.imputation.equations import Equations, Regression, Target
-from dissd.imputation.gapped import columns_of
+from dissd.imputation.gapped import columns_of, terms_of
 from dissd.imputation.scales import Scale, scales_of
 from dissd.strategy.impute.chains import Chains
 from dissd.strategy.problem import Problem
@@ -15,6 +15,8 @@ from dissd.support.types import Json
 from dissd.support.wording import counted, listed
 
 _MANY_GAPS = 0.1
+_STRONG_LOG_HAZARD = 0.5
+"""For one standard deviation of a term."""
 
 
 def imputation_record(problem: Problem, chains: Chains | None) -> Json:
@@ -72,6 +74,18 @@ def cautions(problem: Problem, chains: Chains) -> Iterator[Notice]:
             "The imputation models are linear and additive, so curves and interactions in columns "
             f"with many gaps are pulled towards zero: {listed('term', curved)}.",
         )
+    if problem.follow_up is not None and (strong := _strong(problem, chains, patchy)):
+        yield Notice(
+            Code.IMPUTATION,
+            "The imputation models only approximate a Cox model, so strong effects of columns with "
+            f"many gaps are pulled towards zero, by up to a tenth: {listed('term', strong)}. "
+            "Compare them with the complete cases'.",
+        )
+
+
+def _strong(problem: Problem, chains: Chains, patchy: set[str]) -> list[str]:
+    beta, terms = chains.equations.outcome_model[1], terms_of(problem.design, patchy)
+    return [problem.names[term] for term in terms if abs(beta[term]) > _STRONG_LOG_HAZARD]
 
 
 def _not_linear(problem: Problem, patchy: set[str]) -> Iterator[str]:

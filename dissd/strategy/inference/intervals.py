@@ -17,6 +17,8 @@ from dissd.support.errors import FederationError, InputError
 from dissd.support.types import AnyArray, Floats, Ints, Json
 
 _LEAST_DF = 3.0
+_FEW_EVENTS = 20
+"""The floor on a variance holds up to so many events in a study, and is gone at twice as many."""
 
 
 def infer(problem: Problem, fit: Fit, directions: Directions, wanted: Ints) -> Procedure[Fit]:
@@ -37,7 +39,7 @@ def infer(problem: Problem, fit: Fit, directions: Directions, wanted: Ints) -> P
     information[blind] = 1.0
 
     score = totals.score if totals.penalised_score is None else totals.penalised_score
-    meat, joint_meat = totals.meat, totals.joint_meat
+    meat, joint_meat = _with_least_variance(problem, totals, joint)
     if totals.sd_cross is not None:
         drift = totals.sd_cross * np.sqrt(directions.site_sd_variance / factor)
         meat, joint_meat = meat + drift**2, joint_meat + np.outer(drift[joint], drift[joint])
@@ -79,6 +81,20 @@ def infer(problem: Problem, fit: Fit, directions: Directions, wanted: Ints) -> P
     reasons = {**fit.reasons, **reasons}
     fit = replace(fit, inference=inference, directions=directions, reasons=reasons)
     return fit.noting(*few_clusters(problem), *overdispersion(problem, fit, totals))
+
+
+def _with_least_variance(
+    problem: Problem, totals: IntervalTotals, joint: Ints
+) -> tuple[Floats, Floats]:
+    """The meats. A sandwich collapses in a study of few events, so the model's own is a floor."""
+    events, model = problem.events or 0, totals.own_information
+    if problem.options.outcome_kind == "binary":
+        events = min(events, problem.rows - events)
+    share = min(2 - events / _FEW_EVENTS, 1.0)
+    if model is None or problem.options.se != "robust" or share <= 0:
+        return totals.meat, totals.joint_meat
+    lacking = np.maximum(share * model - totals.meat, 0.0)
+    return totals.meat + lacking, totals.joint_meat + np.diag(lacking[joint])
 
 
 def _missing_share(

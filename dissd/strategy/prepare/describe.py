@@ -56,6 +56,11 @@ def describe(study: Study, design: Design) -> Procedure[Problem]:
         )
     _check_memory(problem)
     notices += _lost_rows(problem, infos)
+    if problem.follow_up and problem.events == problem.rows and accounting["rows_unlabelled"]:
+        raise InputError(
+            f"no row is censored, and {counted(accounting['rows_unlabelled'], 'row')} lack the "
+            "time or the event; give the censored rows both, or else remove those rows"
+        )
     if totals.sites_with_repeats:
         notices.append(Notice(Code.REPEATED_PATIENTS, _repeats(round(totals.sites_with_repeats))))
     if study.options.random_intercepts and (problem.clusters < 2 or not design.intercept):

@@ -45,18 +45,21 @@ class Counted:
 
 
 def count_by(problem: Problem, by: list[str]) -> Procedure[Counted | None]:
-    """Without secure sums a site refuses small counts of its own, and is offered a coarser grid."""
+    """On the finest grid that the events call for and that the sites accept."""
     groups = math.prod(len(levels_of(problem.design, name)) for name in by)
-    times = grid.counting_grid(problem, groups)
+    times, counted, refused = grid.counting_grid(problem, groups), None, False
     for _ in range(_MOST_TRIES if groups <= MOST_GROUPS else 0):
         query = LifeTable(
             design=problem.design.text, grid=times, by=by, mean_weight=problem.mean_weight
         )
         if totals := (yield from query.ask("counting for survival curves", optional=True)):
-            return Counted(query, totals)
-        if not len(times := grid.coarser(problem, times)):
+            counted = Counted(query, totals)
+            times = grid.finer(problem, times, counted.counts)
+        else:  # Without secure sums, a site refuses small counts of its own.
+            times, refused = grid.coarser(problem, times), True
+        if not len(times) or (counted and (refused or np.array_equal(times, query.grid))):
             break
-    return None
+    return counted
 
 
 def kaplan_meier(problem: Problem, counted: Counted) -> Json | None:

@@ -14,8 +14,9 @@ _REACH = 3.0
 _EVENTS_PER_CELL = 4
 _LEAST_TIMES = 10
 _ROWS_AT_ORIGIN = 10
-_EARLY = (0.05, 0.1, 0.2, 0.5)
-"""More times, in steps, since a hazard often changes fastest at the start."""
+_CROWDED = 0.1
+"""An interval with a larger share of the events is counted again, in so many `_PARTS`."""
+_PARTS = 5
 
 
 def counting_grid(problem: Problem, groups: int) -> Floats:
@@ -23,17 +24,39 @@ def counting_grid(problem: Problem, groups: int) -> Floats:
     times, wanted = problem.follow_up, problem.options.time_grid
     assert times is not None
     end = max(wanted, default=times.mean + _REACH * times.sd or 1.0)
-    first = np.clip(times.mean_start - _REACH * times.start_sd, 0.0, 0.9 * end)
+    first = times.mean_start - _REACH * times.start_sd
+    first = first if 0 < first < end else 0.0
     count = max((problem.events or 0) / groups / _EVENTS_PER_CELL, _LEAST_TIMES)
-    early = [] if first else [share for share in _EARLY if share * count >= 1]
-    if (count := min(count, MOST_GRID_TIMES - len(wanted) - len(early) - 3)) < 1:
+    if (count := min(count, MOST_GRID_TIMES - len(wanted) - 3)) < 1:
         return np.array(wanted)
     least_step = (end - first) / count
     unit = 10.0 ** math.floor(math.log10(least_step))
     step = next(lead * unit for lead in (1, 2, 2.5, 5, 10, 20) if lead * unit >= least_step)
     steps = range(max(math.floor(first / step), 1), math.ceil(end / step) + (not wanted))
-    rounded = (float(f"{k * step:.12g}") for k in (*early, *steps))
-    return np.unique([JUST_AFTER_ZERO, *rounded, *wanted])
+    return np.unique([JUST_AFTER_ZERO, *(_tidy(k * step) for k in steps), *wanted])
+
+
+def finer(problem: Problem, times: Floats, counts: Floats) -> Floats:
+    """With the most crowded intervals split, and as many of the emptiest merged as must be."""
+    events, edges = counts[1, :, 1:].sum(axis=0), np.append(0.0, times)
+    least = max(_CROWDED * events.sum(), 2 * _EVENTS_PER_CELL * (counts.shape[1] - 1))
+    is_crowded = (events[:-1] > least) & (times > JUST_AFTER_ZERO)
+    crowded = [k for k in np.argsort(-events[:-1], kind="stable") if is_crowded[k]][:3]
+    widths = np.diff(edges) / _PARTS
+    new = [_tidy(t) for k in crowded for t in edges[k] + widths[k] * np.arange(1, _PARTS)]
+    is_fixed = np.isin(times, [JUST_AFTER_ZERO, times[-1], *problem.options.time_grid])
+    moving = counts[..., 1:].sum(axis=(0, 1))
+    idle = [k for k in np.argsort(moving[:-1] + moving[1:], kind="stable") if not is_fixed[k]]
+    # Neighbours do not both go, or the intervals that merge would have no limit.
+    spare: list[int] = []
+    for k in idle:
+        spare += [k] * (k - 1 not in spare and k + 1 not in spare)
+    kept = np.delete(times, spare[: max(len(times) + len(new) - MOST_GRID_TIMES, 0)])
+    return np.unique([*kept, *new[: MOST_GRID_TIMES - len(kept)]])
+
+
+def _tidy(time: float) -> float:
+    return float(f"{time:.12g}")
 
 
 def coarser(problem: Problem, times: Floats) -> Floats:
