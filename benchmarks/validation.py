@@ -87,14 +87,14 @@ def stored(runs):
 def held_out(runs):
     """The truth is how the four models without a site do on 40,000 new rows, by statsmodels."""
     for name, effect in {"effects": 1.0, "weak effects": 0.25, "no effect": 0.0}.items():
-        new, found = patients("logistic", 40_000, 2, columns=10, effect=effect), []
-        x, y = sm.add_constant(new.filter(like="x")).to_numpy(), new.y.to_numpy()
-        sites = [(site, (new.site == site).to_numpy()) for site in SHIFTS]
+        found = []
         for run in range(runs):
+            new = patients("logistic", 40_000, 50_000 + run, columns=10, effect=effect)
+            x, y = np.column_stack([np.ones(len(new)), new.filter(like="x")]), new.y.to_numpy()
             frame = patients("logistic", 1200, 20_000 + run, columns=10, effect=effect)
             eta = np.zeros(len(new))
-            for site, at in sites:
-                rest = frame[frame.site != site]
+            for k, site in enumerate(SHIFTS):
+                rest, at = frame[frame.site != site], slice(k, None, len(SHIFTS))
                 fit = sm.Logit(rest.y, sm.add_constant(rest.filter(like="x"))).fit(disp=0)
                 eta[at] = x[at] @ fit.params
             truth = {

@@ -111,7 +111,7 @@ def test_a_robust_model_shows_a_large_shift_and_ignores_outliers(loss):
     frame["y"] += 6 + 500 * (frame.index % 200 == 0)
     found = rows_of(validate(result, frame))[None]
     assert found["mean_error"] == pytest.approx(6, abs=0.15)
-    assert found["calibration_slope"] == pytest.approx(1, abs=0.2)
+    assert found["calibration_slope"] == pytest.approx(1, abs=0.05)
 
 
 def test_one_wild_prediction_spoils_neither_the_bins_nor_the_slope(model):
@@ -219,6 +219,7 @@ def test_one_site_needs_no_bins(model):
     assert dissd.validate(model, frame).table.auc[""] == pytest.approx(auc, abs=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The chances are interpolated")
 def test_a_cox_model_s_own_baseline_gives_the_expected_events_and_the_brier_score():
     options = SURVIVAL | {"formula": "Surv(days, y) ~ age + dose + strata(ward)"}
     result, frame = dissd.fit(followed(900), **options), followed(300, seed=1)
@@ -242,3 +243,21 @@ def test_a_cox_model_s_own_baseline_gives_the_expected_events_and_the_brier_scor
     assert rows_of(validate(result, frame))[None]["brier"] is None
     with pytest.raises(dissd.InputError, match="--at must be a time from 0 to"):
         validate(result, frame, at=1e6)
+
+
+def test_expected_events_keep_to_the_span_and_the_first_events_that_the_baseline_describes():
+    late = followed(900).assign(entry=50, days=lambda f: f.days + 50, id=range(900))
+    options = SURVIVAL | {"formula": "Surv(entry, days, y) ~ age + dose", "cluster": "id"}
+    result = dissd.fit(late, **options, time_grid=[55, 60, 70, 80, 100])
+    assert result.to_dict()["survival"]["baseline"]["times"][0] >= 50
+    early = late.assign(entry=0, days=20, y=1.0, id=late.id + 900)
+    again = late[late.y > 0].assign(entry=lambda f: f.days, days=lambda f: f.days + 1)
+    found = rows_of(validate(result, pd.concat([late, early, again])))[None]
+    assert found["observed_over_expected"] == pytest.approx(1, abs=0.05)
+
+
+def test_events_at_time_zero_are_expected_too():
+    frame = followed(900)
+    frame.loc[frame.index % 3 == 0, ["days", "y"]] = 0, 1
+    found = rows_of(validate(dissd.fit(frame, **SURVIVAL), frame, at=5))[None]
+    assert found["observed_over_expected"] == pytest.approx(1, abs=0.2)

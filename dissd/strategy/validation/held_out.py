@@ -21,8 +21,9 @@ from dissd.support.wording import listed
 
 
 def planned() -> Iterator[Planned]:
-    yield Planned(OwnShare.outline(), "costs")
-    yield Planned(HeldOut.outline(), "costs")
+    """Without the first two, each site works out the fit without itself."""
+    yield Planned(OwnShare.outline(), "is_harmless")
+    yield Planned(HeldOut.outline(), "is_harmless")
     yield Planned(Judge.outline(), "costs")
 
 

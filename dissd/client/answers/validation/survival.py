@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dissd.client.answers.cox.life_table import before_any_event
 from dissd.client.answers.objective.objective import Objective
 from dissd.client.site import Site
 from dissd.data.design.follow_up import FollowUp
 from dissd.protocol.queries.judge import Judge
+from dissd.protocol.queries.survival import JUST_AFTER_ZERO
 from dissd.support.types import Floats, Ints
 from dissd.validation.sums import AS_PREDICTED
 
@@ -32,23 +34,28 @@ def up_to_horizon(site: Site, query: Judge, objective: Objective) -> UpToHorizon
     if times is None or query.baseline is None:
         return None
     grid, *hazards = query.baseline
-    strata, (horizons, at_start, at_stop, at_horizon) = (
+    strata, (start, stop) = (
         _strata(site, query),
-        np.zeros((4, len(times.stop))),
+        np.maximum([times.start, times.stop], JUST_AFTER_ZERO),
     )
+    horizons, at_start, at_stop, at_horizon = np.zeros((4, len(stop)))
     for stratum, own in enumerate(hazards):
         rows, known = strata == stratum, own >= 0
         horizons[rows] = end = min(grid[known].max(initial=0.0), query.horizon or np.inf)
-        for found, when in (at_start, times.start), (at_stop, times.stop), (at_horizon, horizons):
-            found[rows] = np.interp(np.clip(when[rows], 0.0, end), grid, np.maximum(own, 0.0))
+        for found, when in (at_start, start), (at_stop, stop), (at_horizon, horizons):
+            found[rows] = np.interp(np.minimum(when[rows], end), grid, np.maximum(own, 0.0))
     risk = np.exp(np.minimum(objective.predictor(np.array(AS_PREDICTED)), _LARGEST_PREDICTOR))
-    observed = np.asarray(times.event & (times.stop <= horizons) & (horizons > 0), np.float64)
+    # The baseline is that of a patient's first event, and says nothing before its first time.
+    is_first = before_any_event(times, objective.rows.clusters)
+    observed = np.asarray(is_first & times.event & (grid[0] < stop) & (stop <= horizons), float)
     weights = np.zeros(len(risk))
     if query.horizon is not None:
         sampling = objective.weighted(np.ones(len(risk)))
         weights = _censoring_weights(times, query.horizon, sampling) * (horizons == query.horizon)
     error = observed + np.expm1(-at_horizon * risk)
-    return UpToHorizon(observed, (at_stop - at_start) * risk, error, weights)
+    # Events at time zero have a chance, where later ones have a hazard.
+    expected = (at_stop - at_start) * risk - (times.start < 0) * np.expm1(-at_start * risk)
+    return UpToHorizon(observed, is_first * expected, error, weights)
 
 
 def _strata(site: Site, query: Judge) -> Ints:
