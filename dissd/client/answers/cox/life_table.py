@@ -75,7 +75,7 @@ class Gridded:
         return cls(
             (query.groups + 1, len(edges)),
             group,
-            _before_any_event(times, rows.clusters),
+            before_any_event(times, rows.clusters),
             times.event,
             entry * (times.start > 0),
             np.where(times.event, failing, censoring),
@@ -119,7 +119,7 @@ def _groups(site: Site, query: OnGrid) -> Ints:
     return np.where(is_unknown, query.groups, group)
 
 
-def _before_any_event(times: FollowUp, clusters: Ints | None) -> Flags:
+def before_any_event(times: FollowUp, clusters: Ints | None) -> Flags:
     """Curves show the time to a patient's first event, so rows that start later are left out."""
     if clusters is None:
         return np.ones(len(times.stop), bool)
