@@ -90,6 +90,18 @@ CHANGES = {
         {"treated": 0},
     ),
     "a number": ("age * ward + I(age**2)", "age", "age", {}, {"age": lambda f: f.age + 1}),
+    "a rescaled number": (
+        "I(age / 10) + I((age / 10)**2)",
+        *["I(age / 10)"] * 2,
+        {},
+        {"age": lambda f: f.age + 10},
+    ),
+    "a ratio beside one of its parts": (
+        "I(dose / days) + days",
+        *["I(dose / days)"] * 2,
+        {},
+        {"dose": lambda f: f.dose + f.days},
+    ),
     "a spline": (f"{SPLINE} + dose", "age", SPLINE, {}, {"age": lambda f: f.age + 1}),
     "a spline with a spare column": (
         "cr(age, knots=[55, 65], lower_bound=15, upper_bound=105) * treated",
@@ -238,6 +250,24 @@ def test_subgroups_are_the_models_effects_at_each_level():
         assert test["p_value"] == pytest.approx(float(expected), 1e-5)
 
 
+@pytest.mark.parametrize("exposure", ["treated", "C(treated)"])
+def test_a_stratum_serves_as_a_subgroups_main_effect(exposure):
+    model = {"site_column": "site", "loss": "cox", "exposure": "treated"}
+    short, long = (
+        dissd.fit(trial(), formula=f"Surv(days, y) ~ {terms} + strata(ward)", **model).to_dict()
+        for terms in (f"{exposure} + {exposure}:ward", f"{exposure} * ward")
+    )
+    for key in ("estimate", "se"):
+        found, expected = (
+            [row[key] for row in one["effects"] + one["subgroups"][0]["effects"]]
+            for one in (short["exposure"], long["exposure"])
+        )
+        assert found == pytest.approx(expected)
+    tests = [record["exposure"]["subgroups"][0]["test"] for record in (short, long)]
+    assert tests[0] == pytest.approx(tests[1])
+    assert long["interactions"]["averages"] == []
+
+
 def test_each_level_of_an_exposure_has_its_own_test_of_interaction():
     result = fit(trial(), "ward * age", "ward", "linear")
     found = [group["test"]["p_value"] for group in result.to_dict()["exposure"]["subgroups"]]
@@ -300,6 +330,11 @@ def test_a_cox_model_leads_with_hazard_ratios_by_subgroup():
         ("treated + treated:age", "treated", "age, which has no main effect"),
         ("log(dose) + sqrt(dose)", "dose", "name one of them"),
         ("days + offset(log(days))", "days", "also in an offset"),
+        ("I(age / 10) + I(age**2)", "I(age / 10)", r"while I\(age \*\* 2\) stays"),
+        ("center(age) + age:dose + dose", "center(age)", "while age stays"),
+        ("log(age) + age", "log(age)", "while age stays"),
+        ("log(days) + offset(days)", "log(days)", "while offset"),
+        ("treated * (I(age / 10) + I(age**2))", "treated", "cannot vary apart"),
         ("treated + age", "traeted", "did you mean 'treated'"),
     ],
 )
@@ -312,6 +347,7 @@ def test_an_exposure_that_cannot_be_used(terms, exposure, cause):
     ("terms", "exposure", "reason"),
     [
         ("I(age / 1000) + dose", "age", "rescale it"),
+        ("I(age > 65) + age", "I(age > 65)", "cannot change with it"),
         ("treated + copy", "copy", "cannot be estimated"),
         ("treated * split", "treated", "cannot be estimated"),
     ],

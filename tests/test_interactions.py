@@ -159,6 +159,11 @@ def test_average_effects_are_mean_changes_in_the_linear_predictor(select):
     assert set(record["extrapolated"]) == far
 
 
+def test_a_term_that_cannot_change_alone_has_no_average_effect():
+    record = fit(crossed(rows=500), "y ~ I(age / 10) * sex + I(age**2)").to_dict()
+    assert [row["name"] for row in record["interactions"]["averages"]] == ["sex[T.m]"]
+
+
 def test_testing_an_interaction_that_is_left_out_moves_no_average_effect():
     plain, tested = (
         pd.DataFrame(

@@ -3,7 +3,7 @@
 A covariate is a node of the formula. Setting `age` moves `bs(age, df=4)` and `age:sex` with it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -12,7 +12,7 @@ import numpy as np
 from dissd.data.design.cases import Cases
 from dissd.data.design.coding import Block, Part, is_categorical, reference_of
 from dissd.data.design.design import Design
-from dissd.data.design.factors import Factor, IsLevel, Node, Transform, Variable, walk
+from dissd.data.design.factors import Factor, IsLevel, Node, Operation, Transform, Variable, walk
 from dissd.data.design.plan import Plan
 from dissd.data.tables.conform import Levels
 from dissd.data.tables.names import label_of, number_of
@@ -62,7 +62,7 @@ class Supposed(Cases):
 class Covariate:
     design: Design
     factor: Factor
-    """A main effect that holds it: as it stands, or as a spline or a polynomial."""
+    """A main effect that holds it, as it stands or as a spline or a polynomial; or a stratum."""
 
     @cached_property
     def node(self) -> Node:
@@ -76,6 +76,21 @@ class Covariate:
 
     def moves(self, factor: Factor) -> bool:
         return self.node in _nodes(factor)
+
+    def ties(self, factors: Iterable[Factor]) -> list[Factor]:
+        """Those that it cannot change without, though they do not move with it.
+
+        `I(age**2)` ties `I(age / 10)`. `height` alone does not tie `I(weight / height**2)`.
+        """
+        own = {*self.factor.columns}
+        fixed = {factor: own & _columns_outside(factor.node, self.node) for factor in factors}
+        is_tied = own == set().union(*fixed.values())
+        return [factor for factor, columns in fixed.items() if columns and is_tied]
+
+    @cached_property
+    def is_tied(self) -> bool:
+        by_column = _factors_by_column(self.design)
+        return bool(self.ties(f for name in self.factor.columns for f in by_column[name]))
 
     @cached_property
     def spans(self) -> list[tuple[Block, slice]]:
@@ -163,8 +178,39 @@ def covariates_in(design: Design, factor: Factor) -> list[Covariate]:
     main = main_effects(design).get(factor.name)
     if main is not None and main.levels:
         return [main]
+    if is_stratum(design, factor):
+        return [Covariate(design, factor)]
     found = (_by_node(design)[node] for node in _nodes(factor) & _by_node(design).keys())
     return sorted(found, key=lambda covariate: covariate.main_terms[0])
+
+
+def is_stratum(design: Design, factor: Factor) -> bool:
+    """Whether a Cox model's baselines stand in for its main effect."""
+    is_named = any(factor.column == own.column for own in design.plan.formula.strata)
+    return is_named and is_categorical(factor, design.plan.entries)
+
+
+def _columns_outside(node: Node, inner: Node) -> set[str]:
+    """The columns that a node reads other than through `inner`."""
+    match node:
+        case _ if node == inner:
+            return set()
+        case Variable(column) | IsLevel(column):
+            return set() if Variable(column) == inner else {column}
+        case Operation(_, arguments):
+            return set().union(*(_columns_outside(argument, inner) for argument in arguments))
+        case Transform(_, _, argument):
+            return _columns_outside(argument, inner)
+    return set()
+
+
+@lru_cache(maxsize=4)
+def _factors_by_column(design: Design) -> dict[str, list[Factor]]:
+    found: dict[str, list[Factor]] = {}
+    for factor in dict.fromkeys(f for term in design.plan.formula.terms for f in term):
+        for name in factor.columns:
+            found.setdefault(name, []).append(factor)
+    return found
 
 
 @lru_cache(maxsize=4)

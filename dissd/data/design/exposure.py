@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dissd.data.design.covariates import Covariate, covariates_of, main_effects
+from dissd.data.design.covariates import Covariate, covariates_of, is_stratum, main_effects
 from dissd.data.design.design import Design
 from dissd.support.errors import InputError
 from dissd.support.types import Ints
@@ -37,6 +37,7 @@ class Exposure:
             choices = quoted(other.factor.name for other in named)
             raise InputError(f"--exposure '{name}' could be any of {choices}; name one of them")
         _check_partners(covariate, name)
+        _check_ties(covariate, name)
         return Exposure(covariate, np.array(terms) if covariate.levels else covariate.main_terms)
 
 
@@ -56,7 +57,28 @@ def _check_partners(covariate: Covariate, name: str) -> None:
                 )
 
 
+def _check_ties(covariate: Covariate, name: str) -> None:
+    """A condition keeps its meaning beside its column, as the jump at its cut."""
+    plan = covariate.design.plan
+    factors = [*(factor for term in plan.formula.terms for factor in term), *plan.formula.offsets]
+    if not covariate.levels and (ties := covariate.ties(factors)):
+        raise InputError(
+            f"--exposure '{name}' cannot change while {ties[0].name} stays as it is; write every "
+            "such term from one expression, as in I(age / 10) + I((age / 10)**2), or give the "
+            "column a main effect and name that"
+        )
+    inside = [part.factor for block, _ in covariate.spans for part in block.parts]
+    for partner in covariate.partners:
+        if ties := partner.ties(inside):
+            raise InputError(
+                f"--exposure '{name}' interacts with both {partner.factor.name} and "
+                f"{ties[0].name}, which cannot vary apart; write them from one expression, as in "
+                "age + I(age**2), or as a spline"
+            )
+
+
 def _known_factors(design: Design) -> set[str]:
-    """The main effects, and what follows from a spline's argument, as `age` in `age:sex` does."""
+    """The main effects, the strata, and a spline's argument, such as `age` in `age:sex`."""
     arguments = {covariate.node for covariate in covariates_of(design)}
-    return {*main_effects(design), *(f.name for f in design.plan.factors if f.node in arguments)}
+    others = (f for f in design.plan.factors if f.node in arguments or is_stratum(design, f))
+    return {*main_effects(design), *(factor.name for factor in others)}

@@ -151,7 +151,11 @@ def by_site(found: Findings, labels: dict[str, str]) -> Table:
         f"{found.level} CI",
         "Without the site",
     ]
-    return Table(heads, rows, _baseline_notes(found))
+    note = (
+        "Each site's estimate holds the other terms at their pooled values, so its interval is "
+        "narrower than that of the site's own fit, above all beside interactions."
+    )
+    return Table(heads, rows, [note, *_baseline_notes(found)] if rows else [])
 
 
 def _baseline_notes(found: Findings) -> list[str]:

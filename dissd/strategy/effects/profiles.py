@@ -8,7 +8,13 @@ import numpy as np
 
 from dissd.data.design.bases import Spline
 from dissd.data.design.coding import Part
-from dissd.data.design.covariates import Covariate, Supposed, covariates_in, main_effects
+from dissd.data.design.covariates import (
+    Covariate,
+    Supposed,
+    covariates_in,
+    is_stratum,
+    main_effects,
+)
 from dissd.data.design.design import Design
 from dissd.data.design.factors import Transform
 from dissd.strategy.problem import Problem
@@ -38,6 +44,7 @@ class Profiles:
     """Of the terms again, as the rows are weighted and imputed where that is known."""
     usable: Flags
     """The terms that have an estimate."""
+    level_counts: Floats
 
     @classmethod
     def of(cls, problem: Problem, slopes: list[Json]) -> "Profiles":
@@ -51,7 +58,8 @@ class Profiles:
                 fill, own = np.array([(design.plan.fills or {})[name]]), gapped[name]
                 filled = Supposed(design.plan, {main.node: fill}).part(main.main_part)[0]
                 means[main.main_span] += (means[main.main_span] - filled) * own.gaps / own.count
-        return cls(design, moments, means, np.array([t["se"] is not None for t in slopes], bool))
+        usable = np.array([term["se"] is not None for term in slopes], bool)
+        return cls(design, moments, means, usable, problem.level_counts)
 
     def difference(
         self, covariate: Covariate, low: float, high: float, held: Mapping[Covariate, float] = {}
@@ -147,8 +155,14 @@ class Profiles:
     def _part(self, part: Part, chosen: Mapping[Covariate, Floats]) -> Floats:
         factor, count = part.factor, len(next(iter(chosen.values())))
         main = main_effects(self.design).get(factor.name)
-        if main is not None and not any(covariate.moves(factor) for covariate in chosen):
-            return np.tile(self._means(main, part), (count, 1))
+        if not any(covariate.moves(factor) for covariate in chosen):
+            if main is not None:
+                return np.tile(self._means(main, part), (count, 1))
+            if is_stratum(self.design, factor):
+                counts = self.level_counts[
+                    [n == factor.column for n, _ in self.design.term_levels()]
+                ]
+                return np.tile(counts[list(part.levels or ())] / counts.sum(), (count, 1))
         usual = {
             other: np.full(count, self.mean_and_sd(other)[0])
             for other in covariates_in(self.design, factor)

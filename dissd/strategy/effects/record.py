@@ -37,6 +37,8 @@ def effects_record(problem: Problem, fit: Fit, table: list[Json]) -> Procedure[J
     curves: list[Json] = []
     averages: list[Json] = []
     for covariate in covariates_of(design) if has_interactions or has_curves else ():
+        if covariate.is_tied or not profiles.usable[covariate.main_terms].any():
+            continue
         is_exposure = exposure is not None and covariate == exposure.covariate
         # Without a main effect, a partner has no known mean.
         with suppress(NoValueError):

@@ -79,6 +79,8 @@ def _obstacle(
     estimates: Estimates, profiles: Profiles, covariate: Covariate, pair: Comparison
 ) -> str | None:
     """Why a comparison cannot be standardised."""
+    if covariate.is_tied:
+        return "other terms hold its column, and cannot change with it"
     changes = profiles.difference(covariate, pair.low, pair.high)
     for term in covariate.terms[changes != 0]:
         if (row := estimates.table[term])["se"] is None:
