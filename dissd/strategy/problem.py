@@ -68,6 +68,8 @@ class Problem:
     """The fewest rows by which they let the sums of an imputation differ."""
     moments: Floats | None = None
     """The means and standard deviations of the design's terms, whether or not they scale them."""
+    level_counts: Floats = field(default_factory=lambda: np.zeros(0))
+    """The rows in each of the design's `term_levels`."""
     gaps: GapSurvey | None = None
     """With --impute."""
     mean_weight: float = 1.0

@@ -138,6 +138,7 @@ def _problem(
         rows=rows,
         scaling=scaling,
         moments=np.array([mean, spread])[:, :-1],
+        level_counts=totals.levels,
         null_intercept=float(options.family.null_intercept(level, offset)),
         absorbed=round(totals.sites_with_rows) if intercept == "site" else 0,
         clusters=round(totals.informative_sites if intercept == "site" else totals.sites_with_rows),
