@@ -108,6 +108,14 @@ class TestLabels:
         assert records[0] == records[1]
         assert sent[0] == sent[1] != []
 
+    def test_a_fits_report_uses_them_and_its_terms_keep_their_names(self, tmp_path):
+        result = dissd.fit(clinic("logistic"), codebook=BOOK, **MODEL)
+        page = result.write(tmp_path)[-1].read_text()
+        estimates = page[page.index('id="estimates"') : page.index('id="levels"')]
+        assert "Logistic regression of Died" in page
+        assert all(name in estimates for name in ("Age at admission (years)", "dose (mg)", "Ward"))
+        assert {"age", "ward[T.b]"} < set(result.table.index)
+
     def test_an_old_codebook_is_its_own_rules(self):
         book = load_codebook(FIXTURES / "codebook-1.toml")
         assert book.rules().to_json() == book.to_json()

@@ -122,7 +122,7 @@ def _notes(record: Json, has_withheld: bool) -> Iterator[str]:
         which = "" if len(record["groups"]) == 2 else ", the largest between any two groups"
         yield (
             f"SMD: the absolute standardised mean difference{which}, among the rows that have a "
-            "value. It is blank beside withheld cells, and where groups do not overlap."
+            "value. It is blank if it would reveal a withheld figure, or if groups do not overlap."
         )
     cells = (cell for column in numbers for cell in (column["overall"], *column["groups"]))
     bounds = (cell["bounds"] or [[0, 1]] for cell in cells if cell["median"] is not None)
