@@ -15,6 +15,7 @@ from dissd.launch.flower.bundle import Bundle
 from dissd.launch.invitation import Changes, invite
 from dissd.launch.runtimes import local
 from dissd.launch.table_one import plan_description
+from dissd.server import serve
 from dissd.server.study_file import load_study_file
 from dissd.strategy.table_one.choices import Choices
 from dissd.support.errors import InputError
@@ -95,6 +96,13 @@ def test_a_mistake_in_the_file_names_its_key(tmp_path, text, words):
     (tmp_path / "study.toml").write_text("format = 1\n" + text)
     with pytest.raises(InputError, match=words):
         load_study_file(tmp_path / "study.toml")
+
+
+def test_a_private_study_gets_no_exact_table(tmp_path):
+    (tmp_path / "study.toml").write_text("format = 1\n[model]\noutcome = 'y'\nprivate = 1.0")
+    file = load_study_file(tmp_path / "study.toml")
+    with pytest.raises(InputError, match="would void the private ones' guarantee"):
+        serve.describe(file, {}, None, False)
 
 
 def test_an_invitation_takes_a_table_beside_its_model(tmp_path):
