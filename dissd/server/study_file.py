@@ -67,6 +67,12 @@ class StudyFile:
     """Holds the options at the top of the file."""
     codebook: Codebook | None
 
+    def __post_init__(self) -> None:
+        # Checked here, since a command such as `dissd describe` may add an analysis of its own.
+        if len({analysis.options.private is None for analysis in self.analyses}) > 1:
+            problem = "an exact one would void the private ones' guarantee"
+            raise self.settings.error("analyses", problem)
+
     @property
     def has_pool(self) -> bool:
         return bool(self.settings.get("pool", dict))
@@ -187,8 +193,6 @@ def read_study(file: Section) -> StudyFile:
     if model.values and not analyses:
         with file.about("model"):
             analyses.append(_analysis("", common, model, model))
-    if len({analysis.options.private is None for analysis in analyses}) > 1:
-        raise file.error("analyses", "an exact one would void the private ones' guarantee")
     with file.about("codebook"):
         book = file.path("codebook")
         codebook = load_codebook(book) if book else None
