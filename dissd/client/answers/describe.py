@@ -9,6 +9,7 @@ from dissd.data.design.design import Design
 from dissd.data.design.follow_up import FollowUp
 from dissd.data.design.rows import Rows
 from dissd.data.tables.column import Kind
+from dissd.data.tables.limits import LARGEST_VALUE
 from dissd.data.tables.storage import Numbers, SparseRows
 from dissd.data.tables.table import Table
 from dissd.numerics import double_double
@@ -17,7 +18,6 @@ from dissd.protocol.queries.describe import Describe, DescribeTotals
 from dissd.support.errors import InputError
 from dissd.support.types import Flags, Floats
 
-_LARGEST_VALUE = 1e100
 _CELLS_AT_ONCE = 65_536
 
 
@@ -93,8 +93,8 @@ def power_sums(x: Numbers, extra: Floats) -> tuple[Floats, Floats]:
     with np.errstate(over="ignore", invalid="ignore"):
         sums = _sparse_sums(x) if isinstance(x, SparseRows) else _sums_about_first_row(x)
         first, second = np.hstack([sums, _sums_about_first_row(extra)])
-    if not (np.abs(pivot).max() < _LARGEST_VALUE and second.max() < _LARGEST_VALUE**2):
-        raise InputError(f"a column holds values beyond {_LARGEST_VALUE:g}; rescale it")
+    if not (np.abs(pivot).max() < LARGEST_VALUE and second.max() < LARGEST_VALUE**2):
+        raise InputError(f"a column holds values beyond {LARGEST_VALUE:g}; rescale it")
     return double_double.power_sums(len(x), pivot, first, second)
 
 

@@ -4,13 +4,12 @@ import numpy as np
 
 from dissd.client.site import Site
 from dissd.data.design.design import Design
+from dissd.data.tables.limits import LARGEST_VALUE
 from dissd.imputation.scales import scales_of
 from dissd.numerics import double_double
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.gaps import Gaps, GapTotals
 from dissd.support.errors import InputError
-
-_LARGEST_VALUE = 1e100
 
 
 def gaps(site: Site, query: Gaps) -> Reply:
@@ -27,7 +26,7 @@ def gaps(site: Site, query: Gaps) -> Reply:
             positions = cases.level_positions(name, observed)
             levels.append(np.bincount(positions, minlength=len(entry.levels)))
         values = scales[name].forward(values) if name in scales else values
-        if not (np.abs(values) < _LARGEST_VALUE).all():
+        if not (np.abs(values) < LARGEST_VALUE).all():
             raise InputError(
                 f"column '{name}' has a huge value, or one that its transform leaves undefined, "
                 "as the log of zero is; correct the cell or change the transform"

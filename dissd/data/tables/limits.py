@@ -18,3 +18,5 @@ SPLINE_COLUMNS = 30
 DEGREE = 6
 LEARNED_TRANSFORMS = 200
 DESIGN_CHARACTERS = 20_000_000
+LARGEST_VALUE = 1e100
+"""Beyond it, sums of squares could overflow."""
