@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from dissd.families.cox import Cox, CoxFamily
+from dissd.families.cox import CoxFamily
 from dissd.families.family import Family, Widths
 from dissd.families.huber import Huber, HuberFamily
 from dissd.families.linear import Linear, LinearFamily
@@ -15,7 +15,6 @@ from dissd.support.types import Json
 
 __all__ = [
     "FAMILIES",
-    "Cox",
     "Family",
     "Huber",
     "Linear",

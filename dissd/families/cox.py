@@ -19,6 +19,7 @@ class Cox(Poisson):
     """
 
     name = "cox"
+    has_risk_sets = True
 
 
 class CoxFamily(LinkedFamily):

@@ -20,6 +20,8 @@ class Loss(ABC):
     name: ClassVar[str]
     has_link: ClassVar[bool] = False
     """True for a generalised linear model, False for a function of the residual."""
+    has_risk_sets: ClassVar[bool] = False
+    """Whether rows are compared with those at risk beside them, and so are not summed alone."""
     is_quadratic: ClassVar[bool] = False
     """Whether the Hessian is the same at all coefficients, so that one Newton step is exact."""
     refit_tolerance: ClassVar[float] = 1e-7

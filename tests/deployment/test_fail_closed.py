@@ -32,7 +32,7 @@ LENIENT = Policy(allow=tuple(PERMISSIONS), secure_sums=False)
 STUDIES = [
     {"loss": "cox", "formula": "Surv(time, y) ~ center(age) + dose + ward", "time_grid": [20]},
     {"impute": 2},
-    {"loss": "logistic", "formula": "y ~ center(age) + dose + ward + code"},
+    {"loss": "logistic", "formula": "y ~ center(age) + dose + ward + code", "exposure": "dose"},
     {"select": "sparse", "by_site": True, "validate": True},
     {"method": "paper", "select": "sparse"},
     {"method": "paper", "start": "proximal"},
@@ -45,9 +45,7 @@ def honest_requests():
     found = {}
     for options in STUDIES:
         frame = clinic(options.get("loss", "linear"))
-        if "code" in options.get(
-            "formula", ""
-        ):  # A code with so few carriers that it needs its likelihood.
+        if "code" in options.get("formula", ""):  # So rare that it needs its likelihood.
             frame["code"] = 1 * (frame.groupby("site").cumcount() < 4)
         hospitals = Hospitals(frame, LENIENT, secure_sums=False, **MODEL | options)
         hospitals.run(codebook=None)

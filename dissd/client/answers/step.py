@@ -10,7 +10,6 @@ from dissd.client.answers.objective.building import firth_leverage, objective_of
 from dissd.client.answers.objective.objective import Local, Objective
 from dissd.client.answers.objective.random_intercept import RandomIntercept
 from dissd.client.site import Site
-from dissd.families import Cox
 from dissd.numerics.matrix.dense import Dense
 from dissd.numerics.matrix.matrix import Matrix
 from dissd.numerics.residual_scale import ladder_sums
@@ -49,7 +48,7 @@ def _imputed_step(site: Site, query: Step) -> Reply:
             "screening": summing.scores if summing.screen else None,
         }
     # In a Cox model, even a complete column's means in the risk sets follow the imputed values.
-    varying = np.arange(query.term_count) if isinstance(query.loss, Cox) else query.imputed_terms
+    varying = np.arange(query.term_count) if query.loss.has_risk_sets else query.imputed_terms
     of_rows, of_imputed, gradients, low_ranks = Mean(), Mean(), [], []
     for objective in objectives_of(site, query):
         rows, x = _row_sums(objective, query), objective.rows.x

@@ -11,7 +11,6 @@ from dissd.client.answers.objective.random_intercept import RandomIntercept
 from dissd.client.answers.objective.stratified import Stratified
 from dissd.client.answers.rows import Scaled
 from dissd.client.site import Site
-from dissd.families import Cox
 from dissd.numerics.matrix.dense import Dense
 from dissd.protocol.messages import MalformedError
 from dissd.protocol.queries.model import FitQuery
@@ -30,7 +29,7 @@ def objectives_of(site: Site, query: FitQuery[Any]) -> Iterator[Objective]:
 
 def _objective(rows: Scaled, query: FitQuery[Any]) -> Objective:
     loss = query.loss
-    if isinstance(loss, Cox):
+    if loss.has_risk_sets:
         if rows.risk_sets is None or query.site_sd is not None or query.firth_terms is not None:
             raise MalformedError("its model does not suit the Cox loss")
         return Stratified(rows, loss, rows.x.columns(query.terms))
