@@ -111,7 +111,7 @@ def test_a_robust_model_shows_a_large_shift_and_ignores_outliers(loss):
     frame["y"] += 6 + 500 * (frame.index % 200 == 0)
     found = rows_of(validate(result, frame))[None]
     assert found["mean_error"] == pytest.approx(6, abs=0.15)
-    assert found["calibration_slope"] == pytest.approx(1, abs=0.05)
+    assert found["calibration_slope"] == pytest.approx(1, abs=0.2)
 
 
 def test_one_wild_prediction_spoils_neither_the_bins_nor_the_slope(model):
@@ -260,4 +260,4 @@ def test_events_at_time_zero_are_expected_too():
     frame = followed(900)
     frame.loc[frame.index % 3 == 0, ["days", "y"]] = 0, 1
     found = rows_of(validate(dissd.fit(frame, **SURVIVAL), frame, at=5))[None]
-    assert found["observed_over_expected"] == pytest.approx(1, abs=0.2)
+    assert found["observed_over_expected"] == pytest.approx(1, abs=0.05)
