@@ -13,7 +13,6 @@ from dissd.client.site import Site
 from dissd.data.design.covariates import Covariate, Supposed, main_effects
 from dissd.data.design.design import Design
 from dissd.data.design.factors import Node, Variable
-from dissd.families.loss import LinkedLoss
 from dissd.protocol.messages import MalformedError, Reply
 from dissd.protocol.queries.standardise import Standardise, StandardisedTotals
 from dissd.support.types import Floats, Json
@@ -26,6 +25,8 @@ def standardise(site: Site, query: Standardise) -> Reply:
     covariate = main_effects(Design.from_text(query.design)).get(query.exposure)
     if covariate is None or query.beta.ndim != 2 or query.beta.shape[1] != len(query.terms):
         raise MalformedError("its exposure or its coefficients are not those of its design")
+    if query.loss.has_risk_sets:
+        raise MalformedError("its loss gives no prediction to standardise")
     sums, weights, each = Mean(), Mean(), []
     for rows, values in _tables(site, query, covariate):
         reply = _of_one_table(rows, query, _blocks(rows, query, covariate, values), covariate)
@@ -138,13 +139,14 @@ def _predict(query: Standardise, eta: Floats) -> tuple[Floats, Floats, Floats]:
     With random intercepts it is the mean over the population of sites.
     """
     loss, zeros = query.loss, np.zeros(len(eta))
-    if not isinstance(loss, LinkedLoss):
+    if not loss.has_link:
         return eta, np.ones(len(eta)), zeros
+    # Under a canonical link, ψ at an outcome of zero is the mean.
     if query.site_sd is None:
-        return loss.mean(eta), loss.curvature(eta, zeros), zeros
+        return loss.psi(eta, zeros), loss.curvature(eta, zeros), zeros
     at_nodes = eta + query.site_sd * _NODES[:, None]
     slopes = loss.curvature(at_nodes, zeros)
-    return _MASSES @ loss.mean(at_nodes), _MASSES @ slopes, (_MASSES * _NODES) @ slopes
+    return _MASSES @ loss.psi(at_nodes, zeros), _MASSES @ slopes, (_MASSES * _NODES) @ slopes
 
 
 def _residuals(objective: Objective, local: Local, query: Standardise) -> Residuals:
