@@ -18,10 +18,13 @@ from dissd.protocol.disclosure import PERMISSIONS
 from dissd.protocol.messages import Reply, Request
 from dissd.protocol.queries import QUERIES
 from dissd.protocol.queries.model import DesignQuery, FitQuery
+from dissd.protocol.queries.table_one import CohortQuery
+from dissd.strategy.analyses import table_one
 from dissd.strategy.analyses.check import check_query, check_tables
 from dissd.strategy.analyses.compare_rows import compare_rows
 from dissd.strategy.driver.exchange import read_replies
 from dissd.strategy.driver.handshake import Handshake
+from dissd.strategy.study import Study
 from dissd.support.errors import DissdError, RefusalError
 from dissd.transport import codec
 from dissd.transport.identity import signing
@@ -56,11 +59,13 @@ def honest_requests():
 
 
 @cache
-def request_before_the_analyses(action):
+def request_beside_a_fit(action):
     hospitals = Hospitals(clinic(), LENIENT, secure_sums=False, **MODEL)
     options, codebook = hospitals.settings["options"], hospitals.settings["codebook"]
     hospitals.run(partial(check_tables, check_query([options], codebook)))
-    hospitals.run(partial(compare_rows, {"a": options, "b": options}))
+    table = table_one.preview(Study(options=options, sites=(), codebook=codebook))
+    hospitals.run(partial(compare_rows, {"a": options, "b": options, "table": table}))
+    hospitals.run(table_one.table_one)
     return hospitals, hospitals.replies("west", action)[0][0]
 
 
@@ -68,9 +73,7 @@ class West:
     """The site in a new run, under another policy."""
 
     def __init__(self, action, policy=LENIENT, folder=None):
-        hospitals, self.request = honest_requests().get(action) or request_before_the_analyses(
-            action
-        )
+        hospitals, self.request = honest_requests().get(action) or request_beside_a_fit(action)
         known = hospitals.members["west"]
         site = Site("west", known.site.table)
         self.member = dataclasses.replace(known, site=site, ledger=Ledger(folder), policy=policy)
@@ -102,7 +105,10 @@ LIMITS = {
     "policy.approval": (dataclasses.replace(LENIENT, approval=True), lambda _: True),
     "least_rows": (limited(least_rows=500), lambda _: True),
     "policy.allow": (dataclasses.replace(LENIENT, allow=()), lambda q: q.disclosure.needs),
-    "policy.columns": (dataclasses.replace(LENIENT, columns=("age",)), _about_a_design),
+    "policy.columns": (
+        dataclasses.replace(LENIENT, columns=("age",)),
+        lambda query: issubclass(query, DesignQuery | CohortQuery),
+    ),
     "policy.outcomes": (dataclasses.replace(LENIENT, outcomes=("died",)), _about_a_design),
     "most_levels": (
         dataclasses.replace(LENIENT, most_levels=2),
