@@ -104,6 +104,11 @@ def test_a_pool_with_other_correlations_gives_no_answer(pool):
     assert result.table.estimate.isna().all()
 
 
+def test_a_noisy_sparse_fit_warns_that_its_pool_was_hard_to_check():
+    drawn = simulated("huber", np.random.default_rng(0), terms=60, rows=4000, sites=3)
+    assert ["pool" in codes(drawn.private(epsilon)) for epsilon in (1, 8)] == [True, False]
+
+
 def test_a_linear_fit_says_that_it_cuts_and_warns_of_skew():
     skewed, even = (simulated(k, np.random.default_rng(0), sites=3) for k in ("skewed", "linear"))
     warned, quiet = skewed.private(1), even.private(1)

@@ -69,6 +69,12 @@ def notices(problem: Problem, solution: Solution) -> Iterator[Notice]:
             "Along some combination of terms the rows hold less information than the privacy "
             "noise, so intervals may be too narrow. Merge rare levels, or use fewer terms.",
         )
+    if problem.select == "sparse" and np.median(solution.noise_share) > 0.5:
+        yield Notice(
+            Code.POOL,
+            "The noise is most of the variance, so the checks of the pool may have missed that its "
+            "correlations are not the sites'. If they are not, effects hide and intervals fail.",
+        )
     if solution.tails is not None and _are_uneven(solution.tails, solution.tail_noise):
         yield Notice(
             Code.CUT_RESIDUALS,
