@@ -53,7 +53,7 @@ class Problem:
     """A starting intercept on the standardised scale."""
     absorbed: int
     """How many site intercepts the rows pay for."""
-    clusters: int
+    informative_sites: int
     """How many sites inform the slopes."""
     select: str
     forced: Flags

@@ -14,7 +14,7 @@ _TOLERATED_DISPERSION = 1.2
 
 
 def few_clusters(problem: Problem) -> Iterator[Notice]:
-    options, sites = problem.options, problem.clusters
+    options, sites = problem.options, problem.informative_sites
     count, noun = (sites, "sites") if options.se == "cluster" else (problem.patients, "clusters")
     if count is not None and count < _FEW_CLUSTERS:
         yield Notice(

@@ -140,7 +140,7 @@ def _degrees_of_freedom(
         dfs[fit.support] = np.minimum(dfs[fit.support], np.maximum(rows, _LEAST_DF))
     if totals.between is not None and problem.options.se == "robust":
         share = np.clip(totals.between / np.maximum(totals.meat, 1e-300), 1e-4, 1.0)
-        dfs = np.minimum(dfs, (problem.clusters - 1) / share**2)
+        dfs = np.minimum(dfs, (problem.informative_sites - 1) / share**2)
     return dfs
 
 
@@ -215,7 +215,7 @@ def _density_ratio(problem: Problem, fit: Fit, totals: IntervalTotals) -> tuple[
 
 
 def _cluster_factor(problem: Problem) -> tuple[float, float]:
-    clusters = problem.clusters
+    clusters = problem.informative_sites
     if clusters < 2:
         raise InputError("--se cluster needs at least two sites that inform the fit")
     return clusters / (clusters - 1), clusters - 1

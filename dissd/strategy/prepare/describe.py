@@ -63,7 +63,7 @@ def describe(study: Study, design: Design) -> Procedure[Problem]:
         )
     if totals.sites_with_repeats:
         notices.append(Notice(Code.REPEATED_PATIENTS, _repeats(round(totals.sites_with_repeats))))
-    if study.options.random_intercepts and (problem.clusters < 2 or not design.intercept):
+    if study.options.random_intercepts and (problem.informative_sites < 2 or not design.intercept):
         raise InputError("--random-intercepts needs an intercept, and two or more sites with rows")
     if problem.intercept == "site":
         notices += coded(Code.IDLE_SITE, _uninformative_sites(problem, totals))
@@ -141,7 +141,9 @@ def _problem(
         level_counts=totals.levels,
         null_intercept=float(options.family.null_intercept(level, offset)),
         absorbed=round(totals.sites_with_rows) if intercept == "site" else 0,
-        clusters=round(totals.informative_sites if intercept == "site" else totals.sites_with_rows),
+        informative_sites=round(
+            totals.informative_sites if intercept == "site" else totals.sites_with_rows
+        ),
         select=choose_selection(options, len(design.terms), rows),
         forced=np.zeros(len(names), bool),
         accounting=accounting,

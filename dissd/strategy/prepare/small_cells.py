@@ -28,9 +28,9 @@ def within_limits(problem: Problem, totals: DescribeTotals, variance: Floats) ->
             f"the whole study has fewer than the {limits.rows:g} complete rows that the sites' "
             "policies require (policy.least_rows); leave out columns with many gaps, or add sites"
         )
-    if problem.options.secure_sums and problem.clusters < least_sites:
+    if problem.options.secure_sums and problem.informative_sites < least_sites:
         raise RefusalError(
-            f"only {counted(problem.clusters, 'site')} would add to the secure sums, and the "
+            f"only {counted(problem.informative_sites, 'site')} would add to the secure sums, and the "
             f"sites' policies require {least_sites} (policy.least_sites); the others have no "
             "complete rows, or none that inform the slopes; leave out columns with many gaps"
         )

@@ -132,7 +132,11 @@ def _problem_of(shares: list[Share], whole: Problem) -> Problem:
                 is_useless[terms_of(whole.design, {name}) + whole.first_slope] = True
         gaps = replace(gaps, columns=columns)
     problem = replace(
-        whole, rows=rows, absorbed=absorbed, clusters=min(whole.clusters, len(shares)), gaps=gaps
+        whole,
+        rows=rows,
+        absorbed=absorbed,
+        informative_sites=min(whole.informative_sites, len(shares)),
+        gaps=gaps,
     )
     useless = np.flatnonzero(is_useless).tolist()
     return problem.ruling_out(dict.fromkeys(useless, "the other sites say nothing of it"))

@@ -29,7 +29,7 @@ def planned() -> Iterator[Planned]:
 
 def check_sites(problem: Problem) -> None:
     least = 3 if problem.options.random_intercepts else 2
-    if problem.clusters < least:
+    if problem.informative_sites < least:
         raise InputError(
             f"--validate holds out each site in turn, so this model needs {least} or more sites "
             "whose rows inform it; add sites, or name them with --site-column"
@@ -64,7 +64,7 @@ def _noise_share(problem: Problem, fit: Fit) -> float:
     at = np.isin(joint, fit.support) & problem.usable_slopes[joint] & (np.diag(covariance) > 0)
     slopes = fit.inference.estimate[joint[at]]
     wald = slopes @ np.linalg.pinv(covariance[np.ix_(at, at)], hermitian=True) @ slopes
-    noise = len(slopes) * problem.clusters / (problem.clusters - 1)
+    noise = len(slopes) * problem.informative_sites / (problem.informative_sites - 1)
     return float(noise / wald) if wald > noise else 1.0
 
 

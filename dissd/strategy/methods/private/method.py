@@ -168,7 +168,7 @@ def _problem(study: Study, design: Design) -> Problem:
         scaling=np.ones((2, len(names))),
         null_intercept=0.0,
         absorbed=0,
-        clusters=len(study.sites),
+        informative_sites=len(study.sites),
         select=select,
         forced=np.full(len(names), select == "all"),
         accounting={},
