@@ -30,8 +30,8 @@ def within_limits(problem: Problem, totals: DescribeTotals, variance: Floats) ->
         )
     if problem.options.secure_sums and problem.informative_sites < least_sites:
         raise RefusalError(
-            f"only {counted(problem.informative_sites, 'site')} would add to the secure sums, and the "
-            f"sites' policies require {least_sites} (policy.least_sites); the others have no "
+            f"only {counted(problem.informative_sites, 'site')} would add to the secure sums, and "
+            f"the sites' policies require {least_sites} (policy.least_sites); the others have no "
             "complete rows, or none that inform the slopes; leave out columns with many gaps"
         )
     # A column is rare if a few rows stand apart at their sites, and make up all its variation.
