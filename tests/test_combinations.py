@@ -64,3 +64,18 @@ def test_the_docs_list_what_is_refused():
     assert {(first, other) for first, others in cells for other in others.split(", ")} == set(
         REFUSED
     )
+
+
+@pytest.mark.parametrize("loss", [*LOSSES, "cox"])
+def test_the_parts_of_a_paper_together_under_the_default_policy(loss):
+    frame = clinic(loss, rows=900).assign(w=np.arange(900) % 3 + 1.0, patient=np.arange(900) // 4)
+    frame.loc[np.random.default_rng(0).random(900) < 0.2, "age"] = np.nan
+    left = "Surv(time, y)" if loss == "cox" else "y"
+    options = MODEL | {"loss": loss, "formula": f"{left} ~ dose + age * ward", "select": "grouped"}
+    options |= {"exposure": "dose", "validate": True, "impute": 3, "weights": "w"}
+    record = Hospitals(frame, cluster="patient", **options).run().to_dict()
+    (effect,) = record["exposure"]["effects"]
+    assert abs(effect["estimate"] + 0.3) < 3.5 * effect["se"]
+    (overall,) = record["validation"]
+    assert overall["calibration_slope_low"] < 1.1
+    assert overall["calibration_slope_high"] > 0.8

@@ -55,6 +55,15 @@ class TestSameNumbers:
         files = sorted((shared_data / "heart").glob("*.csv"))
         assert_same_on(runtime, files, formula=HEART, loss="logistic")
 
+    def test_a_whole_paper_on_survival_with_gaps(self, runtime, tmp_path):
+        frame, files = clinic("cox"), []
+        frame.loc[::4, "dose"] = np.nan
+        for name, rows in frame.groupby("site"):
+            files.append(tmp_path / f"{name}.csv")
+            rows.drop(columns="site").to_csv(files[-1], index=False)
+        model = {"outcome": "y", "time": "time", "loss": "cox", "exposure": "ward"}
+        assert_same_on(runtime, files, **model, impute=3, validate=True, secure_sums=True)
+
     @pytest.mark.parametrize("options", [{"method": "paper"}, {"secure_sums": True}], ids=str)
     def test_500_terms_with_a_server_pool(self, runtime, options, tmp_path):
         files = write_arrays(tmp_path, paper_study("huber", sites=3, rows=400, pool=900, signals=4))
