@@ -44,7 +44,7 @@ def kind_of_numbers(name: str, values: Floats, written: str = "") -> Kind:
     present = values[~np.isnan(values)]
     if len(present) == 0:
         return Kind.EMPTY
-    if (present != np.floor(present)).any():
+    if np.isinf(present).any() or (present != np.floor(present)).any():
         return Kind.NUMBER
     distinct, counts = np.unique(present, return_counts=True)
     is_varied = len(distinct) > min(_MANY, max(2, len(present) / 2))
