@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dissd.cli.reading import SiteColumn, with_reading_options
+from dissd.cli.sites import TablesOrStudy
 from dissd.support.errors import InputError
 from dissd.support.wording import counted
 
@@ -22,10 +23,7 @@ _MOST = 40
 
 @with_reading_options
 def command(
-    files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE...", help="One table for each site, or one STUDY.toml."),
-    ],
+    files: TablesOrStudy,
     reading: dict[str, Any],
     site_column: SiteColumn = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,

@@ -9,7 +9,7 @@ from dissd.cli.groups import option_group
 from dissd.cli.model import Runtime, with_run_options
 from dissd.cli.output import AsJson
 from dissd.cli.reading import SiteColumn, with_reading_options
-from dissd.support.errors import InputError
+from dissd.cli.sites import TablesOrStudy, study_among
 
 
 def _option(kind: Any, name: str, text: str, metavar: str | None = None) -> Any:
@@ -35,10 +35,7 @@ _Exclude = _option(list[str], "--exclude", "Leave a column out. Repeatable.", "C
 @with_run_options
 @with_reading_options
 def command(
-    files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE...", help="One table for each site, or one STUDY.toml."),
-    ],
+    files: TablesOrStudy,
     table: dict[str, Any],
     reading: dict[str, Any],
     running: dict[str, Any],
@@ -55,13 +52,10 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Make a paper's Table 1 from sums: counts, means, quartiles, gaps and differences."""
-    if any(path.suffix.lower() == ".toml" for path in files):
+    if (study := study_among(files, runtime, reading, running, site_column)) is not None:
         from dissd.server.serve import describe as describe_hospitals
-        from dissd.server.study_file import load_study_file
 
-        if len(files) > 1 or reading or running or site_column or runtime != "local":
-            raise InputError("give a study file alone; it and the sites' files say how it is run")
-        describe_hospitals(load_study_file(files[0]), table, out, as_json)
+        describe_hospitals(study, table, out, as_json)
         return
     from dissd.api import describe
     from dissd.results.folder import check_folder

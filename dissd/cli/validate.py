@@ -9,7 +9,7 @@ from dissd.cli.groups import option_group
 from dissd.cli.model import Runtime, with_run_options
 from dissd.cli.output import AsJson
 from dissd.cli.reading import SiteColumn, with_reading_options
-from dissd.support.errors import InputError
+from dissd.cli.sites import TablesOrStudy, study_among
 
 _PANEL = "Validation"
 _CHOICES = {
@@ -31,10 +31,7 @@ def command(
     result: Annotated[
         Path, typer.Argument(metavar="RESULT", help="A fit's result.json, or its --out folder.")
     ],
-    files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE...", help="One table for each site, or one STUDY.toml."),
-    ],
+    files: TablesOrStudy,
     choices: dict[str, Any],
     running: dict[str, Any],
     reading: dict[str, Any],
@@ -46,13 +43,10 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Judge a stored model at other sites, from their sums: AUC, Brier score and calibration."""
-    if any(path.suffix.lower() == ".toml" for path in files):
+    if (study := study_among(files, runtime, reading, running, site_column)) is not None:
         from dissd.server import serve
-        from dissd.server.study_file import load_study_file
 
-        if len(files) > 1 or reading or running or site_column or runtime != "local":
-            raise InputError("give a study file alone; it and the sites' files say how it is run")
-        serve.validate(load_study_file(files[0]), result, choices, out, as_json)
+        serve.validate(study, result, choices, out, as_json)
         return
     from dissd.api import validate
     from dissd.results.folder import check_folder

@@ -27,7 +27,7 @@ from dissd.protocol.queries.describe import Describe
 from dissd.protocol.queries.held_out import HeldOut
 from dissd.protocol.queries.judge import Judge
 from dissd.protocol.queries.model import DesignQuery, FitQuery, ScaledQuery
-from dissd.protocol.queries.survival import OnGrid
+from dissd.protocol.queries.survival import OnGrid, at_risk
 from dissd.protocol.queries.table_one import Census, CohortOverlap, CohortQuery
 from dissd.protocol.query import Query
 from dissd.support.errors import InputError, RefusalError
@@ -292,7 +292,7 @@ def _check_cells(design: Design, rows: Rows, least: int) -> None:
 
 def _check_grid(counts: Floats, least: int) -> None:
     """The last risk sets are the smallest, so the rows still at risk count as a cell too."""
-    cells = np.append(counts, np.cumsum(counts[0] - counts[1] - counts[2], axis=1))
+    cells = np.append(counts, at_risk(counts))
     if ((cells > 0) & (cells < least)).any():
         raise _rare("an interval of time", least)
 

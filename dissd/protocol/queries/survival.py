@@ -99,6 +99,12 @@ class LifeTableTotals(Totals):
     enters or is censored in an interval counts by the quarters of it that it was at risk."""
 
 
+def at_risk(counts: Floats) -> Floats:
+    """Groups by slots: the rows still at risk at zero, and after each time of the grid."""
+    entered, failed, censored = counts
+    return np.asarray(np.cumsum(entered - failed - censored, axis=1)[:, :-1])
+
+
 @dataclass(frozen=True, kw_only=True)
 class LifeTable(OnGrid, DesignQuery[LifeTableTotals | None]):
     action = "query.life_table"

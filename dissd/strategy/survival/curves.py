@@ -15,6 +15,7 @@ from dissd.protocol.queries.survival import (
     Baseline,
     LifeTable,
     LifeTableTotals,
+    at_risk,
     levels_of,
 )
 from dissd.strategy.fit import Fit
@@ -83,7 +84,7 @@ def kaplan_meier(problem: Problem, counted: Counted) -> Json | None:
         power = np.exp(ndtri((1 + problem.options.confidence) / 2) * relative / -np.log(survival))
         low, high = (np.where(np.isnan(power), np.nan, survival**p) for p in (power, 1 / power))
     estimates = {"survival": survival, "se": survival * relative, "ci_low": low, "ci_high": high}
-    tallies = {"at_risk": grid.at_risk(counts), "events": np.cumsum(events, axis=1)}
+    tallies = {"at_risk": at_risk(counts), "events": np.cumsum(events, axis=1)}
     curves = [
         {"levels": levels}
         | {key: values[k, slots].astype(int).tolist() for key, values in tallies.items()}

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dissd.protocol.options import MOST_GRID_TIMES
-from dissd.protocol.queries.survival import JUST_AFTER_ZERO
+from dissd.protocol.queries.survival import JUST_AFTER_ZERO, at_risk
 from dissd.strategy.problem import Problem
 from dissd.support.types import Flags, Floats, Ints
 
@@ -65,12 +65,6 @@ def coarser(problem: Problem, times: Floats) -> Floats:
     if 0 < len(wanted) < len(times):
         return wanted
     return times[times > JUST_AFTER_ZERO][1:-1:2][: max(len(times) // 3, 1)]
-
-
-def at_risk(counts: Floats) -> Floats:
-    """Groups by slots: the rows still at risk at zero, and after each time of the grid."""
-    entered, failed, censored = counts
-    return np.asarray(np.cumsum(entered - failed - censored, axis=1)[:, :-1])
 
 
 def is_followed(counts: Floats) -> Flags:

@@ -107,7 +107,9 @@ class Gridded:
 
 def _groups(site: Site, query: OnGrid) -> Ints:
     """Each labelled row's. A row that lacks one of the columns is in a group after the last."""
-    all_levels, cases = query.levels, site.cases(query.design)
+    if not (all_levels := query.levels):
+        return np.zeros(len(site.rows(query.design).y), np.int64)
+    cases = site.cases(query.design)
     labelled = cases.labelled()
     group, is_unknown = np.zeros(labelled.sum(), np.int64), np.zeros(labelled.sum(), bool)
     for name, levels in zip(query.by, all_levels, strict=True):
