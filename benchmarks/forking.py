@@ -14,7 +14,7 @@ _CONTEXT.set_forkserver_preload(
         "dissd.client.join",
         "dissd.server.serve",
         "dissd.server.study_file",
-        "dissd.data.read.delimited",
+        "dissd.data.read.text.delimited",
         "dissd.data.read.formats",
         "dissd.results.report.text",
         "dissd.results.report.page",

@@ -1,4 +1,4 @@
-"""Write four simulated hospitals' exports, each untidy in its own way, for docs/tutorial.md.
+"""Write four simulated hospitals' exports, each untidy in its own way, for docs/guide/tutorial.md.
 
 Usage: python untidy_sites.py [FOLDER]
 """

@@ -8,7 +8,8 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 from typer.utils import get_params_from_function
 
-# A command's module is `dissd.cli.NAME`, and holds `command`.
+# A command's module is `dissd.cli.FOLDER.NAME`, and holds `command`.
+_FOLDERS = {"Analysis": "analysis", "The coordinator": "coordinator", "A hospital": "hospital"}
 SECTIONS = {
     "Analysis": {
         "demo": "Run a study that needs no files.",
@@ -47,10 +48,11 @@ class Commands(TyperGroup):
         return [name for section in SECTIONS.values() for name in section]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in self.list_commands(ctx):
+        section = next((title for title in SECTIONS if cmd_name in SECTIONS[title]), None)
+        if section is None:
             return None
         single = typer.Typer(add_completion=False, rich_markup_mode=None)
-        module = importlib.import_module(f"dissd.cli.{cmd_name}")
+        module = importlib.import_module(f"dissd.cli.{_FOLDERS[section]}.{cmd_name}")
         single.command(cmd_name, cls=_Sectioned)(module.command)
         command = typer.main.get_command(single)
         declared = get_params_from_function(module.command)

@@ -21,8 +21,8 @@ from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
 from dissd.protocol.queries.columns import Columns, Levels
 from dissd.protocol.queries.consortium import Overlap
-from dissd.protocol.queries.describe import Describe
 from dissd.protocol.queries.model import DesignQuery
+from dissd.protocol.queries.scaling import Describe
 from dissd.protocol.queries.table_one import CohortOverlap
 from dissd.protocol.query import Query
 from dissd.server.study_file import Analysis, StudyFile, under_roster
@@ -32,7 +32,7 @@ from dissd.strategy.analyses.planned_requests import planned_requests
 from dissd.strategy.analyses.preview import Preview
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.methods.private.exchanges import study_cost
-from dissd.strategy.prepare.describe import choose_selection
+from dissd.strategy.prepare.scaling import choose_selection
 from dissd.support.errors import InputError, RefusalError
 from dissd.support.types import Json
 from dissd.support.wording import counted, listed, quoted

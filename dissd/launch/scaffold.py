@@ -34,7 +34,7 @@ from dissd.strategy.analyses.planned_requests import permissions_of, planned_req
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.methods.private.method import PrivateFit
 from dissd.strategy.methods.private.public import public_design
-from dissd.strategy.prepare.describe import describe
+from dissd.strategy.prepare.scaling import describe
 from dissd.strategy.study import Study
 from dissd.strategy.table_one.choices import Choices
 from dissd.support.errors import InputError

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from dissd.client.site import Site
-from dissd.data.design.cohort import Cohort
 from dissd.data.design.formula import ParsedFormula
+from dissd.data.design.table_one import Cohort
 from dissd.data.tables.codebook import Codebook
 from dissd.data.tables.column import LEFT_OUT
 from dissd.data.tables.names import Lookup, fold

@@ -16,7 +16,7 @@ from dissd.transport.identity import certificates
 _SECURE_HEADING = "[policy.under_secure_sums]\n"
 _TRUST = """\
 # The coordinator applies these limits to the total of all sites, and this site trusts it to.
-# Take a name out to apply that limit to this site's own rows. See docs/privacy.md.
+# Take a name out to apply that limit to this site's own rows. See docs/hospital/privacy.md.
 """
 
 

@@ -13,7 +13,7 @@ from dissd.data.design.hierarchy import Hierarchy, hierarchy_of
 from dissd.families import Family
 from dissd.protocol.messages import Snapshot
 from dissd.protocol.options import Options
-from dissd.strategy.gaps import GapSurvey
+from dissd.strategy.imputation_start import GapSurvey
 from dissd.strategy.study import Study
 from dissd.support.notices import Notice
 from dissd.support.types import Flags, Floats, Json

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 class Code(StrEnum):
-    """docs/results.md says what each means. A released code keeps its meaning."""
+    """docs/reference/results.md says what each means. A released code keeps its meaning."""
 
     # The data
     READING = auto()

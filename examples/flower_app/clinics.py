@@ -1,4 +1,4 @@
-"""A Flower app with its own ServerApp and data loader. docs/flower.md says how to run it."""
+"""A Flower app with its own ServerApp and data loader. See docs/reference/flower.md."""
 
 import numpy as np
 import pandas as pd

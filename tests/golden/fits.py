@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from tests.helpers import LOSSES, clinic
 
 import dissd
 from benchmarks.calibration import gap_regimes
@@ -18,7 +19,6 @@ from benchmarks.hospitals import Hospitals
 from dissd.client.governance.policy import Policy
 from dissd.data.synthetic import paper_study
 from dissd.protocol.disclosure import PERMISSIONS
-from tests.helpers import LOSSES, clinic
 
 STORE = Path(__file__).with_suffix(".json")
 MODEL = {"site_column": "site", "formula": "y ~ age + dose + ward"}

@@ -9,7 +9,7 @@ import psutil
 import pytest
 from helpers import run_dissd
 
-from dissd.cli import reproduce
+from dissd.cli.analysis import reproduce
 from dissd.reproduce.store import Store
 from dissd.reproduce.workers import carry_out
 from dissd.support.errors import InputError

@@ -2,11 +2,11 @@
 
 import dataclasses
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import FIXTURES
 
 import dissd
 from dissd.reproduce import draws, plan
@@ -19,7 +19,7 @@ from dissd.reproduce.tables import is_reached
 from dissd.reproduce.workers import carry_out
 from dissd.support.errors import InputError
 
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "reproduce-runs-1.jsonl"
+FIXTURE = FIXTURES / "reproduce-runs-1.jsonl"
 
 
 def test_the_plan_has_each_run_once_and_goes_seed_by_seed():

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dissd.client.answers.cox.by_site import own_hazard_ratios, refit_sums
 from dissd.client.answers.objective.building import objective_of
 from dissd.client.answers.objective.objective import Local, Objective, OwnIntercept
 from dissd.client.answers.objective.stratified import Stratified
+from dissd.client.answers.survival.by_site import own_hazard_ratios, refit_sums
 from dissd.client.site import Site
 from dissd.data.design.design import Design
 from dissd.numerics.collinearity import dependent_terms

@@ -7,18 +7,18 @@ from dissd.client.answers import (
     by_site,
     columns,
     consortium,
-    describe,
-    gaps,
+    effects,
     intervals,
     likelihood,
     paper,
     precision,
-    standardise,
+    scaling,
     step,
     table_one,
 )
-from dissd.client.answers.cox import life_table, trends
+from dissd.client.answers.imputation import observed
 from dissd.client.answers.private.release import release
+from dissd.client.answers.survival import life_table, trends
 from dissd.client.answers.validation import held_out, judge
 from dissd.client.site import Site
 from dissd.protocol.messages import Reply, Request
@@ -28,8 +28,8 @@ HANDLERS: dict[str, Callable[[Site, Any], Reply]] = {
     "query.columns": columns.columns,
     "query.levels": columns.levels,
     "query.learn": columns.learn,
-    "query.gaps": gaps.gaps,
-    "query.describe": describe.describe,
+    "query.gaps": observed.gaps,
+    "query.describe": scaling.describe,
     "query.precision": precision.precision,
     "train.step": step.step,
     "query.intervals": intervals.intervals,
@@ -37,7 +37,7 @@ HANDLERS: dict[str, Callable[[Site, Any], Reply]] = {
     "query.trends": trends.trends,
     "query.life_table": life_table.life_table,
     "query.baseline": life_table.baseline,
-    "query.standardise": standardise.standardise,
+    "query.standardise": effects.standardise,
     "query.own_fit": by_site.own_fit,
     "query.leave_out": by_site.leave_out,
     "query.own_share": held_out.own_share,

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dissd.client.answers.cox.intervals import cox_intervals
-from dissd.client.answers.imputations import Mean
+from dissd.client.answers.imputation.completed import Mean
 from dissd.client.answers.objective.building import firth_leverage, objectives_of
 from dissd.client.answers.objective.objective import Local, Objective
 from dissd.client.answers.objective.stratified import Stratified
 from dissd.client.answers.sandwich import Residuals, evenness, unbiased_residuals
+from dissd.client.answers.survival.intervals import cox_intervals
 from dissd.client.site import Site
 from dissd.numerics.matrix.matrix import Matrix
 from dissd.protocol.messages import Reply

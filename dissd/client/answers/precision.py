@@ -1,6 +1,6 @@
 """Rows of Ω̂ from a site's own covariates, when the coordinator has no pool."""
 
-from dissd.client.answers.imputations import Imputations
+from dissd.client.answers.imputation.completed import Imputations
 from dissd.client.site import Site
 from dissd.numerics.precision.rows import LEAST_POOL_ROWS, precision_rows, share_of
 from dissd.numerics.shifted import standardised_pool

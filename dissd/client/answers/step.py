@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dissd.client.answers.imputations import Imputations, Mean
+from dissd.client.answers.imputation.completed import Imputations, Mean
 from dissd.client.answers.objective.building import firth_leverage, objective_of, objectives_of
 from dissd.client.answers.objective.objective import Local, Objective
 from dissd.client.answers.objective.random_intercept import RandomIntercept

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dissd.client.answers.describe import has_repeats, power_sums
+from dissd.client.answers.scaling import has_repeats, power_sums
 from dissd.client.site import Site
-from dissd.data.design.cohort import CODES, Cohort, Members
 from dissd.data.design.design import Design
+from dissd.data.design.table_one import CODES, Cohort, Members
 from dissd.data.tables.names import fold
 from dissd.protocol.messages import MalformedError, Reply
 from dissd.protocol.queries import table_one as queries

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dissd.client.answers.cox.life_table import Gridded
+from dissd.client.answers.survival.life_table import Gridded
 from dissd.client.governance import cohort_limits, gap_limits
 from dissd.client.governance.approval import designs_of
 from dissd.client.governance.policy import Limits, Policy
@@ -23,12 +23,12 @@ from dissd.protocol.limits import StudyLimits
 from dissd.protocol.messages import MalformedError, Reply
 from dissd.protocol.queries.columns import Levels
 from dissd.protocol.queries.consortium import Check, Overlap
-from dissd.protocol.queries.describe import Describe
-from dissd.protocol.queries.held_out import HeldOut
-from dissd.protocol.queries.judge import Judge
 from dissd.protocol.queries.model import DesignQuery, FitQuery, ScaledQuery
+from dissd.protocol.queries.scaling import Describe
 from dissd.protocol.queries.survival import OnGrid, at_risk
 from dissd.protocol.queries.table_one import Census, CohortOverlap, CohortQuery
+from dissd.protocol.queries.validation.held_out import HeldOut
+from dissd.protocol.queries.validation.judge import Judge
 from dissd.protocol.query import Query
 from dissd.support.errors import InputError, RefusalError
 from dissd.support.types import Floats

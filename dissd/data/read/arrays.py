@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import issparse
 
-from dissd.data.read.decimals import widened
+from dissd.data.read.columns.decimals import widened
 from dissd.data.tables.column import Column, Kind
 from dissd.data.tables.names import numbered
 from dissd.data.tables.storage import Numbers, SparseRows, check_size, sparse_rows

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dissd.data.read import numerals
-from dissd.data.read.cells import Cells, gap_codes
+from dissd.data.read.columns import numerals
+from dissd.data.read.columns.cells import Cells, gap_codes
+from dissd.data.read.columns.kinds import has_identifying_name
 from dissd.data.read.formats import format_of
-from dissd.data.read.kinds import has_identifying_name
 from dissd.data.read.options import Reading
 from dissd.data.read.sources import file_contents
 from dissd.data.tables.column import Column, Kind

@@ -1,11 +1,11 @@
 """Telling a file's format, and handing it to its reader."""
 
 from dissd.data.read.frames import frame_table
-from dissd.data.read.guard import guarded
 from dissd.data.read.options import Reading
-from dissd.data.read.packages import read_package
-from dissd.data.read.parquet import read_parquet
-from dissd.data.read.workbooks import read_workbook
+from dissd.data.read.programs.guard import guarded
+from dissd.data.read.programs.packages import read_package
+from dissd.data.read.programs.parquet import read_parquet
+from dissd.data.read.programs.workbooks import read_workbook
 from dissd.data.tables.table import Table
 from dissd.support.errors import InputError
 

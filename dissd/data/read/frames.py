@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dissd.data.read import numerals
-from dissd.data.read.cells import Cells, Interpreter
-from dissd.data.read.decimals import restored, widened
-from dissd.data.read.kinds import kind_of_numbers
+from dissd.data.read.columns import numerals
+from dissd.data.read.columns.cells import Cells, Interpreter
+from dissd.data.read.columns.decimals import restored, widened
+from dissd.data.read.columns.kinds import kind_of_numbers
+from dissd.data.read.columns.value_labels import labelled_numbers, labelled_text
 from dissd.data.read.layout import assemble
 from dissd.data.read.options import Reading
 from dissd.data.read.summaries import without_summaries
-from dissd.data.read.value_labels import labelled_numbers, labelled_text
 from dissd.data.tables.column import Column, Kind
 from dissd.data.tables.names import label_of, number_of, tidy
 from dissd.data.tables.storage import check_size

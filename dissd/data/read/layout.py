@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dissd.data.read.cells import Cells, Interpreter, expanded
+from dissd.data.read.columns.cells import Cells, Interpreter, expanded
 from dissd.data.read.summaries import LABEL, without_summaries
 from dissd.data.tables.column import GAP_MARKERS, Column, Kind
 from dissd.data.tables.names import fold, tidy

@@ -24,8 +24,8 @@ def read_table(
     path: str | os.PathLike[str], reading: Reading = _DETECT, needed: Collection[str] | None = None
 ) -> Table:
     """A CSV, Excel, Parquet, Stata, SPSS or SAS file. It may lack columns that are not `needed`."""
-    from dissd.data.read.delimited import read_delimited  # Arrays of numbers need no pandas.
     from dissd.data.read.formats import format_of, read_format
+    from dissd.data.read.text.delimited import read_delimited  # Arrays of numbers need no pandas.
 
     path = Path(path)
     try:
@@ -58,7 +58,7 @@ def as_table(
         table = array_table(source)
     if reading.codebook is None and not reading.missing:
         return table
-    from dissd.data.read.cells import compacted, settle
+    from dissd.data.read.columns.cells import compacted, settle
 
     columns = {name: compacted(settle(name, table.column(name), reading)) for name in table.columns}
     details = {key: getattr(table, key) for key in ("source", "notes", "outcome", "lines")}

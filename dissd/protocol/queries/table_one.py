@@ -7,7 +7,7 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from dissd.data.design.cohort import OVERALL, Cohort
+from dissd.data.design.table_one import OVERALL, Cohort
 from dissd.protocol import limits
 from dissd.protocol.disclosure import Disclosure
 from dissd.protocol.messages import Answer, MalformedError, Shape

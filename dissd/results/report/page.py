@@ -9,16 +9,14 @@ import jinja2
 from markupsafe import Markup
 
 from dissd.results.report import (
-    convergence,
     digits,
-    forest,
     journal,
     methods,
-    overview,
     sections,
     tables,
     traffic,
 )
+from dissd.results.report.figures import convergence, forest, overview
 from dissd.results.report.findings import Findings
 from dissd.results.report.tables import Row, Table
 from dissd.support.literal import plain

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from dissd.families import FAMILIES
-from dissd.results.report import calibration, digits
+from dissd.results.report import digits
+from dissd.results.report.figures import calibration
 from dissd.results.report.section import Section
 from dissd.results.report.tables import Row, Table
 from dissd.support.types import Json

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dissd.data.design.cohort import Cohort
 from dissd.data.design.design import Design
+from dissd.data.design.table_one import Cohort
 from dissd.data.tables.codebook import Codebook
 from dissd.protocol.limits import StudyLimits
 from dissd.protocol.messages import Procedure

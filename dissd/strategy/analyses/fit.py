@@ -10,7 +10,7 @@ from dissd.strategy.inference.by_site import compare_sites
 from dissd.strategy.inference.hypotheses import Hypotheses
 from dissd.strategy.methods.registry import METHODS
 from dissd.strategy.prepare.columns import agree_on_design
-from dissd.strategy.prepare.describe import describe
+from dissd.strategy.prepare.scaling import describe
 from dissd.strategy.study import Study
 from dissd.strategy.survival.record import survival_record
 from dissd.strategy.validation import held_out

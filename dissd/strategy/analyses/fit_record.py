@@ -9,10 +9,10 @@ from dissd import __version__
 from dissd.numerics.wald import COLUMNS, adjusted, numbers, wald, wald_row
 from dissd.results.record import FORMAT, site_term
 from dissd.strategy.analyses.level_counts import level_counts
-from dissd.strategy.fit import Fit, Inference
+from dissd.strategy.fitted import Fit, Inference
 from dissd.strategy.inference.rubin import fraction_missing
 from dissd.strategy.methods.bandwidths import resolved_widths
-from dissd.strategy.prepare.describe import site_dropped
+from dissd.strategy.prepare.scaling import site_dropped
 from dissd.strategy.problem import Problem
 from dissd.support.notices import Code, Notice, coded
 from dissd.support.types import Floats, Json

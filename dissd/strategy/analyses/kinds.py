@@ -9,7 +9,7 @@ from dissd.results.result import Result
 from dissd.results.table_one.table_one import deliver as deliver_table
 from dissd.results.terminal import deliver
 from dissd.results.validation import deliver as deliver_validation
-from dissd.strategy.analyses import table_one, validate
+from dissd.strategy.analyses import table_one, validation
 from dissd.strategy.analyses.fit import fit_model
 from dissd.strategy.analyses.preview import Preview
 from dissd.strategy.study import Study
@@ -52,9 +52,11 @@ KINDS = {
         table_one.table_one, deliver_table, Task(KEYS, read_choices, table_one.preview)
     ),
     "validate": Kind(
-        validate.validate_model,
+        validation.validate_model,
         deliver_validation,
-        Task(stored_model.KEYS, stored_model.read_model, validate.preview, stored_model.for_sites),
+        Task(
+            stored_model.KEYS, stored_model.read_model, validation.preview, stored_model.for_sites
+        ),
     ),
 }
 

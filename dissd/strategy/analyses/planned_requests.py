@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from dissd.families import Widths
 from dissd.protocol.options import Options
-from dissd.protocol.queries import by_site, describe, intervals, standardise, survival
+from dissd.protocol.queries import by_site, effects, intervals, scaling, survival
 from dissd.strategy.inference.intervals import interval_settings
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.methods.private import method as private
@@ -16,7 +16,7 @@ def planned_requests(options: Options, *, has_pool: bool) -> Iterator[Planned]:
     if options.method == "private":
         yield from private.planned(options)
         return
-    yield Planned(describe.Describe.outline())
+    yield Planned(scaling.Describe.outline())
     yield from METHODS[options.method].planned(options, has_pool=has_pool)
     select = "sparse" if options.select in ("sparse", "grouped") else "all"
     loss = options.family.loss(Widths())
@@ -26,7 +26,7 @@ def planned_requests(options: Options, *, has_pool: bool) -> Iterator[Planned]:
         yield Planned(survival.LifeTable.outline(), "costs")
         yield Planned(survival.Baseline.outline(loss=loss), "costs")
     if options.exposure is not None and options.family.is_standardised:
-        yield Planned(standardise.Standardise.outline())
+        yield Planned(effects.Standardise.outline())
     if options.by_site:
         yield Planned(by_site.OwnFit.outline(), "costs")
         yield Planned(by_site.LeaveOut.outline(), "costs")

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dissd.data.design.cohort import Cohort
 from dissd.data.design.design import Design
+from dissd.data.design.table_one import Cohort
 from dissd.strategy.methods.method import Planned
 
 

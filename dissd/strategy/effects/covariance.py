@@ -3,7 +3,7 @@
 import numpy as np
 
 from dissd.results.record import MOST_COVARIANCE_TERMS
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.problem import Problem
 from dissd.support.types import Json
 

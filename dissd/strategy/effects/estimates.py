@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dissd.numerics.wald import COLUMNS
-from dissd.strategy.fit import Fit, Inference
+from dissd.strategy.fitted import Fit, Inference
 from dissd.strategy.inference.hypotheses import contrast, joint_test
 from dissd.strategy.inference.together import Together
 from dissd.strategy.problem import Problem

@@ -10,7 +10,7 @@ from dissd.strategy.effects.curves import curve
 from dissd.strategy.effects.estimates import Estimates
 from dissd.strategy.effects.exposure import exposure_record, with_confounders
 from dissd.strategy.effects.profiles import Profiles
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.inference.together import Together
 from dissd.strategy.problem import Problem
 from dissd.support.types import Json

@@ -13,10 +13,10 @@ from dissd.data.design.covariates import Covariate
 from dissd.data.tables.names import label_of
 from dissd.numerics.wald import COLUMNS, wald_row
 from dissd.protocol.messages import Procedure
-from dissd.protocol.queries.standardise import Standardise, StandardisedTotals
+from dissd.protocol.queries.effects import Standardise, StandardisedTotals
 from dissd.strategy.effects.estimates import Estimates
 from dissd.strategy.effects.profiles import Comparison, Profiles
-from dissd.strategy.fit import Inference
+from dissd.strategy.fitted import Inference
 from dissd.strategy.inference import rubin
 from dissd.support.types import Floats, Ints, Json
 

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 from dissd.numerics.wald import COLUMNS, wald_row
 from dissd.protocol.messages import Answer, Procedure
 from dissd.protocol.queries.by_site import OwnEffects, OwnFit
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.inference.leave_one_out import leave_one_out
 from dissd.strategy.problem import Problem
 from dissd.support.errors import FederationError

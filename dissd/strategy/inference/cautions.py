@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from dissd.protocol.queries.intervals import IntervalTotals
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.problem import Problem
 from dissd.support.notices import Code, Notice
 

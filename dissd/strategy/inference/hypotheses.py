@@ -7,7 +7,7 @@ from scipy.special import chdtrc, fdtrc
 
 from dissd.data.design.spelling import read_contrast
 from dissd.numerics.wald import COLUMNS, wald_row
-from dissd.strategy.fit import Fit, Inference
+from dissd.strategy.fitted import Fit, Inference
 from dissd.strategy.inference.together import Together
 from dissd.strategy.problem import INTERCEPT, Problem
 from dissd.support.errors import InputError

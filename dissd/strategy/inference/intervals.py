@@ -9,7 +9,7 @@ import numpy as np
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
 from dissd.protocol.queries.intervals import Intervals, IntervalTotals
-from dissd.strategy.fit import Directions, Fit, Inference
+from dissd.strategy.fitted import Directions, Fit, Inference
 from dissd.strategy.inference import rubin
 from dissd.strategy.inference.cautions import few_clusters, overdispersion
 from dissd.strategy.problem import Problem

@@ -8,7 +8,7 @@ from dissd.numerics.newton import MOST_STEPS, Refit
 from dissd.numerics.wald import numbers, wald
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.by_site import LeaveOut
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.problem import Problem
 from dissd.support.types import Floats, Json
 

@@ -15,7 +15,7 @@ from dissd.numerics.saddlepoint import Cumulants, Lines
 from dissd.numerics.shapes import Shapes
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.likelihood import SHIFTS, Likelihood, LikelihoodTotals
-from dissd.strategy.fit import Directions, Fit, Inference
+from dissd.strategy.fitted import Directions, Fit, Inference
 from dissd.strategy.problem import Problem
 from dissd.support.notices import Code, Notice
 from dissd.support.types import Flags, Floats, Ints, Json

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from dissd.numerics.selective import truncated_pivots
-from dissd.strategy.fit import Directions, Fit
+from dissd.strategy.fitted import Directions, Fit
 from dissd.strategy.inference.rare_terms import Likelihoods
 from dissd.strategy.problem import Problem
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dissd.strategy.fit import Fit, Inference
+from dissd.strategy.fitted import Fit, Inference
 from dissd.strategy.inference import rubin
 from dissd.strategy.inference.intervals import with_prior
 from dissd.strategy.problem import Problem

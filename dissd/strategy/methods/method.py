@@ -7,7 +7,7 @@ from typing import Any, Literal, Protocol
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
 from dissd.protocol.query import Query
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.problem import Problem
 from dissd.support.types import Ints
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dissd.protocol.limits import StudyLimits
-from dissd.protocol.queries.describe import DescribeTotals
+from dissd.protocol.queries.scaling import DescribeTotals
 from dissd.strategy.problem import Problem
 from dissd.support.errors import RefusalError
 from dissd.support.types import Floats

@@ -18,7 +18,7 @@ from dissd.protocol.queries.survival import (
     at_risk,
     levels_of,
 )
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.problem import Problem
 from dissd.strategy.survival import grid
 from dissd.support.types import Floats, Json

@@ -5,7 +5,7 @@ from scipy.special import chdtrc
 
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.survival import Trends, TrendTotals
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.inference import rubin
 from dissd.strategy.problem import Problem
 from dissd.support.types import Floats, Ints, Json

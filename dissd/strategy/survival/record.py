@@ -1,7 +1,7 @@
 """The `survival` key of a Cox model's result. A site's refusal costs only the part in question."""
 
 from dissd.protocol.messages import Procedure
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.problem import Problem
 from dissd.strategy.survival.curves import baseline_hazard, count_by, kaplan_meier
 from dissd.strategy.survival.proportional import proportional_hazards

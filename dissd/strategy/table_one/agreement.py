@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from dissd.data.design.cohort import MOST_GROUPS, Cohort
+from dissd.data.design.table_one import MOST_GROUPS, Cohort
 from dissd.data.survey.selection import Selection
 from dissd.data.survey.survey import (
     Survey,

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dissd.data.design.cohort import Cohort
+from dissd.data.design.table_one import Cohort
 from dissd.protocol.limits import StudyLimits
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.table_one import DECIMALS, Census, CensusTotals

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dissd.data.design.cohort import OVERALL
+from dissd.data.design.table_one import OVERALL
 from dissd.numerics import balance, double_double
 from dissd.numerics.suppression import suppress
 from dissd.protocol.messages import Procedure

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dissd.data.design.cohort import Cohort
+from dissd.data.design.table_one import Cohort
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.table_one import Ranks
 from dissd.strategy.prepare.fit_transforms import roundest

@@ -8,13 +8,13 @@ import numpy as np
 
 from dissd.imputation.gapped import terms_of
 from dissd.protocol.messages import Answer, Procedure, Request
-from dissd.protocol.queries.held_out import HeldOut, OwnShare, Share
 from dissd.protocol.queries.step import Step
-from dissd.strategy.fit import Fit
-from dissd.strategy.gaps import Observed
-from dissd.strategy.impute.account import imputation_record
-from dissd.strategy.impute.chains import start_chains
-from dissd.strategy.impute.targets import LEAST_OBSERVED
+from dissd.protocol.queries.validation.held_out import HeldOut, OwnShare, Share
+from dissd.strategy.fitted import Fit
+from dissd.strategy.imputation.account import imputation_record
+from dissd.strategy.imputation.chains import start_chains
+from dissd.strategy.imputation.targets import LEAST_OBSERVED
+from dissd.strategy.imputation_start import Observed
 from dissd.strategy.methods.default.rounds import run_rounds
 from dissd.strategy.problem import Problem
 from dissd.strategy.validation.judging import check_consent

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from dissd.protocol.messages import Procedure
-from dissd.protocol.queries.held_out import HeldOut, OwnShare
-from dissd.protocol.queries.judge import Judge
-from dissd.strategy.fit import Fit
+from dissd.protocol.queries.validation.held_out import HeldOut, OwnShare
+from dissd.protocol.queries.validation.judge import Judge
+from dissd.strategy.fitted import Fit
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.problem import Problem
 from dissd.strategy.validation.folds import fits_without_each

@@ -7,7 +7,7 @@ import numpy as np
 
 from dissd.families import Loss
 from dissd.protocol.messages import Answer, Procedure
-from dissd.protocol.queries.judge import Judge
+from dissd.protocol.queries.validation.judge import Judge
 from dissd.strategy.problem import Problem
 from dissd.support.errors import FederationError, InputError, RefusalError
 from dissd.support.types import AnyArray, Floats, Json

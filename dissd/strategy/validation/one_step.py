@@ -3,7 +3,7 @@
 import numpy as np
 
 from dissd.protocol.messages import Procedure
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.methods.default import shrinkage
 from dissd.strategy.methods.default.iterate import dispersion_of
 from dissd.strategy.methods.default.quadratic import Submodel, allowing_for_gaps

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dissd.client.answers.imputations import completed_rows
+from dissd.client.answers.imputation.completed import completed_rows
 from dissd.client.answers.objective.objective import Objective, OwnIntercept
 from dissd.client.answers.objective.random_intercept import RandomIntercept
 from dissd.client.answers.objective.stratified import Stratified

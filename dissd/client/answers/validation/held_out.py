@@ -6,8 +6,8 @@ from dissd.client.answers.rows import scaled_rows
 from dissd.client.answers.step import step
 from dissd.client.site import Site
 from dissd.protocol.messages import Reply
-from dissd.protocol.queries.held_out import HeldOut, OwnShare, Share
 from dissd.protocol.queries.step import Step
+from dissd.protocol.queries.validation.held_out import HeldOut, OwnShare, Share
 from dissd.support.errors import InputError
 
 _LARGEST_SUM = 1e24

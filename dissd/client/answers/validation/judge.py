@@ -11,7 +11,7 @@ from dissd.client.answers.validation.survival import up_to_horizon
 from dissd.client.site import Site
 from dissd.protocol import payload
 from dissd.protocol.messages import Reply
-from dissd.protocol.queries.judge import Judge
+from dissd.protocol.queries.validation.judge import Judge
 from dissd.support.types import Floats
 from dissd.validation.assessment import assess
 from dissd.validation.sums import Probe, guarded

@@ -13,9 +13,9 @@ from dissd.client.site import Site
 from dissd.data.design.design import Design
 from dissd.data.design.hierarchy import hierarchy_of
 from dissd.numerics.collinearity import dependent_terms
-from dissd.protocol.queries.judge import Judge
 from dissd.protocol.queries.model import FitQuery
 from dissd.protocol.queries.step import Step, StepTotals
+from dissd.protocol.queries.validation.judge import Judge
 from dissd.selection.averaging import averaged
 from dissd.selection.pruning import pruning, threshold
 from dissd.selection.quadratic import Quadratic, Submodel

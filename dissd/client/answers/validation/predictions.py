@@ -10,7 +10,7 @@ from dissd.imputation.equations import Equations
 from dissd.imputation.gapped import GappedRows
 from dissd.imputation.pool import expected_terms
 from dissd.protocol.messages import MalformedError
-from dissd.protocol.queries.judge import Judge
+from dissd.protocol.queries.validation.judge import Judge
 from dissd.support.types import Floats
 
 

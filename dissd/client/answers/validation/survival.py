@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dissd.client.answers.cox.life_table import before_any_event
 from dissd.client.answers.objective.objective import Objective
+from dissd.client.answers.survival.life_table import before_any_event
 from dissd.client.site import Site
 from dissd.data.design.follow_up import FollowUp
-from dissd.protocol.queries.judge import Judge
 from dissd.protocol.queries.survival import JUST_AFTER_ZERO
+from dissd.protocol.queries.validation.judge import Judge
 from dissd.support.types import Floats, Ints
 from dissd.validation.sums import AS_PREDICTED
 

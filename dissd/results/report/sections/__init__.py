@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from dissd.results.report.findings import Findings
 from dissd.results.report.section import Section
 from dissd.results.report.sections import (
-    exposure,
-    gaps,
+    effects,
+    imputation,
     interactions,
     levels,
-    privacy,
+    private,
     splines,
     survival,
     validation,
@@ -19,7 +19,7 @@ from dissd.results.report.tables import Table
 Builder = Callable[[Findings], Section | None]
 
 BEFORE_ESTIMATES: list[Builder] = [
-    exposure.section,
+    effects.section,
     interactions.averages,
     splines.section,
     interactions.sparse_model,
@@ -29,9 +29,9 @@ AFTER_ESTIMATES: list[Builder] = [
     survival.curves,
     survival.proportional_hazards,
     levels.section,
-    gaps.section,
+    imputation.section,
     validation.section,
-    privacy.section,
+    private.section,
 ]
 
 

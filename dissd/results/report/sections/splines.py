@@ -4,9 +4,9 @@ import statistics
 from dataclasses import dataclass
 
 from dissd.results.report import digits
-from dissd.results.report.axes import Axis, Tick
+from dissd.results.report.figures.axes import Axis, Tick
+from dissd.results.report.figures.lettering import fitted
 from dissd.results.report.findings import Findings
-from dissd.results.report.lettering import fitted
 from dissd.results.report.section import Section
 from dissd.results.report.tables import Row, Table, stated_test
 from dissd.support.types import Json

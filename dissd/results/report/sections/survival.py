@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from dissd.results.report import digits
-from dissd.results.report.axes import Axis, Tick
+from dissd.results.report.figures.axes import Axis, Tick
 from dissd.results.report.findings import Findings
 from dissd.results.report.section import Section
 from dissd.results.report.tables import Row, Table

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from dissd.families import Loss
 from dissd.selection.averaging import averaged
-from dissd.strategy.fit import Directions, Fit
+from dissd.strategy.fitted import Directions, Fit
 from dissd.strategy.methods.default import coverage_warnings, guards, shrinkage
 from dissd.strategy.methods.default.directions import orthogonal_directions
 from dissd.strategy.methods.default.quadratic import Submodel

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from dissd.strategy.fit import Directions
+from dissd.strategy.fitted import Directions
 from dissd.strategy.methods.default import grouped
 from dissd.strategy.methods.default.quadratic import Submodel
 from dissd.strategy.problem import Problem

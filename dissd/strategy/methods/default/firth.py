@@ -6,7 +6,7 @@ round's inverse Hessian, so the rounds converge only linearly.
 
 import numpy as np
 
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.methods.default.quadratic import Submodel
 from dissd.strategy.problem import Problem
 from dissd.support.types import Floats, Json

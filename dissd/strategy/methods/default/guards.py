@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dissd.numerics.collinearity import DEPENDENT, copies, dependent_terms
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.methods.bandwidths import zero_scale
 from dissd.strategy.methods.default.quadratic import Submodel
 from dissd.strategy.methods.default.sums import Sums

@@ -9,7 +9,7 @@ from dissd.families import Loss
 from dissd.numerics.bfgs import bfgs_update
 from dissd.numerics.newton import is_flattening
 from dissd.selection.pruning import pruning, threshold
-from dissd.strategy.impute.chains import Chains
+from dissd.strategy.imputation.chains import Chains
 from dissd.strategy.methods import bandwidths
 from dissd.strategy.methods.default import firth, guards, tuning
 from dissd.strategy.methods.default.quadratic import Submodel, allowing_for_gaps

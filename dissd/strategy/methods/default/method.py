@@ -5,14 +5,14 @@ from dataclasses import replace
 
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
-from dissd.protocol.queries.gaps import Gaps
+from dissd.protocol.queries.imputation import Gaps
 from dissd.protocol.queries.likelihood import Likelihood
 from dissd.protocol.queries.precision import Precision
 from dissd.protocol.queries.step import Step
 from dissd.selection.pruning import threshold
-from dissd.strategy.fit import Fit
-from dissd.strategy.impute.account import cautions, imputation_record
-from dissd.strategy.impute.chains import start_chains
+from dissd.strategy.fitted import Fit
+from dissd.strategy.imputation.account import cautions, imputation_record
+from dissd.strategy.imputation.chains import start_chains
 from dissd.strategy.inference.intervals import infer
 from dissd.strategy.inference.rare_terms import with_likelihoods
 from dissd.strategy.inference.selection import with_selective_intervals

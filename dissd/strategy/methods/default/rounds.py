@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dissd.protocol.messages import Procedure
-from dissd.strategy.fit import Directions, Fit
-from dissd.strategy.impute.chains import POOL_SWEEP, Chains
+from dissd.strategy.fitted import Directions, Fit
+from dissd.strategy.imputation.chains import POOL_SWEEP, Chains
 from dissd.strategy.methods.default import coverage_warnings, guards, tuning
 from dissd.strategy.methods.default.conclusion import conclude
 from dissd.strategy.methods.default.iterate import Iterate

@@ -1,5 +1,6 @@
-"""The default method's tuned numbers. docs/evidence.md shows what the working set's rules buy.
+"""The default method's tuned numbers.
 
+docs/evidence/accuracy.md shows what the working set's rules buy.
 They were chosen on seeds below 10,000 of the calibration study. Steps and scores are in standard
 errors.
 """

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dissd.protocol.queries.intervals import IntervalTotals
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.problem import Problem
 from dissd.support.types import Floats
 

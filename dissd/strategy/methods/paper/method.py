@@ -10,9 +10,9 @@ from dissd.families import Widths
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
 from dissd.protocol.queries import paper
-from dissd.protocol.queries.describe import Describe
 from dissd.protocol.queries.precision import Precision
-from dissd.strategy.fit import Directions, Fit
+from dissd.protocol.queries.scaling import Describe
+from dissd.strategy.fitted import Directions, Fit
 from dissd.strategy.inference.intervals import infer
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.methods.paper.progress import judged, overshot

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dissd.protocol.queries.intervals import IntervalTotals
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.methods.paper.forecast import forecast
 from dissd.strategy.methods.paper.tuning import MANY_TERMS, spread_about_zero
 from dissd.strategy.problem import Problem

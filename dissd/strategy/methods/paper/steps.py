@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from dissd.families import Loss
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.paper import PaperStep
-from dissd.strategy.fit import Fit
+from dissd.strategy.fitted import Fit
 from dissd.strategy.methods.paper import tuning
 from dissd.strategy.methods.paper.progress import diverged, overshot
 from dissd.strategy.problem import Problem

@@ -14,13 +14,13 @@ from dissd.protocol.options import Options
 from dissd.protocol.private_options import honest_sites
 from dissd.protocol.queries.intervals import IntervalTotals
 from dissd.protocol.queries.private import MOST_MATRIX_WIDTH, Private
-from dissd.strategy.fit import Fit, Inference
+from dissd.strategy.fitted import Fit, Inference
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.methods.private import all_terms, cautions, sparse
 from dissd.strategy.methods.private.exchanges import Exchanges, Shares
 from dissd.strategy.methods.private.newton import Solution
 from dissd.strategy.methods.private.public import PublicPool, outcome_edges
-from dissd.strategy.prepare.describe import choose_selection
+from dissd.strategy.prepare.scaling import choose_selection
 from dissd.strategy.problem import INTERCEPT, Problem
 from dissd.strategy.study import Study
 from dissd.support.errors import InputError

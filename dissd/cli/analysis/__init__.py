@@ -1,0 +1,1 @@
+"""Commands for whoever holds the files, or a stored result."""

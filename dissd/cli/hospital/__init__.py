@@ -1,0 +1,1 @@
+"""Commands for a hospital's owner and IT staff."""

@@ -1,0 +1,47 @@
+"""A site's counts and moments of what it has observed."""
+
+import numpy as np
+
+from dissd.client.site import Site
+from dissd.data.design.design import Design
+from dissd.data.tables.limits import LARGEST_VALUE
+from dissd.imputation.scales import scales_of
+from dissd.numerics import double_double
+from dissd.protocol.messages import Reply
+from dissd.protocol.queries.imputation import Gaps, GapTotals
+from dissd.support.errors import InputError
+
+
+def gaps(site: Site, query: Gaps) -> Reply:
+    design = Design.from_text(query.design)
+    cases, scales = site.cases(query.design), scales_of(design.plan)
+    rows = cases.labelled()
+    counts, moments = np.zeros((2, 3, len(design.columns)))
+    levels, by_column = [], np.asfortranarray(cases.values)
+    for k, name in enumerate(design.columns):
+        observed = rows & ~cases.lacks(name)
+        values = by_column[observed, k]
+        counts[:, k] = len(values), ((values != 0) & (values != 1)).any(), rows.any() > len(values)
+        if (entry := design.plan.entries.get(name)) and entry.levels:
+            positions = cases.level_positions(name, observed)
+            levels.append(np.bincount(positions, minlength=len(entry.levels)))
+        values = scales[name].forward(values) if name in scales else values
+        if not (np.abs(values) < LARGEST_VALUE).all():
+            raise InputError(
+                f"column '{name}' has a huge value, or one that its transform leaves undefined, "
+                "as the log of zero is; correct the cell or change the transform"
+            )
+        if len(values):
+            apart = values - values[0]
+            moments[:, k] = values[0], apart.sum(), apart @ apart
+    total, squares = double_double.power_sums(counts[0], *moments)
+    return GapTotals(
+        rows=rows.sum(),
+        rows_unlabelled=(cases.complete & ~rows).sum(),
+        observed=counts[0],
+        not_binary=counts[1],
+        sites_without=counts[2],
+        levels=np.concatenate([np.zeros(0), *levels]),
+        total=total,
+        squares=squares,
+    ).to_reply("total", "squares")

@@ -1,0 +1,1 @@
+"""From written cells to typed columns, whatever the file's format."""

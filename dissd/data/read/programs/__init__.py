@@ -1,0 +1,1 @@
+"""The files of other programs: spreadsheets, Parquet, Stata, SPSS and SAS."""

@@ -1,0 +1,129 @@
+"""The validation of a stored model at other sites, as one sequence of requests."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dissd import __version__
+from dissd.families import Widths
+from dissd.protocol.messages import Procedure
+from dissd.protocol.queries.scaling import Describe, DescribeTotals
+from dissd.protocol.queries.validation.judge import Judge
+from dissd.results.validation import FORMAT, KIND
+from dissd.strategy.analyses.preview import Preview
+from dissd.strategy.methods.bandwidths import loss_at
+from dissd.strategy.methods.method import Planned
+from dissd.strategy.prepare.scaling import described
+from dissd.strategy.problem import Problem
+from dissd.strategy.study import Study
+from dissd.strategy.validation.judging import judge, model_fields
+from dissd.strategy.validation.stored_model import StoredModel
+from dissd.support.errors import InputError
+from dissd.support.types import Floats, Json
+from dissd.support.wording import counted, listed, sentence
+
+_LARGEST_SHIFT = 30.0
+
+
+def validate_model(study: Study) -> Procedure[Json]:
+    """Count the rows under the fit's own design, and judge its predictions."""
+    model = StoredModel.from_json(study.inputs)
+    study = replace(study, options=model.judged_with(study.options))
+    query = _description(model, study)
+    totals, infos = yield from query.ask("counting rows")
+    problem = described(study, model.design, totals, infos)
+    said = [*study.notices, *_gaps(query, totals, problem), *_cautions(model, totals, problem)]
+
+    loss = loss_at(problem, model.scale / problem.outcome_spread if model.scale else 1.0, 2)
+    fields = model_fields([_standardised(model, problem)], [model.imputation])
+    rows = yield from judge(problem, loss, fields | _baseline(model, problem))
+    if model.baseline:
+        rows[0]["horizon"] = model.baseline["at"] or model.baseline["times"][-1]
+    return {
+        "format": FORMAT,
+        "kind": KIND,
+        "status": "completed",
+        "version": __version__,
+        "loss": study.options.loss,
+        "outcome": model.design.outcome,
+        "n": rows[0]["n"],
+        "model": model.origin | {"terms": int(np.count_nonzero(model.slopes))},
+        "validation": rows,
+        "warnings": list(map(sentence, said)),
+        "settings": model.options | {"secure_sums": study.options.secure_sums} | study.settings,
+        "accounting": problem.accounting,
+        "sites": [{"name": name} for name in sorted(study.sites)],
+    }
+
+
+def preview(study: Study) -> Procedure[Preview]:
+    yield from ()
+    model = StoredModel.from_json(study.inputs)
+    design, family = model.design, model.judged_with(study.options).family
+    summary = [
+        f"It judges a stored {family.adjective} model of '{design.outcome}', and fits nothing.",
+        f"It uses {listed('column', [*design.columns, *design.plan.sampling_columns], 30)}.",
+    ]
+    judging = Judge.outline(design=design.text, loss=family.loss(Widths()))
+    return Preview(
+        summary, [Planned(_description(model, study)), Planned(judging, "costs")], design
+    )
+
+
+def _description(model: StoredModel, study: Study) -> Describe:
+    incomplete = [name for name in model.needed_columns if name in model.design.plan.imputable]
+    return Describe(
+        design=model.design.text,
+        outcome_kind=model.judged_with(study.options).family.outcome_kind,
+        incomplete=incomplete or None,
+        governed=study.governed,
+    )
+
+
+def _standardised(model: StoredModel, problem: Problem) -> Floats:
+    """The inverse of `Problem.coefficients`."""
+    beta = np.r_[np.zeros(problem.first_slope), model.slopes] / problem.units
+    level = (model.intercept - problem.scaling[0, -1]) / problem.outcome_spread
+    beta[: problem.first_slope] = level - problem.origin @ beta
+    return np.asarray(beta)
+
+
+def _baseline(model: StoredModel, problem: Problem) -> Json:
+    """The fields of a `Judge`. The hazards are those of a row at these sites' centres."""
+    if not (stored := model.baseline):
+        return {}
+    hazards, shift = np.array(stored["hazards"], np.float64), problem.scaling[0, :-1] @ model.slopes
+    hazards[hazards > 0] *= np.exp(min(shift - stored["centre"], _LARGEST_SHIFT))
+    return {"baseline": np.vstack([stored["times"], hazards]), "horizon": stored["at"]}
+
+
+def _gaps(query: Describe, totals: DescribeTotals, problem: Problem) -> Iterator[str]:
+    if dropped := problem.accounting["dropped"]:
+        yield (
+            f"The validation leaves out {counted(sum(dropped.values()), 'row')} with a gap, or a "
+            f"level that the fit lacked, in {listed('column', dropped)}."
+        )
+    if totals.shared_gaps is None or not query.incomplete:
+        return
+    gaps = dict(zip(query.incomplete, np.diag(totals.shared_gaps).round(), strict=True))
+    if empty := [name for name, count in gaps.items() if count == problem.rows]:
+        raise InputError(
+            f"no row has a value in {listed('column', empty)}, which the model needs; check the "
+            "name, or add it"
+        )
+    if patchy := [name for name, count in gaps.items() if count]:
+        yield f"Gaps in {listed('column', patchy)} were imputed, as `dissd predict` would."
+
+
+def _cautions(model: StoredModel, totals: DescribeTotals, problem: Problem) -> Iterator[str]:
+    if known := sorted(set(model.origin["sites"]).intersection(problem.study.sites)):
+        yield (
+            f"The fit also had {listed('site', known)}. If these are the rows that it was fitted "
+            "to, the figures flatter it; `dissd fit --validate` holds each site out."
+        )
+    if totals.sites_with_repeats:
+        yield (
+            "An identifier marks several rows. If they are one patient's, the intervals are too "
+            "narrow; name it with --cluster."
+        )
