@@ -1,0 +1,86 @@
+"""One honest request of each kind, and a site to put it to under any policy."""
+
+import dataclasses
+from functools import cache, partial
+
+from helpers import clinic
+
+from benchmarks.hospitals import Hospitals
+from dissd.client.governance.ledger import Ledger
+from dissd.client.governance.policy import Limits, Policy
+from dissd.client.site import Site
+from dissd.client.site_app import SiteContext, call
+from dissd.protocol.disclosure import PERMISSIONS
+from dissd.protocol.messages import Request
+from dissd.protocol.queries import QUERIES
+from dissd.strategy.analyses import table_one
+from dissd.strategy.analyses.check import check_query, check_tables
+from dissd.strategy.analyses.compare_rows import compare_rows
+from dissd.strategy.driver.handshake import Handshake
+from dissd.strategy.study import Study
+from dissd.support.errors import DissdError
+from dissd.transport import codec
+from dissd.transport.identity import signing
+
+EXACT = [action for action in QUERIES if action != "query.private"]  # See test_private_site.py.
+MODEL = {"site_column": "site", "formula": "y ~ center(age) + dose + ward", "master": "west"}
+LENIENT = Policy(allow=tuple(PERMISSIONS), secure_sums=False)
+STUDIES = [
+    {"loss": "cox", "formula": "Surv(time, y) ~ center(age) + dose + ward", "time_grid": [20]},
+    {"impute": 2},
+    {"loss": "logistic", "formula": "y ~ center(age) + dose + ward + code", "exposure": "dose"},
+    {"select": "sparse", "by_site": True, "validate": True},
+    {"method": "paper", "select": "sparse"},
+    {"method": "paper", "start": "proximal"},
+]
+
+
+@cache
+def honest_requests():
+    """One request of each kind that west was really sent, with the study that sent it."""
+    found = {}
+    for options in STUDIES:
+        frame = clinic(options.get("loss", "linear"))
+        if "code" in options.get("formula", ""):  # So rare that it needs its likelihood.
+            frame["code"] = 1 * (frame.groupby("site").cumcount() < 4)
+        hospitals = Hospitals(frame, LENIENT, secure_sums=False, **MODEL | options)
+        hospitals.run(codebook=None)
+        for site, action, content, _ in hospitals.heard:
+            if site == "west":
+                found[action] = hospitals, codec.decode_request(action, content)
+    return found
+
+
+@cache
+def request_beside_a_fit(action):
+    hospitals = Hospitals(clinic(), LENIENT, secure_sums=False, **MODEL)
+    options, codebook = hospitals.settings["options"], hospitals.settings["codebook"]
+    hospitals.run(partial(check_tables, check_query([options], codebook)))
+    table = table_one.preview(Study(options=options, sites=(), codebook=codebook))
+    hospitals.run(partial(compare_rows, {"a": options, "b": options, "table": table}))
+    hospitals.run(table_one.table_one)
+    return hospitals, hospitals.replies("west", action)[0][0]
+
+
+class West:
+    """The site in a new run, under another policy."""
+
+    def __init__(self, action, policy=LENIENT, folder=None):
+        hospitals, self.request = honest_requests().get(action) or request_beside_a_fit(action)
+        known = hospitals.members["west"]
+        site = Site("west", known.site.table)
+        self.member = dataclasses.replace(known, site=site, ledger=Ledger(folder), policy=policy)
+        self.coordinator = Handshake(hospitals.settings["credentials"], "run", {}, patient=True)
+        self.ask(Request(signing.HELLO, {"challenge": ""}))
+
+    def ask(self, request, **header):
+        content, digest = self.coordinator.seal(request, run="run", round=2, study="", **header)
+        reply = call(SiteContext(self.member.respond), request.action, content)
+        assert self.coordinator.is_from("west", reply, digest)
+        if isinstance(found := codec.decode_reply(reply), DissdError):
+            raise found
+        return found
+
+
+def limited(**changes):
+    return dataclasses.replace(LENIENT, limits=dataclasses.replace(Limits(), **changes))
