@@ -21,6 +21,11 @@ _CONTEXT.set_forkserver_preload(
         "dissd.results.report.spreadsheet",
         "dissd.launch.scaffold",
         "formulaic",
+        "dissd.api",
+        "dissd.numerics.scio.solver",
+        "dissd.numerics.scio.kernel",
+        "scipy.stats",
+        "pandas",
     ]
 )
 

@@ -188,8 +188,7 @@ class _Line:
             self._is_between_analyses = event["more"]
             if event["run"] and event["status"] and not self._failed:
                 self._failed = with_status(event["status"], f"the study stopped: {event['reason']}")
-            if event.get("result") and self._member.inbox:
-                _log.info(f"the result is in {self._member.inbox / event['result']}")
+
         elif outcome in ("sent", "repeated"):
             self._was_admitted, self._said = True, ""
             _log.info(

@@ -1,16 +1,12 @@
-"""A site without a policy, and how any failure becomes a reply."""
-
-import logging
+"""A site without a policy."""
 
 from flwr.app import RecordDict
 
-from dissd.client.answers.handlers import answer
+from dissd.client.failures import as_failure, log
+from dissd.client.governance.catalogue import answer
 from dissd.client.site import Site
 from dissd.protocol.messages import Request
-from dissd.support.errors import DissdError, FederationError
 from dissd.transport import codec
-
-log = logging.getLogger("dissd.site")
 
 
 def answer_openly(
@@ -34,13 +30,3 @@ def _decoded(action: str, content: RecordDict) -> Request:
     if action not in held:
         held[action] = codec.decode_request(action, content)
     return held[action]
-
-
-def as_failure(error: Exception, action: str) -> DissdError:
-    """Any error as one with a prepared message. Another's text may hold a patient's value."""
-    if isinstance(error, DissdError):
-        return error
-    log.debug("could not answer %s", action, exc_info=error)
-    return FederationError(
-        f"it could not answer {action} ({type(error).__name__})", private=repr(error)
-    )

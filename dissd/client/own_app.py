@@ -7,7 +7,8 @@ from typing import Any
 from flwr.app import Context
 from flwr.clientapp import ClientApp
 
-from dissd.client.open_site import answer_openly, as_failure, log
+from dissd.client.failures import as_failure, log
+from dissd.client.open_site import answer_openly
 from dissd.client.site import Site
 from dissd.client.site_app import Responder, SiteApp
 from dissd.data.read.options import Reading

@@ -35,5 +35,5 @@ class Site:
         return self.remember("rows", design, lambda: Design.from_text(design).build(self.table))
 
     def cases(self, design: str) -> Cases:
-        """The same before any transform, with their gaps marked."""
+        """The table's rows before any transform, with their gaps marked."""
         return self.remember("cases", design, lambda: Design.from_text(design).cases(self.table))

@@ -5,14 +5,14 @@ from collections.abc import Callable
 from flwr.app import Context, Message, RecordDict
 from flwr.clientapp import ClientApp
 
-from dissd.client.answers.handlers import HANDLERS
-from dissd.client.open_site import as_failure
+from dissd.client.failures import as_failure
+from dissd.client.governance.catalogue import CATALOGUE
 from dissd.protocol.messages import ROLL_CALL
 from dissd.transport import codec
 from dissd.transport.envelope import addressed, reply_to
 from dissd.transport.identity import signing
 
-ACTIONS = (*HANDLERS, signing.HELLO, signing.GOODBYE, ROLL_CALL)
+ACTIONS = (*CATALOGUE, signing.HELLO, signing.GOODBYE, ROLL_CALL)
 
 Responder = Callable[[str, RecordDict], RecordDict]
 """Turns the action and the content of a request into the content of its reply."""

@@ -2,17 +2,19 @@
 
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from flwr.app import RecordDict
 
 from dissd.client.answers.private.noise import require_sampler
+from dissd.client.failures import log
 from dissd.client.governance.audit import REMEDY, DamagedStateError
 from dissd.client.governance.governed_site import GovernedSite
 from dissd.client.governance.ledger import AUDIT_LOG, LEDGER, Ledger
 from dissd.client.governance.policy import Policy, read_policy
 from dissd.client.governance.private_site import PrivateSite, on_schedule
-from dissd.client.open_site import log
+from dissd.client.inbox import keep_result
 from dissd.client.site import Site
 from dissd.client.site_app import Responder
 from dissd.data.read.cell_by_cell import read_cell_by_cell
@@ -152,7 +154,7 @@ class SiteFile:
         return ledger
 
     def approved_ledger(self, roster: Roster, *, resident: bool = False) -> Ledger:
-        """The same for a roster that the owner has approved.
+        """The ledger, for a roster that the owner has approved.
 
         The first one counts as approved, unless a guarantee would rest on its sites being real.
         """
@@ -180,7 +182,7 @@ class SiteFile:
         with on_schedule(self.policy):
             credentials, site = self.credentials(), Site(self.name, self.table())
             ledger = self.approved_ledger(credentials.roster, resident=resident)
-            inbox = self.settings.path("results") or self.state / "results"
+            inbox = partial(keep_result, self.settings.path("results") or self.state / "results")
             if self.policy.privacy is None:
                 return GovernedSite(site, credentials, ledger, self.policy, inbox)
             with ExitStack() as on_failure:

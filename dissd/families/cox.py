@@ -33,6 +33,10 @@ class CoxFamily(LinkedFamily):
     is_standardised = False
     options = ("event", "time", "ties", "time_grid")
     hides_weak_effects = True
+    evidence = "count"
+
+    def can_fit_constant(self, value: float) -> bool:
+        return bool(value)
 
     def response(self, eta: Floats) -> Floats:
         """The hazard, relative to a row of the same stratum whose predictor is zero."""

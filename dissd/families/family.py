@@ -11,6 +11,8 @@ from typing import ClassVar, Literal
 from dissd.families.loss import LinkedLoss, Loss
 from dissd.support.types import Floats, Json
 
+OutcomeKind = Literal["number", "binary", "count", "survival"]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Widths:
@@ -32,13 +34,14 @@ class Widths:
 
 
 class Family(ABC):
-    """Subclass `LocationFamily` or `LinkedFamily`, and list it in `families/__init__.py`."""
+    """Subclass one of the families below, and list it in `families/__init__.py`."""
 
     name: ClassVar[str]
     adjective: ClassVar[str]
     """As in "a logistic regression" or "a Poisson regression"."""
     loss_type: ClassVar[type[Loss]]
-    outcome_kind: ClassVar[Literal["number", "binary", "count", "survival"]]
+    outcome_kind: ClassVar[OutcomeKind]
+    """How a design reads the outcome's column. For anything else, ask the family."""
     ratio: ClassVar[str | None]
     """What the exponential of a slope is called, where it has a name."""
     baseline: ClassVar[str]
@@ -53,7 +56,7 @@ class Family(ABC):
     options: ClassVar[tuple[str, ...]] = ()
     """The options that mean nothing with another family."""
     required: ClassVar[Mapping[str, str]] = {}
-    """Those of them that must be given, each with words that ask for it."""
+    """The family's options that must be given, each with words that ask for it."""
     width_option: ClassVar[str | None] = None
     """For a robust loss, the option that fixes its width. Otherwise that follows the residuals."""
 
@@ -64,6 +67,22 @@ class Family(ABC):
     needs_continuous_outcome: ClassVar[bool] = False
     has_incidental_bias: ClassVar[bool] = False
     """Whether an intercept for each small site biases the slopes."""
+    may_be_overdispersed: ClassVar[bool] = False
+    """Whether the outcome's variance may exceed the one that the model implies."""
+    can_be_separated: ClassVar[bool] = False
+    """Whether the terms can predict every row perfectly, as for two classes."""
+    evidence: ClassVar[Literal["outcome", "count", "residual"]] = "outcome"
+    """The form in which the outcome helps to impute a column."""
+
+    @property
+    def has_link(self) -> bool:
+        """Whether the outcome keeps its own scale, and has events."""
+        return self.loss_type.has_link
+
+    @property
+    def has_follow_up(self) -> bool:
+        """Whether the outcome is a time to an event."""
+        return self.loss_type.has_risk_sets
 
     @abstractmethod
     def response(self, eta: Floats) -> Floats:
@@ -87,6 +106,25 @@ class Family(ABC):
     def informative_rows(self, rows: int, weight: float, psi_squares: float) -> float:
         """How many rows of a linear model these are worth, given Σw and Σψ²."""
         return rows
+
+    def can_fit_constant(self, value: float) -> bool:
+        """Whether an outcome with this value in every row leaves anything to explain."""
+        return False
+
+    def scarcer_outcomes(self, events: int, rows: int) -> int:
+        """The count of outcomes that limits what the rows can show."""
+        return events
+
+    def judged_as(self, *, is_binary: bool, has_offset: bool) -> OutcomeKind:
+        """The kind of outcome by whose measures a validation judges the predictions."""
+        return self.outcome_kind
+
+    def prediction_name(self, settings: Json, *, has_offset: bool) -> str:
+        return "mean"
+
+    def outcome_settings(self, *, is_binary: bool) -> Json:
+        """What the record must say of the outcome, for its names to be right."""
+        return {}
 
     def settings(self, loss: Loss, unit: float) -> Json:
         """The loss's widths for the record, where `unit` is the outcome's spread."""
@@ -127,3 +165,36 @@ class LinkedFamily(Family):
 
     def null_intercept(self, mean: float, mean_offset: float) -> float:
         return self.loss_type().link(mean) - mean_offset
+
+
+class BinaryFamily(LinkedFamily):
+    """A model of the risk of an event."""
+
+    outcome_kind = "binary"
+    can_be_separated = True
+
+    def scarcer_outcomes(self, events: int, rows: int) -> int:
+        return min(events, rows - events)
+
+    def prediction_name(self, settings: Json, *, has_offset: bool) -> str:
+        return "risk"
+
+
+class CountFamily(LinkedFamily):
+    """A model of counts. The mean of a 0/1 outcome is a risk, unless an offset makes it a rate."""
+
+    outcome_kind = "count"
+    may_be_overdispersed = True
+    evidence = "count"
+
+    def can_fit_constant(self, value: float) -> bool:
+        return bool(value)
+
+    def judged_as(self, *, is_binary: bool, has_offset: bool) -> OutcomeKind:
+        return "binary" if is_binary and not has_offset else "count"
+
+    def prediction_name(self, settings: Json, *, has_offset: bool) -> str:
+        return "rate" if has_offset else "risk" if settings.get("binary_outcome") else "mean"
+
+    def outcome_settings(self, *, is_binary: bool) -> Json:
+        return {"binary_outcome": is_binary}

@@ -51,6 +51,7 @@ class HuberFamily(LocationFamily):
     adjective = "Huber"
     loss_type = Huber
     has_likelihood = False
+    evidence = "residual"
     options = ("delta",)
     width_option = "delta"
     tolerance = 1e-6

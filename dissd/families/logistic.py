@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from dissd.families.family import LinkedFamily
+from dissd.families.family import BinaryFamily
 from dissd.families.loss import LinkedLoss
 from dissd.support.types import Floats
 
@@ -37,10 +37,9 @@ class Logistic(LinkedLoss):
         return bool(0 < y.sum() < len(y))
 
 
-class LogisticFamily(LinkedFamily):
+class LogisticFamily(BinaryFamily):
     name = adjective = "logistic"
     loss_type = Logistic
-    outcome_kind = "binary"
     ratio = "Odds ratio"
     baseline = "Log odds"
     options = ("event",)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import xlogy
 
-from dissd.families.family import LinkedFamily
+from dissd.families.family import CountFamily
 from dissd.families.loss import LinkedLoss
 from dissd.support.types import Floats, Json
 
@@ -38,11 +38,10 @@ class Poisson(LinkedLoss):
         return np.asarray(np.log(each @ y / (each @ np.exp(eta - top))) - top)
 
 
-class PoissonFamily(LinkedFamily):
+class PoissonFamily(CountFamily):
     name = "poisson"
     adjective = "Poisson"
     loss_type = Poisson
-    outcome_kind = "count"
     ratio = "Rate ratio"
     baseline = "Log rate"
     hides_weak_effects = True

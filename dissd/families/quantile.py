@@ -67,6 +67,7 @@ class MedianFamily(LocationFamily):
     name = adjective = "median"
     loss_type = Quantile
     has_likelihood = False
+    evidence = "residual"
     options: ClassVar[tuple[str, ...]] = ("bandwidth",)
     width_option = "bandwidth"
     tolerance = 1e-3

@@ -27,7 +27,7 @@ class Fitted:
     evidence: Floats
     psi: Floats
     curvature: Floats
-    """Of the rungs alone. A number's is its row's weight."""
+    """The rungs' curvature. A number's is its row's weight."""
     shift: Floats
     """The group's own intercepts."""
     information: Floats

@@ -36,7 +36,7 @@ class Target:
 
 @dataclass(frozen=True)
 class Regression:
-    """Of one feature. Its coefficients are the intercept, the predictors', then the outcome's."""
+    """One feature's model. Its coefficients are the intercept, the predictors', the outcome's."""
 
     predictors: Ints
     """Complete terms, and beyond the last term the features."""
@@ -70,7 +70,7 @@ class Equations:
     passes: int = 0
     """How often a site redraws each gap, starting from its fill."""
     unlabelled_share: float = 0.0
-    """Of a site's unlabelled rows, the share that joins the sums."""
+    """The share of a site's unlabelled rows that joins the sums."""
     evidence: Evidence = "outcome"
     outcome_model: Floats
     """Each term's coefficient, a baseline and the residual scale. The first row is the model under
@@ -112,7 +112,7 @@ class Equations:
 
     @property
     def fields(self) -> Json:
-        """Those of a `ScaledQuery`."""
+        """The equations as fields of a `ScaledQuery`."""
         return dict(zip(("imputation", "imputation_draws"), self.packed(), strict=True))
 
     def packed(self) -> tuple[str, Floats]:

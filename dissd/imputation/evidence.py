@@ -22,7 +22,7 @@ _LARGEST_PREDICTOR = 30.0
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of labelled rows, on the study's scale."""
+    """The outcome of labelled rows, on the study's scale."""
 
     y: Floats
     offset: Floats | float = 0.0

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from dissd.client.answers.handlers import answer
+from dissd.client.governance.catalogue import answer
 from dissd.client.site import Site
 from dissd.data.design.design import Design
 from dissd.data.tables.codebook import Codebook

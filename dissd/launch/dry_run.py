@@ -9,6 +9,7 @@ from dissd.client.governance.enforcement import Enforcement
 from dissd.client.governance.ledger import AUDIT_LOG, Ledger
 from dissd.client.governance.privacy_budget import LOST_BUDGET
 from dissd.client.governance.private_site import ANY_TABLE
+from dissd.client.governance.rules import permissions, working_set
 from dissd.client.site import Site
 from dissd.client.site_file import SiteFile, check_roster
 from dissd.data.design.design import Design
@@ -173,19 +174,19 @@ class DryRun:
                 self._grant(scope, [query])
 
     def _rows(self, design: Design, options: Options) -> Iterator[str]:
-        query = Describe(design=design.text, outcome_kind=options.family.outcome_kind)
+        query = Describe.of(design)
         self._rules.admit(query)
         rows, slopes = self._site.rows(design.text), len(design.terms)
         yield (
             f"Of this site's {counted(rows.total, 'row')}, {len(rows.y):,} would be used, "
             f"{len(rows.unlabelled):,} have no outcome and {round(rows.dropped.sum()):,} have gaps."
         )
-        if (limit := self._rules.working_limit(query)) < slopes + 1:
+        if (limit := working_set.limit(self._rules, query)) < slopes + 1:
             yield f"Its policy allows {counted(int(limit), 'Hessian column')} in a run."
         # The study has at least as many rows as this site, and usually far more.
         if choose_selection(options, slopes, 10**9) == "all":
             shared = design.intercept and not options.site_intercepts
-            self._rules.check_working_set(query, slopes + shared)
+            working_set.check_size(self._rules, query, slopes + shared)
 
     def _message(self, query: Query[Any]) -> str:
         kind, allowed = query.disclosure, self._file.policy.allow
@@ -201,7 +202,7 @@ class DryRun:
         for request in (request for request in planned if request.refusal == "stops"):
             for permission in request.needs(masked=self._masked):
                 if not request.at_master or master == self._site.name:
-                    self._rules.require(permission)
+                    permissions.require(self._rules, permission)
                 elif master is None and permission not in self._file.policy.allow:
                     yield f'Without "{permission}", this site cannot be the master site.'
 

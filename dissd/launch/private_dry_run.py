@@ -1,5 +1,6 @@
 """The dry run's lines about a private study: its cost, and what only the site's owner may know."""
 
+import secrets
 import time
 from collections.abc import Generator
 from pathlib import Path
@@ -17,6 +18,7 @@ from dissd.data.design.design import Design
 from dissd.data.design.separate_rows import SeparateRows
 from dissd.data.tables.codebook import Codebook
 from dissd.families import Widths
+from dissd.protocol.messages import Reply
 from dissd.protocol.options import Options
 from dissd.protocol.queries.private import MOST_MATRIX_WIDTH, Private
 from dissd.strategy.methods.private.exchanges import study_cost
@@ -25,10 +27,11 @@ from dissd.strategy.methods.private.public import public_design
 from dissd.strategy.methods.private.sparse import ROOM
 from dissd.support.errors import RefusalError
 from dissd.support.wording import counted, quoted
+from dissd.transport.secure_sums import masks
 
 
 def check_answerable(policy: Policy, options: Options) -> None:
-    """Of an analysis that is private, or at a site that is: both must be."""
+    """Refuse unless the analysis and the site are both private."""
     if policy.privacy is None:
         raise RefusalError(NO_BUDGET)
     if options.private is None:
@@ -48,7 +51,13 @@ def private_lines(
     yield f"The model explains '{design.outcome}' by {quoted(design.groups, 30)}."
     began, rows = time.monotonic(), SeparateRows(design, table)
     batches = list(rows.batches())
-    bounded_sums(_heaviest_request(design, options), batches)
+    sums = bounded_sums(_heaviest_request(design, options), batches)
+    # Drawing the noise and masking take longer than the sums, unless the rows are many.
+    scale = noise.share_of_noise(study_cost(options), 1)
+    noisy = {name: noise.with_noise(own, scale).astype(np.float64) for name, own in sums.items()}
+    peers = {str(k): secrets.token_bytes(32) for k in range(1, rules.masked_among)}
+    if peers:
+        masks.mask("0", Reply(noisy), peers, b"")
     seconds, used = time.monotonic() - began, sum(len(y) for _, y in batches)
     yield f"Of this site's {counted(len(table), 'row')}, {used:,} would be used. Nobody is told."
     yield from (f"Note: {remark}." for remark in release.remarks(rows))

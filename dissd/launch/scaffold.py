@@ -7,7 +7,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from dissd.client.answers.handlers import answer
+from dissd.client.governance.catalogue import answer
 from dissd.client.governance.enforcement import Enforcement
 from dissd.client.governance.policy import Policy
 from dissd.client.governance.privacy_budget import PrivacyBudget

@@ -23,7 +23,7 @@ def binary_pairs(scores: Floats, events: Flags, weights: Floats) -> Floats:
 def survival_pairs(
     scores: Floats, events: Flags, weights: Floats, first: Ints, end: Ints
 ) -> Floats:
-    """The same where row i is at risk at the event times from `first[i]` to before `end[i]`."""
+    """The pairs, where row i is at risk at the event times from `first[i]` to before `end[i]`."""
     count, ranks = len(scores), np.unique(scores, return_inverse=True)[1]
     # Events at one time make no pair, so a row with an event leaves just before it.
     enters, leaves, when = first, np.maximum(end - events, first), end[events] - 1

@@ -30,7 +30,7 @@ def increasing_root(
 
 
 def bisect(function: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
-    """The same without derivatives. Where the bracket holds no root, its nearer end."""
+    """A root, found without derivatives. Where the bracket holds no root, its nearer end."""
     for _ in range(40):
         middle = (low + high) / 2
         is_below = function(middle) < 0

@@ -6,6 +6,9 @@ of hidden cells along which it could grow until it is not small. The cheapest ar
 (the network-flow heuristic of statistical disclosure control).
 """
 
+import math
+from typing import Any
+
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
@@ -20,6 +23,22 @@ _TOTAL = 1e3
 _KNOWN = 1e6
 
 
+def is_small(counts: Any, least: float) -> Any:
+    """Above 0 and below the limit. Totals carry rounding, and effective rows are not whole."""
+    return (counts > 1e-6) & (counts < least - 1e-6)
+
+
+def differences(shared: Floats) -> Floats:
+    """The rows in only one of two sets, from the rows that each pair of sets shares."""
+    return np.asarray(np.diag(shared)[:, None] + np.diag(shared) - 2 * shared)
+
+
+def reach_of_the_many(few: float, rows: float) -> float:
+    """If all rows but a `few` share a value, it lies within so many SDs of the mean."""
+    few = min(few, rows / 2)
+    return math.sqrt(few / (rows - few)) * (1 + 1e-7 if 2 * few < rows else 1 - 1e-7)
+
+
 def suppress(counts: Ints, least: int, known: Flags | None = None) -> Flags:
     """The cells to hide in a table of levels by groups, with the levels' totals as a last column.
 
@@ -28,8 +47,9 @@ def suppress(counts: Ints, least: int, known: Flags | None = None) -> Flags:
     are hidden for another's sake only if nothing else will do.
     """
     cells = np.column_stack([counts, counts.sum(axis=1)])
-    small = (cells > 0) & (cells < least)
-    hidden, floor = small.copy(), np.ones(cells.shape, np.int64)
+    small = is_small(cells, least)
+    hidden: Flags = small.copy()
+    floor = np.ones(cells.shape, np.int64)
     prices = _prices(cells, None if known is None else known & ~small.any(axis=1))
     if counts.shape[1] > 1 and small[:, -1].any():  # The same totals as without groups.
         hidden[:, -1] = suppress(cells[:, -1:], least, known)[:, -1]
@@ -47,7 +67,7 @@ def suppress(counts: Ints, least: int, known: Flags | None = None) -> Flags:
 
 
 def _prices(cells: Ints, known: Flags | None) -> Floats:
-    """Of hiding each cell. Among equals, the one with the fewest rows goes."""
+    """The price of hiding each cell. Among equals, the one with the fewest rows goes."""
     prices = np.where(cells > 0, 1 + np.log1p(cells) / 100, np.inf)
     prices[:, -1] *= _TOTAL
     if known is not None:

@@ -19,9 +19,9 @@ FEATURES: dict[str, Callable[[Any], object]] = {
     "--no-intercept": lambda options: not options.intercept,
     "--se model": lambda options: options.se == "model",
     "--method paper": lambda options: options.method == "paper",
-    "--loss cox": lambda options: options.outcome_kind == "survival",
-    "a loss without a link": lambda options: not options.family.loss_type.has_link,
-    "a robust loss": lambda options: not options.family.has_likelihood,
+    "--loss cox": lambda options: options.family.has_follow_up,
+    "a loss without a link": lambda options: not options.family.has_link,
+    "a robust loss": lambda options: options.is_robust,
 }
 
 _PUBLISHED = "it is the published algorithm, which has none; use the default method"

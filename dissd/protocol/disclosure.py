@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 PERMISSIONS = {
     "counts": "its own row counts",
@@ -32,9 +32,6 @@ class Disclosure:
     """A few words for the report."""
     contents: str
     """All that the reply holds, for the dry run and the privacy page."""
-    rows: Literal["table", "cases", "labelled", "covariates"] = "labelled"
-    """The rows that it rests on, to which the limits apply: all of the table; the labelled
-    complete rows, before or after the transforms; or the complete rows, labelled or not."""
     has_sums: bool = True
     needs: str | None = None
     """The permission without which it is refused. Such a reply singles its site out, so the

@@ -51,7 +51,7 @@ class Request:
     sums: Mapping[str, Shape] = field(default_factory=dict)
     """The shape of each summable field that a reply must hold."""
     wide: Mapping[str, Shape] = field(default_factory=dict)
-    """The same for the sums that need twice float64's precision, without their leading axis."""
+    """The shape of each sum that needs twice float64's precision, without its leading axis."""
     sites: tuple[str, ...] | None = None
     """Who is asked. None is everybody, and only then may the reply hold sums."""
     optional: bool = False

@@ -54,6 +54,7 @@ _RANGES: dict[str, tuple[type, Callable[[float], bool], str]] = {
     "private": (float, lambda v: EPSILONS[0] <= v <= EPSILONS[1], "an ε from 0.01 to 100"),
     "privacy_delta": (float, lambda v: DELTAS[0] <= v <= DELTAS[1], "a number from 1e-12 to 0.01"),
     "honest_sites": (int, lambda v: v >= 1, "a whole number of 1 or more"),
+    "least_cell": (int, lambda v: v >= 0, "a whole number of 0 or more"),
     "seed": (int, lambda v: v >= 0, "a whole number of 0 or more"),
 }
 
@@ -120,6 +121,7 @@ class Options:
     privacy_delta: float = USUAL_DELTA
     honest_sites: int | None = None
 
+    least_cell: int = 0
     secure_sums: bool = False
     timeout: float = 600.0
 
@@ -147,7 +149,7 @@ class Options:
         if self.time is not None and self.formula is not None:
             raise InputError("--time goes with --outcome; in a formula write Surv(time, event)")
         check_combinations(self)
-        if self.outcome_kind == "survival" and self.time is None and self.formula is None:
+        if self.family.has_follow_up and self.time is None and self.formula is None:
             raise InputError(
                 f"--loss {self.loss} needs --outcome EVENT with --time COLUMN, or a formula such "
                 "as 'Surv(time, event) ~ age'"
@@ -178,10 +180,6 @@ class Options:
     @property
     def family(self) -> Family:
         return FAMILIES[self.loss]
-
-    @property
-    def outcome_kind(self) -> str:
-        return self.family.outcome_kind
 
     @property
     def is_robust(self) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
+from dissd.data.design.table_one import Cohort
 from dissd.protocol import payload
 from dissd.protocol.disclosure import Disclosure
 from dissd.protocol.messages import Answer, Procedure, Reply, Request, Shape
@@ -28,12 +29,25 @@ class Query(ABC, Generic[T]):
         return {}
 
     def wide_sums(self) -> Mapping[str, Shape]:
-        """The same for the sums that need twice float64's precision."""
+        """The shape of each sum that needs twice float64's precision."""
         return {}
 
     @abstractmethod
     def read(self, answer: Answer) -> T:
         """The answer, with its totals named."""
+
+    def models(self) -> list[str]:
+        """The designs that the request names, as JSON text."""
+        return []
+
+    @property
+    def all_cohorts(self) -> list[Cohort]:
+        """The cohorts of Table 1s that the request names."""
+        return []
+
+    def other_subject(self) -> object | None:
+        """What an owner approves, if the request is about neither a model nor a cohort."""
+        return None
 
     def needs(self, *, masked: bool) -> dict[str, str]:
         """The permissions without which a site refuses this payload, each with its purpose."""

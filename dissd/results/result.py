@@ -72,7 +72,7 @@ class Result:
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """Of the estimates of the selected and kept terms, with any shared intercept.
+        """The covariance of the selected and kept terms, with any shared intercept.
 
         Raises:
             NoAnswerError: The result has no valid answer.

@@ -53,7 +53,7 @@ _CURVE = {
 _POINT = {"n": int} | dict.fromkeys(("expected", *(f"observed{end}" for end in ENDS)), _NUMBER)
 VALIDATION = {
     "site": _Nullable(str),
-    "n": int,
+    "n": _COUNT,
     "events": _COUNT,
     **{f"{name}{end}?": _NUMBER for name in MEASURES for end in ENDS},
     "calibration?": [_POINT],
@@ -80,12 +80,15 @@ _RECORD = {
     "rounds": int,
     "events?": int,
     "clusters?": int,
+    "least_cell?": int,
     "site_sd?": float,
     "imputation?": {
         "imputations": int,
         "sweeps": int,
         "settled": bool,
-        "columns": [{"name": str, "gaps": int, "share": float, "model": str, "predictors": [str]}],
+        "columns": [
+            {"name": str, "gaps": _COUNT, "share": _NUMBER, "model": str, "predictors": [str]}
+        ],
         "equations?": {"structure": str, "numbers": [float]},
     },
     "survival?": {
@@ -130,12 +133,17 @@ _RECORD = {
         "reading?": {"missing?": [str]},
         **dict.fromkeys(("quantile", "delta", "bandwidth", "penalty"), _NUMBER),
     },
-    "accounting": {"rows": int, "rows_used": int, "rows_unlabelled": int, "dropped": _Keyed(int)},
+    "accounting": {
+        "rows": _COUNT,
+        "rows_used": int,
+        "rows_unlabelled": _COUNT,
+        "dropped": _Keyed(_COUNT),
+    },
     "sites": [
         {
             "name": str,
             **dict.fromkeys(("rows", "rows_used", "rows_unlabelled"), _COUNT),
-            "dropped": _Nullable(_Keyed(int)),
+            "dropped": _Nullable(_Keyed(_COUNT)),
             "bytes_sent?": int,
             "bytes_received?": int,
         }
@@ -223,7 +231,7 @@ def nullable(shape: Any) -> Any:
 
 
 def check_shape(value: Any, shape: Any, where: str) -> None:
-    """For the records of other analyses."""
+    """Refuse a value that lacks this shape, in the record of any analysis."""
     _check(value, shape, where)
 
 

@@ -62,6 +62,8 @@ def baseline_for(time: float | None, record: Json) -> Json:
 
 def _strata(model: Model, columns: list[str], table: Table) -> Ints:
     """Each row's position among the strata, or -1."""
+    if not columns:
+        return np.zeros(len(table), np.int64)
     plan = model.design.plan
     cases, found = Cases(plan, columns, table, ("unknown", "unused")), np.zeros(len(table), int)
     for name in columns:

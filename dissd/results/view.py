@@ -13,7 +13,7 @@ from dissd.support.types import Json
 
 
 class View(ABC):
-    """Of an analysis's record."""
+    """A view of an analysis's record."""
 
     def __init__(self, record: Json) -> None:
         self._record = record

@@ -69,7 +69,7 @@ class Submodel:
 
     @cached_property
     def dispersions(self) -> Floats:
-        """The same for each term, when it is judged."""
+        """Each term's dispersion when it is judged."""
         return self.dispersion * self.sums.inflation
 
     @cached_property

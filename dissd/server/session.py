@@ -5,6 +5,7 @@ import json
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, redirect_stdout, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from typing import Any
 from dissd.data.tables.table import reading_notices
 from dissd.protocol.options import Options
 from dissd.results.folder import check_folder
+from dissd.results.gate.gate import published
+from dissd.server.frozen_tables import FrozenTables
 from dissd.server.study_file import Analysis, StudyFile, under_roster
 from dissd.strategy import strategy
 from dissd.strategy.analyses.kinds import KINDS
@@ -20,7 +23,7 @@ from dissd.strategy.driver.signed_study import SignedStudy
 from dissd.strategy.study import Progress, Study
 from dissd.support.console import out, plain, show_round
 from dissd.support.database import sole_user
-from dissd.support.errors import DissdError, FederationError
+from dissd.support.errors import DissdError, FederationError, NewTableError
 from dissd.support.types import Json
 from dissd.transport.secure_sums.masks import require_enough_sites
 
@@ -86,37 +89,66 @@ class Session:
     def run(self, runner: Runner, folder: Path | None, as_json: bool, kind: str = "") -> None:
         """Run and deliver every analysis, or those of one kind. Only a fault stops the later ones.
 
-        The checkpoints last until the end, so that a resumed study asks nothing twice.
+        The checkpoints last until the end, so that a resumed study asks nothing twice. The
+        records are delivered together, since one could give away what another hides.
         """
+        several = self.file.analyses if len(self.file.analyses) > 1 else ()
+        tables = FrozenTables(self.file.state, [folder / a.name for a in several if folder])
+        sitting = partial(self._sit, runner, tables if several else None, folder, as_json, kind)
+        try:
+            sitting()
+        except NewTableError:
+            _log.info("a site's table has changed since the study began, so it starts afresh")
+            for name in ("_rows", *(analysis.name for analysis in several)):
+                self.checkpoint(name).clear()
+            tables.has_sums = False
+            sitting()
+
+    def _sit(
+        self,
+        runner: Runner,
+        tables: FrozenTables | None,
+        folder: Path | None,
+        as_json: bool,
+        kind: str,
+    ) -> None:
         analyses, finished = [a for a in self.file.analyses if kind in ("", a.kind)], []
-        runner = _in_sequence(runner)
-        if len(self.file.analyses) > 1 and not self.file.analyses[0].options.private:
+        runner = _in_sequence(runner, tables)
+        if tables and not self.file.analyses[0].options.private:
             finished.append(self.checkpoint("_rows"))
             details = {"checkpoint": finished[-1], "more": True, "is_essential": True}
             study = self.study(self.file.common, "comparing rows", **details)
             runner(study, show_round, self.file.compare_rows)
         records: dict[str, Json] = {}
-        failures: list[DissdError] = []
+        checkpoints, failures = dict[str, Checkpoint](), list[DissdError]()
         for analysis in analyses:
-            checkpoint, more = self.checkpoint(analysis.name), analysis is not analyses[-1]
-            details = {"kind": analysis.kind, "inputs": analysis.inputs, "more": more}
+            checkpoint = checkpoints[analysis.name] = self.checkpoint(analysis.name)
+            details = {"kind": analysis.kind, "inputs": analysis.inputs}
+            details |= {"more": analysis is not analyses[-1], "is_one_of_several": bool(tables)}
             study = self.study(analysis.options, analysis.name, checkpoint=checkpoint, **details)
-            try:
+            with _noting_failure(analysis, failures):
                 if analysis.name:
                     _log.info(f"analysis '{analysis.name}'")
                 records[analysis.name] = runner(study, show_round, KINDS[analysis.kind].procedure)
+            if failures and isinstance(failures[-1], FederationError):
+                break
+        is_cut_short = bool(failures) and isinstance(failures[-1], FederationError)
+        if tables:
+            is_partial = is_cut_short or len(analyses) < len(self.file.analyses)
+            records = published(records, more_may_follow=is_partial)
+        fault = failures[-1] if is_cut_short else None
+        for analysis in (analysis for analysis in analyses if analysis.name in records):
+            with _noting_failure(analysis, failures):
                 _deliver(analysis, records[analysis.name], folder, as_json)
-                finished.append(checkpoint)
-            except DissdError as error:
-                if not analysis.name:
-                    raise
-                failures.append(type(error)(f"analysis '{analysis.name}': {error}"))
-                if isinstance(error, FederationError):
-                    raise failures[-1] from None
+                finished.append(checkpoints[analysis.name])
+        if fault:
+            raise fault
         if as_json and analyses[0].name:
             print(json.dumps({"format": 1, "analyses": records}, allow_nan=False))
         for checkpoint in finished:
             checkpoint.clear()
+        if tables:
+            tables.finish()
         if failures:
             raise type(failures[0])(". Also, ".join(map(str, failures)))
 
@@ -127,7 +159,17 @@ class Session:
             draft.replace(self.file.state / PROGRESS)
 
 
-def _in_sequence(runner: Runner) -> Runner:
+@contextmanager
+def _noting_failure(analysis: Analysis, failures: list[DissdError]) -> Iterator[None]:
+    try:
+        yield
+    except DissdError as error:
+        if not analysis.name or isinstance(error, NewTableError):
+            raise
+        failures.append(type(error)(f"analysis '{analysis.name}': {error}"))
+
+
+def _in_sequence(runner: Runner, tables: FrozenTables | None) -> Runner:
     """A new run ends any unfinished one at the sites, so those after it start afresh too."""
     has_begun_anew = False
 
@@ -137,11 +179,15 @@ def _in_sequence(runner: Runner) -> Runner:
         assert study.checkpoint is not None
         if has_begun_anew:
             study.checkpoint.clear()
-        saved = study.checkpoint.run if study.checkpoint.keys else None
+        checkpoint = study.checkpoint
+        saved = checkpoint.run if checkpoint.keys else None
+        if tables:
+            tables.has_sums |= saved is not None
+            study = replace(study, check_tables=tables.check)
         try:
             return runner(study, progress, analysis)
         finally:
-            has_begun_anew = study.checkpoint.run != saved
+            has_begun_anew = checkpoint.run != saved
 
     return run
 

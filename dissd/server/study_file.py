@@ -83,7 +83,7 @@ class StudyFile:
 
     @property
     def digest(self) -> str:
-        """The same for every copy that asks the same of a site."""
+        """A digest, equal for all copies that ask the same of a site."""
         analyses = [
             [one.name, one.kind, chosen_options(one.options), one.options.secure_sums]
             + ([one.inputs] if one.inputs else [])

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from dissd.families import Loss
 from dissd.numerics.shapes import Shapes
 from dissd.protocol.queries.intervals import IntervalTotals
+from dissd.strategy.model import Model
 from dissd.strategy.prior import Prior
 from dissd.support.notices import Code, Notice
 from dissd.support.types import Floats, Ints, Json
@@ -26,7 +27,7 @@ class Directions:
     usual_variance: float = 0.0
     """The mean of ψ², which stands in for a row whose leverage leaves it no residual."""
     shapes: Shapes | None = None
-    """Of the terms, under a link."""
+    """The terms' skewness and two-valuedness, under a link."""
     site_sd_variance: float = 0.0
     """The variance of the random intercepts' spread, where the slopes depend on it."""
     margins: Mapping[int, tuple[float, float]] = field(default_factory=dict)
@@ -44,11 +45,11 @@ class Inference:
     joint: Ints
     """The selected terms and those named in a test or a contrast."""
     covariance: Floats
-    """Of the `joint` terms."""
+    """The covariance of the `joint` terms."""
     totals: IntervalTotals
     """The sums behind these."""
     intercept_se: float
-    """Of a shared intercept where all covariates are zero, in the user's units."""
+    """The error of a shared intercept where all covariates are zero, in the user's units."""
     missing_share: Floats | None = None
     """With imputation, the share of each term's variance that lies between the imputations."""
     extras: Mapping[int, Json] = field(default_factory=dict)
@@ -56,18 +57,16 @@ class Inference:
     site_intercepts: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """Estimates and standard errors in the user's units, of the sites that told."""
     wald: "Inference | None" = None
-    """The same before rare terms were given their likelihoods, if any were."""
+    """The inference before rare terms were given their likelihoods, if any were."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
     """A method's sparse model on the standardised scale, with all that it found on the way."""
 
-    loss: Loss
+    model: Model
     beta: Floats
     support: Ints
-    nuisance: Json = field(default_factory=dict)
-    """More fields of a `FitQuery`: the random intercepts' spread, Firth's penalty, imputation."""
     prior: Prior = field(default_factory=Prior)
     """On the terms of the model that separate the outcome."""
     status: str = "converged"
@@ -75,7 +74,7 @@ class Fit:
     """Why there is no valid answer, if there is none."""
     inference: Inference | None = None
     directions: Directions | None = None
-    """Those of the inference."""
+    """The directions along which the terms were debiased."""
     reasons: Mapping[int, str] = field(default_factory=dict)
     """Why a term cannot be estimated."""
     notices: tuple[Notice, ...] = ()
@@ -84,12 +83,16 @@ class Fit:
     history: tuple[Json, ...] = ()
     """The progress of each round."""
     imputation: Json | None = None
-    """For the record, with --impute."""
+    """The record's account of the imputation."""
     path: tuple[Floats, ...] = ()
     """The paper's start, and its estimate after each step."""
     omega: csr_array | None = None
     working_set: Ints | None = None
     """With Ω̂, what the default method leaves for a validation."""
+
+    @property
+    def loss(self) -> Loss:
+        return self.model.loss
 
     def failing(self, code: Code, why: str) -> "Fit":
         return replace(self, status=code.value, failure=Notice(code, why), inference=None)

@@ -40,6 +40,10 @@ class GapSurvey:
     unlabelled: int
     shared: Floats | None = None
     """For each pair of them, the rows that lack both."""
+    joined: tuple[tuple[str, str], ...] = ()
+    """More pairs of columns that must be fitted on the rows that they share."""
+    unfitted: frozenset[tuple[str, int]] = frozenset()
+    """The rungs, by column, whose rows are too nearly those of another regression."""
 
 
 def survey_gaps(design: Design) -> Procedure[tuple[Design, GapSurvey, list[Notice]]]:

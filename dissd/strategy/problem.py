@@ -69,16 +69,16 @@ class Problem:
     moments: Floats | None = None
     """The means and standard deviations of the design's terms, whether or not they scale them."""
     level_counts: Floats = field(default_factory=lambda: np.zeros(0))
-    """The rows in each of the design's `term_levels`."""
+    """The effective rows in each of the design's `term_levels`, as a policy counts them."""
     gaps: GapSurvey | None = None
-    """With --impute."""
+    """What is observed of each incomplete column, with --impute."""
     mean_weight: float = 1.0
     level_rows: Floats | None = None
-    """The rows in each of the design's `term_levels`."""
+    """The unweighted rows in each of the design's `term_levels`."""
     patients: int | None = None
     """The number of clusters, with --cluster."""
     events: int | None = None
-    """Where the outcome has them."""
+    """The number of events, where the outcome has them."""
     follow_up: Times | None = None
     has_binary_outcome: bool = False
     reasons: Mapping[int, str] = field(default_factory=dict)
@@ -203,7 +203,7 @@ class Problem:
         return {
             "design": self.design.text,
             "intercept": self.intercept,
-            "linked": self.options.outcome_kind != "number",
+            "linked": self.family.has_link,
             "scaling": self.scaling,
             "mean_weight": self.mean_weight,
         }

@@ -10,6 +10,7 @@ from flwr.serverapp.strategy import Result as FlowerResult
 from flwr.serverapp.strategy import Strategy
 
 from dissd.protocol.messages import Procedure, Request, Snapshot
+from dissd.results.gate.gate import published
 from dissd.results.record import VALID
 from dissd.results.result import Result
 from dissd.strategy.analyses.fit import fit_model
@@ -82,8 +83,13 @@ class DISSD(Strategy):
     @property
     def result(self) -> Result | None:
         """The fit, or None until it has ended."""
-        record = self._run.record
+        record = self._published()
         return None if record is None or "terms" not in record else Result(record)
+
+    def _published(self, *, more_may_follow: bool = False) -> Json | None:
+        if (record := self._run.record) is None:
+            return None
+        return published({"": record}, more_may_follow=more_may_follow)[""]
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -179,7 +185,8 @@ class DISSD(Strategy):
     def _end(self, grid: Grid, error: DissdError | None) -> None:
         if error and not isinstance(error, FederationError):  # Only a fault is worth resuming.
             self._checkpoint.clear()
-        self._collector.dismiss(grid, error, self._run.record)
+        is_one_of_several = bool(self._signed and self._signed.is_one_of_several)
+        self._collector.dismiss(grid, error, self._published(more_may_follow=is_one_of_several))
 
     def _coefficients(self) -> ArrayRecord:
         latest = self.result or self._snapshot
@@ -189,8 +196,10 @@ class DISSD(Strategy):
 def run_analysis(
     grid: Grid, study: Study, progress: Progress | None = None, analysis: Analysis = fit_model
 ) -> Json:
-    """The record of any analysis."""
+    """The record of any analysis, past the gate unless it is one of a study's several."""
     strategy = DISSD._of_study(study, progress, analysis)
     strategy.start(grid)
-    assert strategy._run.record is not None
-    return strategy._run.record
+    is_one_of_several = isinstance(study, SignedStudy) and study.is_one_of_several
+    record = strategy._run.record if is_one_of_several else strategy._published()
+    assert record is not None
+    return record

@@ -66,3 +66,7 @@ def with_status(status: int, message: str) -> DissdError:
 
 class FitWarning(UserWarning):
     """A fit ended without a valid answer. Its status and warnings say why."""
+
+
+class NewTableError(FederationError):
+    """A site's table is not the one on which the study's earlier analyses rest."""

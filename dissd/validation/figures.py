@@ -61,7 +61,7 @@ class Figures:
         return np.array([found.get(name, np.full(3, np.nan)) for name in MEASURES])
 
     def points(self, groups: Floats) -> list[Json]:
-        """Of the calibration plot, in the user's units."""
+        """The points of the calibration plot, in the user's units."""
         scales: dict[str, Scale] = {"binary": "logit", "number": "plain"}
         scale, points = scales.get(self.setting.outcome, "log"), []
         for column in groups.T.tolist():
@@ -132,7 +132,7 @@ class Figures:
         return self._quotient(self.sums.pick(above), self.sums.pick(below))
 
     def _quotient(self, above: Floats, below: Floats) -> Estimate:
-        """Of two linear combinations of the totals."""
+        """The quotient of two linear combinations of the totals."""
         divisor = below @ self.sums.features
         value = float(above @ self.sums.features / divisor)
         return value, (above - value * below) / divisor

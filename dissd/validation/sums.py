@@ -36,7 +36,7 @@ GROUP_SUMS = (
 
 
 def guarded(outcome: Outcome) -> list[int]:
-    """Those of the `SIDES` that must not be few."""
+    """The positions among `SIDES` whose patients must not be few."""
     names = {"number": ("patients",), "binary": ("with_event", "without_event")}
     return [SIDES.index(name) for name in names.get(outcome, ("patients", "with_event"))]
 
@@ -76,9 +76,9 @@ class Sums:
     scalars: Floats
     features: Floats
     products: Floats
-    """Of each pair of features. A cluster's rows add before they are multiplied."""
+    """Summed products of each pair of features. A cluster's rows add before they multiply."""
     hessians: Floats
-    """Of the line: under the loss's curvature, and under its majoriser."""
+    """The calibration line's Hessians: under the loss's curvature, and under its majoriser."""
     bins: Floats | None = None
     groups: Floats | None = None
 
@@ -93,6 +93,6 @@ class Sums:
         return np.asarray(np.array(FEATURES) == name, np.float64)
 
     def variance(self, gradient: Floats) -> float:
-        """Of a function of the totals that stays the same if all weights are doubled."""
+        """The variance of a function of the totals that doubling all weights leaves as it is."""
         units = self["units"]
         return max(float(gradient @ self.products @ gradient), 0.0) * units / max(units - 1, 1)

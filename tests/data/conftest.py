@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dissd.client.answers.handlers import answer
+from dissd.client.governance.catalogue import answer
 from dissd.client.site import Site
 from dissd.data.read.options import Reading
 from dissd.data.read.sources import as_table, read_table

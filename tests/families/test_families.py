@@ -13,7 +13,7 @@ from helpers import assert_matches, clinic
 
 import dissd
 from dissd import families
-from dissd.families.family import LinkedFamily
+from dissd.families.family import CountFamily
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,9 @@ class Binomial(families.Logistic):
         return 0 < y.mean() < 10
 
 
-class BinomialFamily(LinkedFamily):
+class BinomialFamily(CountFamily):
     name = adjective = "binomial"
     loss_type = Binomial
-    outcome_kind = "count"
     ratio = "Odds ratio"
     baseline = "Log odds of a success"
     has_likelihood = False

@@ -1,6 +1,7 @@
 """Seeded fits whose numbers are pinned in fits.json.
 
-After a change that is meant to move them: `python -m tests.golden.fits NAME...`, or `all`.
+After a change that is meant to move them: `python -m tests.golden.fits NAME...`, or `all`,
+with `tests/tools` on the PYTHONPATH.
 """
 
 import json
@@ -10,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from tests.helpers import LOSSES, clinic
+from helpers import LOSSES, clinic
 
 import dissd
 from benchmarks.calibration import gap_regimes

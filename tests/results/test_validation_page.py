@@ -2,10 +2,10 @@
 
 import pytest
 from helpers import clinic
-from test_report import SCRIPT, browser, show  # noqa: F401
 from validating import MODEL, rows_of
 
 import dissd
+from tests.results.test_report import SCRIPT, browser, show  # noqa: F401
 
 
 @pytest.mark.parametrize("loss", ["logistic", "linear"])

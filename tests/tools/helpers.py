@@ -1,22 +1,32 @@
 """Small studies and independent solutions that several test files use."""
 
+import dataclasses
+import os
 import subprocess
-import sys
+import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from benchmarks.forking import Command
+
 PROJECT = Path(__file__).resolve().parents[2]
 FIXTURES = PROJECT / "tests" / "fixtures"
 LOSSES = ("linear", "huber", "median", "logistic", "poisson")
 
 
-def run_dissd(*arguments, timeout=200, **keywords):
-    """The command line in a process of its own."""
-    command = [sys.executable, "-m", "dissd", *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **keywords)
+def run_dissd(*arguments, timeout=200):
+    """The command line in a process of its own, forked from one that has the imports."""
+    with tempfile.TemporaryDirectory() as logs:
+        command = Command(Path(logs, "log"), *arguments, prepare=partial(os.chdir, os.getcwd()))
+        try:
+            status = command.wait(timeout)
+        finally:
+            command.kill()
+        return subprocess.CompletedProcess(arguments, status, command.stdout, command.stderr)
 
 
 def clinic(loss="linear", rows=600, seed=0):
@@ -66,3 +76,10 @@ def assert_matches(table, reference, terms=None, tolerance=1e-6):
     found = table.loc[terms]
     assert np.all(np.abs(found.estimate - reference.params[terms]).to_numpy() <= tolerance * se)
     assert np.all(np.abs(found.se.to_numpy() - se) <= tolerance * se)
+
+
+def answer_with(monkeypatch, action, handler):
+    """Give a request another handler for the rest of a test."""
+    from dissd.client.governance.catalogue import CATALOGUE
+
+    monkeypatch.setitem(CATALOGUE, action, dataclasses.replace(CATALOGUE[action], answer=handler))

@@ -3,6 +3,7 @@
 import dataclasses
 from functools import cache, partial
 
+import numpy as np
 from helpers import clinic
 
 from benchmarks.hospitals import Hospitals
@@ -28,6 +29,8 @@ LENIENT = Policy(allow=tuple(PERMISSIONS), secure_sums=False)
 STUDIES = [
     {"loss": "cox", "formula": "Surv(time, y) ~ center(age) + dose + ward", "time_grid": [20]},
     {"impute": 2},
+    {"impute": 2, "formula": "y ~ center(age) + dose + ward + stage"},
+    {"formula": "y ~ center(age) + dose * ward"},
     {"loss": "logistic", "formula": "y ~ center(age) + dose + ward + code", "exposure": "dose"},
     {"select": "sparse", "by_site": True, "validate": True},
     {"method": "paper", "select": "sparse"},
@@ -43,10 +46,13 @@ def honest_requests():
         frame = clinic(options.get("loss", "linear"))
         if "code" in options.get("formula", ""):  # So rare that it needs its likelihood.
             frame["code"] = 1 * (frame.groupby("site").cumcount() < 4)
+        if "stage" in options.get("formula", ""):
+            frame["stage"] = np.resize(["i", "ii", "iii", None], len(frame))
         hospitals = Hospitals(frame, LENIENT, secure_sums=False, **MODEL | options)
         hospitals.run(codebook=None)
+        is_usual = not {"stage", "*"} & set(options.get("formula", "").split())
         for site, action, content, _ in hospitals.heard:
-            if site == "west":
+            if site == "west" and (is_usual or action not in found):
                 found[action] = hospitals, codec.decode_request(action, content)
     return found
 

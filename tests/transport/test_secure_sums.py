@@ -12,7 +12,7 @@ from scipy.stats import chisquare
 
 import dissd
 from benchmarks.hospitals import Hospitals
-from dissd.client.answers.handlers import HANDLERS, answer
+from dissd.client.governance.catalogue import CATALOGUE, answer
 from dissd.data.synthetic import paper_study
 from dissd.protocol.messages import Reply, Request
 from dissd.transport import codec
@@ -147,7 +147,7 @@ def test_no_sites_plain_sums_reach_the_coordinator(loss):
     for name, action, content, sent in hospitals.heard:
         reply = codec.decode_reply(sent)
         assert [reply.sums, reply.wide, reply.own, reply.info] == [{}] * 4
-        if action not in HANDLERS:
+        if action not in CATALOGUE:
             continue
         plain = answer(hospitals.members[name].site, codec.decode_request(action, content))
         fields = [(ring_for(np.shape(v)), key, np.asarray(v)) for key, v in plain.sums.items()]

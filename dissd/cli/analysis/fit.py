@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dissd.cli.options.model import Runtime, with_model_options
+from dissd.cli.options.model import Runtime, with_fit_options
 from dissd.cli.options.output import AsJson, Out
 from dissd.cli.options.reading import Files, SiteColumn, Unlabelled, with_reading_options
 from dissd.results.folder import check_folder
@@ -10,7 +10,7 @@ from dissd.results.terminal import deliver
 from dissd.support.console import show_round
 
 
-@with_model_options
+@with_fit_options
 @with_reading_options
 def command(
     files: Files,

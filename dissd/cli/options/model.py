@@ -89,6 +89,9 @@ _OPTIONS = {
 }
 
 with_model_options = option_group("model", _OPTIONS)
+_LEAST_CELL = _option(int, _RUN, "Publish no count below this, as sites do. Default: all.", "ROWS")
+with_fit_options = option_group("model", _OPTIONS | {"least_cell": _LEAST_CELL})
+"""For `dissd fit`. In a study among hospitals, their policies set that limit."""
 with_run_options = option_group("running", {k: _OPTIONS[k] for k in ("secure_sums", "timeout")})
 
 Runtime = Annotated[

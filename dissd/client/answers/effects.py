@@ -7,8 +7,8 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from dissd.client.answers.imputation.completed import Imputations, Mean
 from dissd.client.answers.objective.objective import Local, Objective, OwnIntercept
+from dissd.client.answers.objective.sandwich import Residuals, unbiased_residuals
 from dissd.client.answers.rows import Scaled, scaled_rows
-from dissd.client.answers.sandwich import Residuals, unbiased_residuals
 from dissd.client.site import Site
 from dissd.data.design.covariates import Covariate, Supposed, main_effects
 from dissd.data.design.design import Design

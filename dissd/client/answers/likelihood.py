@@ -4,8 +4,6 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from dissd.client.answers.objective.building import objective_of
-from dissd.client.answers.objective.objective import Local
-from dissd.client.answers.objective.stratified import InRiskSets
 from dissd.client.site import Site
 from dissd.numerics.matrix.dense import by_cluster
 from dissd.numerics.matrix.matrix import Matrix
@@ -14,20 +12,19 @@ from dissd.protocol.queries.likelihood import SHIFTS, Likelihood, LikelihoodTota
 from dissd.support.types import Floats
 
 _LEAST_MOVE = 0.1
-_LINES_AT_ONCE = 32
 _LARGEST_SHIFT = 20.0
-"""Of a row's predictor. It keeps the sums within the range of secure sums."""
+"""The most that a row's predictor moves. It keeps the sums within the range of secure sums."""
 
 
 def likelihood(site: Site, query: Likelihood) -> Reply:
     objective = objective_of(site, query)
     local, rows, count = objective.at(query.beta), objective.rows, len(query.lines)
     own, pattern = _carriers(rows.x, query)
-    moved = np.abs(local.centred(rows.x.right_product(_directions(query, slice(query.fitted)))))
+    moved = np.abs(local.centred(rows.x.right_product(query.directions(slice(query.fitted)))))
     # A fitted term's information may rest on other rows than its own, such as a rare reference.
     moved_rows = csr_array(moved.T > _LEAST_MOVE, dtype=np.float64)
     pattern = csr_array(vstack([moved_rows, pattern[query.fitted :]]))
-    u = _moves(rows.x, local, pattern, query)
+    u = local.moves(rows.x, pattern, query)
     held, row = np.flatnonzero(np.diff(pattern.indptr)), pattern.indices.astype(np.intp)
 
     def by_line(values: Floats) -> Floats:
@@ -72,23 +69,3 @@ def _carriers(x: Matrix, query: Likelihood) -> tuple[csr_array, csr_array]:
     pattern = csr_array(pairs, shape=(count, len(terms))) @ off_base
     pattern.sort_indices()
     return off_base[at[:count]], pattern
-
-
-def _moves(x: Matrix, local: Local, pattern: csr_array, query: Likelihood) -> Floats:
-    """How far each line moves its carriers, beyond what the site's own baseline takes up."""
-    if not isinstance(local, InRiskSets):
-        x = x if local.low_rank is None else x.centred(x.left_product(local.shares))
-        return x.projected_at(pattern, query.omega, query.terms, query.correction)
-    parts = []
-    for first in range(0, len(query.lines), _LINES_AT_ONCE):
-        lines = slice(first, first + _LINES_AT_ONCE)
-        u, part = local.centred(x.right_product(_directions(query, lines))), pattern[lines]
-        parts.append(u[part.indices, np.repeat(np.arange(u.shape[1]), np.diff(part.indptr))])
-    return np.concatenate(parts)
-
-
-def _directions(query: Likelihood, lines: slice) -> Floats:
-    """Terms by lines."""
-    directions = query.omega[lines].toarray().T
-    directions[query.terms] += query.correction[:, lines]
-    return np.asarray(directions)

@@ -1,6 +1,7 @@
 """A site's first description: counts, sums and squares, for a study-wide standardisation."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def describe(site: Site, query: Describe) -> Reply:
     rows = site.rows(query.design)
     kind = query.outcome_kind
     offset = np.zeros(len(rows.y)) if rows.offset is None else rows.offset
-    outcome = rows.y - offset if kind == "number" else rows.y
+    outcome = described_outcome(rows, kind)
     total, squares = power_sums(rows.x, np.column_stack([outcome, offset]))
     informs = _informs_slopes(rows, kind)
     totals = DescribeTotals(
@@ -46,8 +47,8 @@ def describe(site: Site, query: Describe) -> Reply:
         shared_gaps=_shared_gaps(site, query) if query.incomplete else None,
         follow_up=None if rows.follow_up is None else _follow_up_sums(rows.follow_up),
     )
-    return totals.to_reply(
-        *query.wide_sums(),
+    reply = totals.to_reply(
+        *(name for name in query.wide_sums() if name != "apart_squares"),
         info={
             "rows": rows.total,
             "rows_used": len(rows.y),
@@ -56,6 +57,19 @@ def describe(site: Site, query: Describe) -> Reply:
             "informs_slopes": informs,
         },
     )
+    return with_apart(reply, rows) if query.apart else reply
+
+
+def described_outcome(rows: Rows, kind: str) -> Floats:
+    """Without a link, the offset is simply taken from the outcome."""
+    return rows.y - rows.offset if kind == "number" and rows.offset is not None else rows.y
+
+
+def with_apart(reply: Reply, rows: Rows) -> Reply:
+    """The description, with the sums from which a limit on cells is applied to the total."""
+    apart, squares = rows.apart()
+    wide = {**reply.wide, "apart_squares": np.array([squares, np.zeros_like(squares)])}
+    return replace(reply, sums={**reply.sums, "apart": apart}, wide=wide)
 
 
 def _follow_up_sums(follow_up: FollowUp) -> Floats:
@@ -108,7 +122,7 @@ def _sums_about_first_row(x: Floats) -> Floats:
 
 
 def _sparse_sums(x: SparseRows) -> Floats:
-    """The same, with each column's zeros counted at once."""
+    """Sums about the first row, with each column's zeros counted at once."""
     pivot, width = np.asarray(x[:1])[0], x.shape[1]
     columns = x.indices.astype(np.intp)
     apart, zeros = x.data - pivot[columns], len(x) - np.bincount(columns, minlength=width)

@@ -6,9 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from dissd.client.answers.imputation.completed import Imputations, Mean
-from dissd.client.answers.objective.building import firth_leverage, objective_of, objectives_of
+from dissd.client.answers.objective.building import objective_of, objectives_of
 from dissd.client.answers.objective.objective import Local, Objective
-from dissd.client.answers.objective.random_intercept import RandomIntercept
 from dissd.client.site import Site
 from dissd.numerics.matrix.dense import Dense
 from dissd.numerics.matrix.matrix import Matrix
@@ -84,13 +83,13 @@ def _row_sums(objective: Objective, query: Step) -> RowSums:
 
     # The Hessian never holds the penalty: the difference would be a rare term's carriers alone.
     minimised, descent = objective, local
-    if (leverage := firth_leverage(objective, query)) is not None:
+    if (leverage := objective.firth_leverage(query)) is not None:
         minimised = objective.penalised(leverage)
         descent = minimised.at(beta)
     values = minimised.values(beta, descent)
     scalars = {
         "loss": values.sum(),
-        "rise": (values - _previous_values(minimised, query)).sum(),
+        "rise": (values - minimised.earlier_values(query.beta[1], query.previous_site_sd)).sum(),
         "psi_squares": _psi_squares(objective, local),
         "curvature": curvature.sum(),
         "weight": weights.sum(),
@@ -116,12 +115,6 @@ def _column_sums(x: Matrix, objective: Objective, rows: RowSums, query: Step) ->
         "design_effect": objective.gradient_variances(x, local) if query.design_effect else None,
         "sd_cross": None if rows.sd_cross is None else x.left_product(rows.sd_cross),
     }
-
-
-def _previous_values(objective: Objective, query: Step) -> Floats:
-    if isinstance(objective, RandomIntercept):
-        objective = replace(objective, sd=query.previous_site_sd or objective.sd)
-    return objective.values(query.beta[1])
 
 
 def _psi_squares(objective: Objective, local: Local) -> float:

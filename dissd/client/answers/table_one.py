@@ -5,6 +5,7 @@ import numpy as np
 from dissd.client.answers.scaling import has_repeats, power_sums
 from dissd.client.site import Site
 from dissd.data.design.design import Design
+from dissd.data.design.rows import commonest
 from dissd.data.design.table_one import CODES, Cohort, Members
 from dissd.data.tables.names import fold
 from dissd.protocol.messages import MalformedError, Reply
@@ -109,8 +110,7 @@ def _are_codes(x: Floats) -> bool:
 
 
 def _apart(x: Floats) -> int:
-    """Where nearly all rows share a value, it is the median."""
-    return int((x != np.quantile(x, 0.5, method="lower")).sum()) if len(x) else 0
+    return int((x != commonest(x[:, None])).sum()) if len(x) else 0
 
 
 def _pooled(x: Floats, least: int) -> Floats:

@@ -8,9 +8,6 @@ from typing import Any
 
 from dissd.client.site import Site
 from dissd.data.design.design import Design
-from dissd.protocol.queries.consortium import Check, Overlap
-from dissd.protocol.queries.model import DesignQuery
-from dissd.protocol.queries.table_one import CohortOverlap, CohortQuery
 from dissd.protocol.query import Query
 from dissd.support.errors import RefusalError
 from dissd.support.types import Json
@@ -18,14 +15,6 @@ from dissd.support.types import Json
 
 def digest_of(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
-
-
-def designs_of(query: Query[Any]) -> list[str]:
-    if isinstance(query, CohortOverlap):
-        return query.designs
-    if not isinstance(query, DesignQuery):
-        return []
-    return [query.design, *(query.others if isinstance(query, Overlap) else ())]
 
 
 def model_of(design: Design) -> Json:
@@ -43,7 +32,7 @@ def model_of(design: Design) -> Json:
 
 def subject_of(query: Query[Any]) -> Json:
     """For the audit log: the models or the columns that a request names."""
-    if designs := designs_of(query):
+    if designs := query.models():
         return {"models": [model_of(Design.from_text(text)) for text in designs]}
     return {"columns": getattr(query, "columns", None)}
 
@@ -55,13 +44,13 @@ def loss_of(query: Query[Any]) -> str | None:
 
 def scopes_of(site: Site, query: Query[Any]) -> list[str]:
     """A digest of each model in a request, with the very rows that it uses."""
-    if isinstance(query, Check):
-        return [digest_of([query.columns, query.codebook])]
-    cohorts = query.all_cohorts if isinstance(query, CohortQuery) else []
+    if (subject := query.other_subject()) is not None:
+        return [digest_of(subject)]
+    cohorts = query.all_cohorts
     scopes = [
         site.remember("cohort scope", one.text, partial(one.digest, site.table)) for one in cohorts
     ]
-    return [*scopes, *(scope_of(site, text) for text in designs_of(query))] or [""]
+    return [*scopes, *(scope_of(site, text) for text in query.models())] or [""]
 
 
 def scope_of(site: Site, text: str) -> str:

@@ -1,6 +1,7 @@
 """A site as a member of a roster: it checks who asks, applies its policy, masks, signs and logs."""
 
 import dataclasses
+import hmac
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,22 +13,19 @@ import numpy as np
 from flwr.app import RecordDict
 
 from dissd import __version__
-from dissd.client.answers.handlers import answer
+from dissd.client.failures import as_failure, log
 from dissd.client.governance import approval
+from dissd.client.governance.catalogue import answer
 from dissd.client.governance.enforcement import Enforcement
 from dissd.client.governance.history import History, without_spread
-from dissd.client.governance.inbox import keep_result
 from dissd.client.governance.ledger import Ledger, Run
 from dissd.client.governance.policy import Policy
-from dissd.client.governance.privacy_budget import LOST_BUDGET, NO_BUDGET
+from dissd.client.governance.privacy_budget import LOST_BUDGET
 from dissd.client.governance.spread import can_be_summed, check_spread, spread_sums
-from dissd.client.open_site import as_failure, log
 from dissd.client.site import Site
 from dissd.protocol import spread
 from dissd.protocol.messages import LARGEST_MESSAGE, MalformedError, Reply, Request
 from dissd.protocol.queries import query_of
-from dissd.protocol.queries.model import FitQuery
-from dissd.protocol.queries.private import Private
 from dissd.protocol.query import Query
 from dissd.support.errors import (
     DissdError,
@@ -60,8 +58,8 @@ class GovernedSite:
     ledger: Ledger
     policy: Policy | None = None
     """None in `dissd fit`, whose user holds every file."""
-    inbox: Path | None = None
-    """The folder for the results that it receives."""
+    keep_result: Callable[[str, str, Json], Path | None] | None = None
+    """Given the study, the run and the result that it receives. Returns where that now is."""
     observe: Callable[[Json], None] = field(default=lambda _: None)
     """Told of each entry of the audit log."""
     _history: History = field(default_factory=History, init=False, repr=False)
@@ -156,7 +154,13 @@ class GovernedSite:
         proof = self.credentials.key.sign(
             signing.key_statement(roster, run_id, self.site.name, key)
         )
-        return codec.encode_reply(self.site.name, Reply(), masking_key=key + proof)
+        # It shows whether the table is the one of an earlier run, and nothing else of it.
+        edition = hmac.digest(
+            self.ledger.imputation_secret(), self._table_digest.encode(), "sha256"
+        )
+        return codec.encode_reply(
+            self.site.name, Reply(), masking_key=key + proof, edition=edition.hex()
+        )
 
     def _readiness(self, study: object) -> RecordDict:
         """For `dissd status`. It opens no run, and nothing in it comes from a row."""
@@ -180,8 +184,8 @@ class GovernedSite:
             (self.ledger.end_run if words.get("final") else self.ledger.suspend_run)()
             if words.get("final"):
                 self._history.clear()
-            if self.inbox and isinstance(record := words.get("result"), dict):
-                folder = keep_result(self.inbox, str(words.get("study", "")), run_id, record)
+            if self.keep_result and isinstance(record := words.get("result"), dict):
+                folder = self.keep_result(str(words.get("study", "")), run_id, record)
                 event |= {
                     "result": folder and folder.name,
                     "result_hash": approval.digest_of(record),
@@ -227,7 +231,7 @@ class GovernedSite:
             return
         if loss := approval.loss_of(query):
             event["loss"] = loss
-        key = (query.action, *approval.designs_of(query)) if approval.designs_of(query) else query
+        key = (query.action, *query.models()) if query.models() else query
         subject = self.site.remember("subject", key, lambda: approval.subject_of(query))
         if (model := approval.digest_of(subject)) != run.model:
             run.model = model
@@ -264,8 +268,6 @@ class GovernedSite:
     ) -> Reply:
         if self.policy and self.ledger.privacy_spent:
             raise RefusalError(LOST_BUDGET)
-        if self.policy and request.action == Private.action:
-            raise RefusalError(NO_BUDGET)
         if not all(np.isfinite(array).all() for array in request.arrays.values()):
             raise MalformedError("it holds values that are not finite")
         plain = without_spread(request)
@@ -299,8 +301,6 @@ class GovernedSite:
     ) -> Reply:
         """Check the reply's weights here, or add the sums by which the coordinator does."""
         query, weights = query_of(without_spread(request)), reply.row_weights
-        if isinstance(query, FitQuery) and (reply.sums or reply.own) and not weights:
-            raise FederationError(f"its answer to {query.action} does not state its rows' weights")
         is_summed = spread.KEY in request.settings
         if is_summed and not enforcement.masked_among:
             raise MalformedError(f"'{spread.KEY}' goes with secure sums")

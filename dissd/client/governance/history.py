@@ -6,7 +6,7 @@ requests, from which a new process works them out again.
 
 import dataclasses
 
-from dissd.client.answers.handlers import answer
+from dissd.client.governance.catalogue import answer
 from dissd.client.governance.ledger import Ledger
 from dissd.client.governance.spread import Weights
 from dissd.client.site import Site

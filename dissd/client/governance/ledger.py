@@ -190,7 +190,7 @@ class Ledger:
         self._put(f"ended/{run}", {})
 
     def has_ended(self, run: str) -> bool:
-        """Of a run other than the one in hand."""
+        """Whether a run, other than the one in hand, has ended."""
         return self._get(f"ended/{run}") is not None or Tally.read(self._tally).has(run)
 
     def imputation_secret(self) -> bytes:

@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 from flwr.app import RecordDict
 
 from dissd.client.answers.private import release
+from dissd.client.failures import log
 from dissd.client.governance import approval
 from dissd.client.governance.enforcement import Enforcement
 from dissd.client.governance.governed_site import GovernedSite, question_of
 from dissd.client.governance.ledger import Draw, Run
 from dissd.client.governance.policy import Policy
-from dissd.client.open_site import log
 from dissd.client.site import Site
 from dissd.data.design.design import Design
 from dissd.protocol.messages import MalformedError, Reply, Request

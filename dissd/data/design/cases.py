@@ -87,7 +87,7 @@ class Cases:
 
     def _fill(self) -> None:
         (rows, columns), names = self._gap_places, list(self.position)
-        is_kept = np.array([name in self.plan.imputable for name in names])[columns]
+        is_kept = np.array([name in self.plan.imputable for name in names], bool)[columns]
         self._gap_places = rows[~is_kept], columns[~is_kept]
         if is_kept.any():
             self.stored = values = np.asarray(self.stored)
@@ -195,7 +195,7 @@ class Cases:
         return product
 
     def sparse_block(self, block: Block, rows: Flags) -> SparseRows:
-        """The same columns as `block` gives, without ever holding their zeros."""
+        """The columns of `block`, without ever holding their zeros."""
         product = self._sparse_part(block.parts[0], rows)
         for part in block.parts[1:]:
             later = self._sparse_part(part, rows).tocsc()

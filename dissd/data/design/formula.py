@@ -234,7 +234,7 @@ def _masked(text: str) -> str:
 
 
 def _arguments(function: str, word: str) -> list[str]:
-    """Those of a call to this function. There are none in any other word."""
+    """The arguments of a call to this function. There are none in any other word."""
     name, bracket, inside = word[:-1].partition("(")
     if name.strip() != function or not bracket:
         return []

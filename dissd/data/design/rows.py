@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dissd.data.design.follow_up import FollowUp
 from dissd.data.tables.storage import Numbers, SparseRows
@@ -45,27 +46,40 @@ class Rows:
         totals = np.bincount(groups[counted], self.weights[counted] / self.weights[counted].max())
         return float(totals.sum() ** 2 / (totals @ totals))
 
-    def apart(self) -> Floats:
-        """For each term and the outcome: the effective rows off the median, and their squares.
+    def patients_in(self, members: AnyArray | SparseRows) -> Floats:
+        """How many patients each column of `members` holds, as a policy counts them."""
+        counts = effective_counts(members, self.weights)
+        if self.clusters is None:
+            return counts
+        places = self.clusters, np.arange(len(self.clusters))
+        summing = csr_array((np.ones(len(self.y)), places), (len(self.y), len(self.y)))
+        return np.asarray(np.minimum(counts, ((summing @ members) > 0).sum(axis=0)))
 
-        Where nearly all rows share a value, it is the median.
-        """
+    def apart(self) -> Floats:
+        """For each term and the outcome: the patients off its mode, and their squares."""
         if not isinstance(self.x, SparseRows):
             return self._apart(np.column_stack([self.x, self.y]))
         x, count = self.x, len(self.y)
         members = SparseRows((np.ones(x.nnz), x.indices, x.indptr), x.shape)
         squares = np.bincount(x.indices, x.data**2, x.shape[1])
-        found = np.array([effective_counts(members, self.weights), squares])
-        # The median of the other columns is zero.
+        found = np.array([self.patients_in(members), squares])
+        # The commonest value of the other columns is zero.
         full = np.flatnonzero(2 * np.bincount(x.indices, minlength=x.shape[1]) >= max(count, 1))
         rest = self._apart(np.column_stack([x[:, full].toarray(), self.y]))
         found[:, full] = rest[:, :-1]
         return np.column_stack([found, rest[:, -1]])
 
     def _apart(self, away: Floats) -> Floats:
-        away -= np.median(away, axis=0) if len(away) else 0.0
-        counts = effective_counts(away != 0, self.weights)
-        return np.array([counts, np.einsum("ij,ij->j", away, away)])
+        away -= commonest(away) if len(away) else 0.0
+        return np.array([self.patients_in(away != 0), np.einsum("ij,ij->j", away, away)])
+
+
+def commonest(values: Floats) -> Floats:
+    """The mode of each column."""
+    ordered, place = np.sort(values, axis=0), np.arange(len(values), dtype=np.int32)[:, None]
+    is_new = np.diff(ordered, axis=0, prepend=np.nan) != 0
+    run = place - np.maximum.accumulate(place * is_new, axis=0)
+    return np.asarray(np.take_along_axis(ordered, run.argmax(axis=0)[None], axis=0)[0])
 
 
 def effective_counts(members: AnyArray | SparseRows, weights: Floats | None) -> Floats:

@@ -48,7 +48,7 @@ class Cohort:
         return tuple(level for level in levels if level not in self.omitted)
 
     def levels(self, name: str) -> tuple[str, ...]:
-        """Of a column that counts as a category."""
+        """The levels of a column that counts as a category."""
         return self.entries[name].levels or CODES
 
     @cached_property

@@ -67,7 +67,7 @@ def weighted_squares(stored: Lines, omega: Lines, weights: Floats) -> Floats:
 
 @kernel
 def weighted_products(stored: Lines, omega: Lines, weights: Floats) -> Floats:
-    """Of each column of S Ωᵀ with the same column of S."""
+    """The product of each column of S Ωᵀ with the same column of S."""
     starts, rows, values = stored
     totals, own = np.empty(len(omega.starts) - 1), np.zeros(len(weights))
     for j in range(len(totals)):

@@ -1,7 +1,9 @@
 """The interface through which sums touch a site's rows, however those are stored."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
+import numpy as np
 from scipy.sparse import csr_array
 
 from dissd.support.types import Floats, Ints
@@ -59,6 +61,13 @@ class Matrix(ABC):
         self, pattern: csr_array, omega: csr_array, terms: Ints, correction: Floats
     ) -> Floats:
         """As `projected` for r directions, but only at the entries of an r by n pattern."""
+
+    def in_batches(self) -> Iterator[Floats]:
+        """All columns as dense arrays, a few at a time."""
+        rows, width = self.shape
+        size = max(200_000 // max(rows, 1), 8)
+        for at in range(0, max(width, 1), size):
+            yield np.ascontiguousarray(self.columns(np.arange(at, min(at + size, width))))
 
 
 BASE_TOLERANCE = 1e-7

@@ -3,59 +3,61 @@
 from typing import Any
 
 from dissd.protocol.messages import Request
-from dissd.protocol.queries import (
-    by_site,
-    columns,
-    consortium,
-    effects,
-    imputation,
-    intervals,
-    likelihood,
-    paper,
-    precision,
-    private,
-    scaling,
-    step,
-    survival,
-    table_one,
-)
-from dissd.protocol.queries.validation import held_out, judge
+from dissd.protocol.queries.by_site import LeaveOut, OwnFit
+from dissd.protocol.queries.cells import Cells
+from dissd.protocol.queries.columns import Columns, Learn, Levels
+from dissd.protocol.queries.consortium import Check, Overlap
+from dissd.protocol.queries.effects import Standardise
+from dissd.protocol.queries.imputation import Gaps, SharedRows
+from dissd.protocol.queries.intervals import Intervals
+from dissd.protocol.queries.likelihood import Likelihood
+from dissd.protocol.queries.paper import LocalStart, PaperStep, Proximal, Scale
+from dissd.protocol.queries.precision import Precision
+from dissd.protocol.queries.private import Private
+from dissd.protocol.queries.scaling import Describe
+from dissd.protocol.queries.step import Step
+from dissd.protocol.queries.survival import Baseline, LifeTable, Trends
+from dissd.protocol.queries.table_one import Census, CohortOverlap, Moments, Ranks, Tabulate
+from dissd.protocol.queries.validation.held_out import HeldOut, OwnShare
+from dissd.protocol.queries.validation.judge import Judge
 from dissd.protocol.query import Query
 from dissd.support.errors import refuse_unknown
 
 QUERIES: dict[str, type[Query[Any]]] = {
     query.action: query
     for query in (
-        columns.Columns,
-        columns.Levels,
-        columns.Learn,
-        imputation.Gaps,
-        scaling.Describe,
-        precision.Precision,
-        step.Step,
-        intervals.Intervals,
-        likelihood.Likelihood,
-        survival.Trends,
-        survival.LifeTable,
-        survival.Baseline,
-        effects.Standardise,
-        by_site.OwnFit,
-        by_site.LeaveOut,
-        held_out.OwnShare,
-        held_out.HeldOut,
-        judge.Judge,
-        private.Private,
-        paper.LocalStart,
-        paper.Proximal,
-        paper.Scale,
-        paper.PaperStep,
-        consortium.Check,
-        consortium.Overlap,
-        table_one.Census,
-        table_one.Tabulate,
-        table_one.Moments,
-        table_one.Ranks,
-        table_one.CohortOverlap,
+        Columns,
+        Levels,
+        Learn,
+        Gaps,
+        Describe,
+        Cells,
+        SharedRows,
+        Precision,
+        Step,
+        Intervals,
+        Likelihood,
+        Trends,
+        LifeTable,
+        Baseline,
+        Standardise,
+        OwnFit,
+        LeaveOut,
+        OwnShare,
+        HeldOut,
+        Judge,
+        Private,
+        LocalStart,
+        Proximal,
+        Scale,
+        PaperStep,
+        Check,
+        Overlap,
+        Census,
+        Tabulate,
+        Moments,
+        Ranks,
+        CohortOverlap,
     )
 }
 

@@ -37,12 +37,12 @@ class OwnEffects(Totals):
     observed_variance: Floats
     """The sandwich's variance of the score."""
     model_variance: Floats
-    """The same if each residual were as large as v says."""
+    """The score's variance if each residual were as large as the model says."""
     model_variance_squares: Floats
     """Σ over the units of their squared parts in that."""
     units: float
     residual_squares: float
-    """Of the units' Pearson residuals."""
+    """The summed squares of the units' Pearson residuals."""
     residual_fourths: float
     curvature: float
     unit_curvature: float

@@ -19,7 +19,6 @@ class Columns(Query[Answer]):
     disclosure = Disclosure(
         title="Names and types of columns",
         contents="the names and kinds of its columns",
-        rows="table",
         has_sums=False,
         needs="names",
         extras="names",
@@ -44,7 +43,6 @@ class Levels(Query[Answer]):
     disclosure = Disclosure(
         title="Names of levels",
         contents="the level names of its categories",
-        rows="table",
         has_sums=False,
         needs="names",
         extras="names",
@@ -70,7 +68,6 @@ class Learn(DesignQuery[Mapping[str, Floats]]):
     disclosure = Disclosure(
         title="Study-wide values for transforms",
         contents="sums and cumulative counts, if the formula centres a column or has a spline",
-        rows="cases",
         sometimes_needs=(
             Need("counts", "spline knots", lambda q: q.part == "counts", unless_masked=True),
         ),

@@ -24,12 +24,14 @@ class Check(Query[Answer]):
         contents="for `dissd check`: counts of rows and complete rows; for each named column "
         "whether it is absent, text or unusable, and its empty, out-of-range and unmatched cells; "
         "which of the codebook's levels it has; and marks for its policy's limits",
-        rows="table",
         extras="counts",
     )
 
     columns: list[str]
     codebook: dict[str, object] | None = None
+
+    def other_subject(self) -> object:
+        return [self.columns, self.codebook]
 
     @cached_property
     def book(self) -> Codebook:
@@ -59,11 +61,13 @@ class Overlap(DesignQuery[Mapping[str, Floats]]):
         title="Rows that two analyses do not share",
         contents="for each pair of a study's analyses, the number of rows that only one of them "
         "uses; and marks for its policy's limits",
-        rows="cases",
     )
 
     others: list[str]
     """The designs of the analyses after the first."""
+
+    def models(self) -> list[str]:
+        return [self.design, *self.others]
 
     def sums(self) -> Mapping[str, Shape]:
         return {"differences": (len(self.others) + 1,) * 2, "limits": limits.SHAPE}

@@ -24,13 +24,13 @@ class StandardisedTotals(Totals):
     """Each term's sum, in the rows as they are."""
     predictions: Floats
     gradients: Floats
-    """Of the predictions in the coefficients, with any site's own intercept following them."""
+    """The predictions' gradient in the coefficients, with any site's own intercept following."""
     own_variance: Floats | None = None
     """What the noise in the sites' own intercepts adds to the predictions' covariance."""
     own_cross: Floats | None = None
     """That noise's covariance with the terms' scores."""
     sd_gradients: Floats | None = None
-    """Of the predictions in the random intercepts' spread."""
+    """The predictions' derivative in the random intercepts' spread."""
     imputed: Floats | None = None
     """Each imputation's predictions. The other sums are then means over the imputations."""
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from dissd.data.design.design import Design
+from dissd.imputation.equations import Target
 from dissd.protocol.disclosure import Disclosure
 from dissd.protocol.messages import Answer, Shape
 from dissd.protocol.queries.model import DesignQuery
@@ -41,7 +42,6 @@ class Gaps(DesignQuery[GapTotals]):
         title="Gaps and observed values",
         contents="with --impute, for each column the count, sum and squares of its observed "
         "values, the counts of its levels, and whether it is binary or wholly missing",
-        rows="cases",
     )
 
     def sums(self) -> Mapping[str, Shape]:
@@ -57,3 +57,31 @@ class Gaps(DesignQuery[GapTotals]):
 
     def read(self, answer: Answer) -> GapTotals:
         return GapTotals.from_sums(answer.totals)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharedRows(DesignQuery[Floats]):
+    action = "query.shared_rows"
+    disclosure = Disclosure(
+        title="Rows that two imputation models share",
+        contents="with --impute, for each pair of its regressions the number of rows that both use",
+    )
+
+    columns: list[str]
+    ladders: list[list[float]]
+    """Each column's values, the commonest first. A number has none."""
+    companions: list[list[int]]
+    """The other columns that a row must have too, to count in each one's regressions."""
+
+    @property
+    def targets(self) -> list[Target]:
+        parts = zip(self.columns, self.ladders, self.companions, strict=True)
+        return [
+            Target(name, tuple(values), (), (), tuple(others)) for name, values, others in parts
+        ]
+
+    def sums(self) -> Mapping[str, Shape]:
+        return {"shared": (sum(max(len(values) - 1, 1) for values in self.ladders),) * 2}
+
+    def read(self, answer: Answer) -> Floats:
+        return answer.totals["shared"].round()

@@ -86,6 +86,12 @@ class Likelihood(FitQuery[LikelihoodTotals]):
         omega.check_format()
         return omega
 
+    def directions(self, lines: slice) -> Floats:
+        """Some lines' directions, as terms by lines."""
+        directions = self.omega[lines].toarray().T
+        directions[self.terms] += self.correction[:, lines]
+        return np.asarray(directions)
+
     def sums(self) -> Mapping[str, Shape]:
         count = len(self.lines)
         return {"information": (count, len(SHIFTS)), "lines": (count, 5), "scalars": (4,)}

@@ -27,6 +27,9 @@ class DesignQuery(Query[T]):
     design: str
     """The agreed design, as JSON text."""
 
+    def models(self) -> list[str]:
+        return [self.design]
+
 
 @dataclass(frozen=True, kw_only=True)
 class ScaledQuery(DesignQuery[T]):

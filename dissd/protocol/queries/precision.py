@@ -15,7 +15,6 @@ class Precision(ScaledQuery[Answer]):
     disclosure = Disclosure(
         title="Rows of the precision matrix",
         contents="rows of the precision matrix of its own covariates, which go on to every site",
-        rows="covariates",
         has_sums=False,
         needs="precision",
         extras="precision",

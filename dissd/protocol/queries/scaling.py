@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from dissd.data.design.design import Design
 from dissd.protocol import limits
@@ -52,7 +52,7 @@ class DescribeTotals(Totals):
     # A site's policy adds these.
     limits: Floats | None = None
     apart: Floats | None = None
-    """For each term and the outcome, the rows that differ from their site's median."""
+    """For each term and the outcome, the rows that differ from their site's commonest value."""
     apart_squares: Floats | None = None
 
 
@@ -65,7 +65,8 @@ class Describe(DesignQuery[tuple[DescribeTotals, Mapping[str, Json]]]):
         title="Counts, means and spreads",
         contents="counts of rows, clusters and levels; the sum of any weights; whether an "
         "identifier repeats; for each column its sum, its sum of squares, and the "
-        "number and summed squares of the values that differ from its median; and marks for its "
+        "number and summed squares of the values that differ from its "
+        "commonest value; and marks for its "
         "policy's limits; with --impute, the rows that lack each pair of incomplete columns; "
         "in a Cox model, the sums of the starts, the stops and their squares",
         extras="counts",
@@ -76,6 +77,13 @@ class Describe(DesignQuery[tuple[DescribeTotals, Mapping[str, Json]]]):
     """The columns that are to be imputed."""
     governed: bool = coordinator_only(False)
     """Whether the sites have policies."""
+    apart: bool = False
+    """Whether sites without a policy are to count the rows that stand apart, as the others do."""
+
+    @classmethod
+    def of(cls, design: Design, **more: Any) -> "Describe":
+        kind: Any = design.plan.outcome_kind
+        return cls(design=design.text, outcome_kind=kind, **more)
 
     def sums(self) -> Mapping[str, Shape]:
         design = Design.from_text(self.design)
@@ -90,7 +98,9 @@ class Describe(DesignQuery[tuple[DescribeTotals, Mapping[str, Json]]]):
         if self.incomplete:
             shapes["shared_gaps"] = (len(self.incomplete),) * 2
         if self.governed:
-            shapes |= {"limits": limits.SHAPE, "apart": (len(design.terms) + 1,)}
+            shapes["limits"] = limits.SHAPE
+        if self.governed or self.apart:
+            shapes["apart"] = (len(design.terms) + 1,)
         return shapes
 
     def wide_sums(self) -> Mapping[str, Shape]:
@@ -98,7 +108,7 @@ class Describe(DesignQuery[tuple[DescribeTotals, Mapping[str, Json]]]):
         shapes: dict[str, Shape] = {"total": (terms + 2,), "squares": (terms + 2,)}
         if self.outcome_kind == "survival":
             shapes["follow_up"] = (4,)
-        return shapes | ({"apart_squares": (terms + 1,)} if self.governed else {})
+        return shapes | ({"apart_squares": (terms + 1,)} if self.governed or self.apart else {})
 
     def read(self, answer: Answer) -> tuple[DescribeTotals, Mapping[str, Json]]:
         return DescribeTotals.from_sums(answer.totals), answer.info

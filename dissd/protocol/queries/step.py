@@ -16,6 +16,8 @@ from dissd.protocol.queries.model import FitQuery
 from dissd.protocol.query import Totals
 from dissd.support.types import Floats, Ints
 
+Refit = Literal["no", "yes", "screen"]
+
 
 @dataclass(frozen=True)
 class StepTotals(Totals):
@@ -95,7 +97,7 @@ class Step(FitQuery[StepTotals]):
     """The coefficients, and in a second row those of the previous round."""
     previous_site_sd: float | None = None
     design_effect: bool = False
-    refit: Literal["no", "yes", "screen"] = "no"
+    refit: Refit = "no"
     """Whether the chained equations want their sums, and with them a search for predictors."""
 
     @cached_property

@@ -66,7 +66,7 @@ class OnGrid:
 
     @cached_property
     def levels(self) -> list[tuple[str, ...]]:
-        """Those of each column. It refuses a grid or groups that are not coarse."""
+        """The levels of each column. It refuses a grid or groups that are not coarse."""
         design, steps = Design.from_text(self.design), np.diff(np.r_[0.0, self.grid.ravel()])
         if self.grid.ndim != 1 or not 0 < len(steps) <= MOST_GRID_TIMES or (steps <= 0).any():
             raise MalformedError(f"its grid is not up to {MOST_GRID_TIMES} increasing times")

@@ -49,7 +49,7 @@ class CensusTotals(Totals):
     }
 
     rows: float
-    """Of the whole table, with those that are left out."""
+    """The rows of the whole table, with those that are left out."""
     sites_with_repeats: float
     sizes: Floats
     """The rows in each group."""
@@ -76,7 +76,6 @@ class Census(CohortQuery[CensusTotals]):
         contents="for a Table 1: counts of rows in all and in each group; whether an identifier "
         "repeats; for each column whether it is absent, holds only the codes 0 to 9 or has a "
         "negative value, and its decimal places; and marks for its policy's limits",
-        rows="table",
     )
 
     governed: bool = coordinator_only(False)
@@ -103,8 +102,7 @@ class Tabulate(CohortQuery[Mapping[str, Floats]]):
     disclosure = Disclosure(
         title="Counts of levels and gaps",
         contents="for a Table 1: in each group, each column's gaps, the counts of its levels, and "
-        "the number of values that differ from its median",
-        rows="table",
+        "the number of values that differ from its commonest value",
     )
 
     coded: list[str]
@@ -147,7 +145,6 @@ class Moments(CellQuery[tuple[Floats, Floats]]):
         title="Means and spreads",
         contents="for a Table 1: the sum and the sum of squares of a column, in the groups that "
         "have enough of its values",
-        rows="table",
     )
 
     def wide_sums(self) -> Mapping[str, Shape]:
@@ -166,7 +163,6 @@ class Ranks(CellQuery[tuple[list[Floats], bool]]):
         title="Counts for the quartiles",
         contents="for a Table 1's quartiles: in those groups, how many of a column's values lie "
         "below each of up to six cuts; and whether its policy pooled the values first",
-        rows="table",
     )
 
     cuts: list[list[float]]
@@ -189,11 +185,13 @@ class CohortOverlap(CohortQuery[Mapping[str, Floats]]):
         title="Rows that a table and another analysis do not share",
         contents="for each column that a Table 1 shares with another analysis of the study, the "
         "number of rows that only one of them uses; and marks for its policy's limits",
-        rows="table",
     )
 
     designs: list[str]
     cohorts: list[str]
+
+    def models(self) -> list[str]:
+        return self.designs
 
     @property
     def all_cohorts(self) -> list[Cohort]:

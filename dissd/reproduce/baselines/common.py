@@ -24,7 +24,7 @@ class Task:
         return float(self.loss.value(x @ beta, y).mean())
 
     def gradient(self, beta: Floats, sites: Sequence[Sample] | None = None) -> Floats:
-        """Of the mean loss over the rows of these sites, or of all."""
+        """The gradient of the mean loss over the rows of these sites, or of all."""
         sites = self.sites if sites is None else sites
         total = sum(self.loss.psi(x @ beta, y) @ x for x, y in sites)
         return np.asarray(total / sum(len(y) for _, y in sites))

@@ -56,6 +56,11 @@ def count(value: int | None) -> str:
     return "withheld" if value is None else f"{value:,}"
 
 
+def some(value: int | None) -> str:
+    """A count in a sentence."""
+    return "some" if value is None else f"{value:,}"
+
+
 def percent(share: float) -> str:
     return f"{100 * share:.10g}%"
 

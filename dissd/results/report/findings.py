@@ -11,6 +11,7 @@ from dissd.data.design.hierarchy import hierarchy_of
 from dissd.results.model import Model
 from dissd.results.report import digits
 from dissd.results.report.captions import caption
+from dissd.results.report.counts import dropped_rows
 from dissd.support.types import Json
 from dissd.support.wording import counted
 
@@ -97,11 +98,12 @@ class Findings:
         if totals["rows_used"] == totals["rows"]:
             return f"All {counted(totals['rows'], 'row')} from {sites} were used."
         fates = [f"{totals['rows_used']:,} used"]
-        if totals["rows_unlabelled"]:
-            fates.append(f"{totals['rows_unlabelled']:,} without an outcome")
+        if (unlabelled := totals["rows_unlabelled"]) != 0:
+            fates.append(f"{digits.some(unlabelled)} without an outcome")
         if dropped := totals["dropped"]:
-            fates.append(f"{sum(dropped.values()):,} dropped for gaps ({gaps(dropped)})")
-        return f"{counted(totals['rows'], 'row')} from {sites}: {', '.join(fates)}."
+            fates.append(f"{digits.some(dropped_rows(totals))} dropped for gaps ({gaps(dropped)})")
+        rows = "Rows" if totals["rows"] is None else counted(totals["rows"], "row")
+        return f"{rows} from {sites}: {', '.join(fates)}."
 
     def is_significant(self, term: Json) -> bool:
         return term["p_adjusted"] is not None and bool(term["p_adjusted"] < self.alpha)
@@ -139,7 +141,7 @@ class Findings:
         return labels
 
     def label(self, name: str) -> str:
-        """The same for any one term."""
+        """The label under which one term is shown."""
         return self.labels.get(name) or self.factor_label(name)
 
     def caption(self, column: str, *, with_unit: bool = True) -> str:
@@ -277,10 +279,12 @@ def _basis_column(factor: Factor) -> str | None:
     return None
 
 
-def gaps(dropped: Mapping[str, int], most: int = 4) -> str:
+def gaps(dropped: Mapping[str, int | None], most: int = 4) -> str:
     """Such as `chol 60, age 7`."""
-    columns = sorted(dropped, key=lambda column: -dropped[column])
-    items = [f"{column} {dropped[column]:,}" for column in columns[:most]]
+    columns = sorted(dropped, key=lambda column: -(dropped[column] or 0))
+    items = [f"{column} {digits.count(dropped[column])}" for column in columns[:most]]
     if rest := columns[most:]:
-        items.append(f"other columns {sum(dropped[column] for column in rest):,}")
+        counts = [count for column in rest if (count := dropped[column]) is not None]
+        total = sum(counts) if len(counts) == len(rest) else None
+        items.append(f"other columns {digits.count(total)}")
     return ", ".join(items)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from dissd.results.report import digits, sections
+from dissd.results.report.counts import dropped_rows
 from dissd.results.report.findings import Findings
 from dissd.support.wording import counted, listed, quoted, shorten
 
@@ -70,15 +71,18 @@ def _sites(found: Findings) -> str:
 
 def _rows(found: Findings) -> Iterator[str]:
     totals = found.record["accounting"]
-    if dropped := sum(totals["dropped"].values()):
-        kind = "" if "imputation" in found.record else "The analysis used complete cases: "
+    kind = "" if "imputation" in found.record else "The analysis used complete cases: "
+    if (dropped := dropped_rows(totals)) and totals["rows"]:
         yield (
             f"{kind}{dropped:,} of {counted(totals['rows'], 'row')} "
-            f"({dropped / max(totals['rows'], 1):.1%}) lacked a covariate and were left out."
+            f"({dropped / totals['rows']:.1%}) lacked a covariate and were left out."
         )
-    if unlabelled := totals["rows_unlabelled"]:
-        noun = "row" if "imputation" in found.record else "otherwise complete row"
-        yield f"The outcome was missing in {counted(unlabelled, noun)}."
+    elif totals["dropped"]:
+        yield f"{kind}{'some' if kind else 'Some'} rows lacked a covariate and were left out."
+    noun = "row" if "imputation" in found.record else "otherwise complete row"
+    if (unlabelled := totals["rows_unlabelled"]) != 0:
+        rows = f"some {noun}s" if unlabelled is None else counted(unlabelled, noun)
+        yield f"The outcome was missing in {rows}."
 
 
 def _selection(found: Findings) -> Iterator[str]:

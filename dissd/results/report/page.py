@@ -90,7 +90,8 @@ def _first_rows(table: Table) -> Table:
 
 def _key_figures(found: Findings) -> list[tuple[str, str]]:
     record, terms = found.record, len(found.slopes)
-    rows = f"of {counted(record['accounting']['rows'], 'row')} used"
+    whole = record["accounting"]["rows"]
+    rows = "rows used" if whole is None else f"of {counted(whole, 'row')} used"
     figures = [
         (f"{record['n']:,}", "rows, by a noisy count" if found.is_private else rows),
         *([_counted(record["events"], "event")] if "events" in record else []),

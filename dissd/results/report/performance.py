@@ -34,7 +34,7 @@ _MOST_SITE_ROWS = 40
 @dataclass(frozen=True)
 class Performance:
     record: Json
-    """Of a fit with --validate, or of `dissd validate`."""
+    """The record of a fit with --validate, or of `dissd validate`."""
 
     def section(self, heading: str, *how: str) -> Section:
         """`how` are the sentences that say which predictions were judged."""
@@ -59,7 +59,7 @@ class Performance:
 
     @property
     def _is_survival(self) -> bool:
-        return FAMILIES[self.record["loss"]].outcome_kind == "survival"
+        return FAMILIES[self.record["loss"]].has_follow_up
 
     @property
     def _quantity(self) -> str:

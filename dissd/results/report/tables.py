@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from dissd.results.report import digits
+from dissd.results.report.counts import dropped_rows
 from dissd.results.report.findings import Findings, gaps
 from dissd.support.types import Json
 from dissd.support.wording import counted, listed
@@ -208,7 +209,7 @@ def accounting(found: Findings, most_columns: int = 4) -> Table:
     def row(name: str, counts: Json, strong: bool = False) -> Row:
         dropped = counts["dropped"]
         numbers = [counts[key] for key in ("rows", "rows_used", "rows_unlabelled")]
-        numbers.append(None if dropped is None else sum(dropped.values()))
+        numbers.append(dropped_rows(counts))
         return Row(
             name, list(map(digits.count, numbers)), gaps(dropped or {}, most_columns), strong
         )

@@ -41,7 +41,7 @@ def of_tables(title: str, shown: Sequence[Table], width: int) -> str:
 
 def _tables(found: Findings) -> Iterator[Table]:
     totals = found.record["accounting"]
-    if totals["rows_used"] < totals["rows"] and 1 < len(found.record["sites"]) <= FEW_SITES:
+    if totals["rows_used"] != totals["rows"] and 1 < len(found.record["sites"]) <= FEW_SITES:
         counts = tables.accounting(found)
         yield replace(counts, rows=[replace(row, remark="") for row in counts.rows])
     yield from sections.tables(sections.BEFORE_ESTIMATES, found)

@@ -6,6 +6,7 @@ from dissd.protocol.messages import Procedure
 from dissd.strategy.analyses.fit_record import result_record, with_notices
 from dissd.strategy.analyses.private_fit import fit_privately
 from dissd.strategy.effects.record import effects_record
+from dissd.strategy.imputation.targets import set_apart
 from dissd.strategy.inference.by_site import compare_sites
 from dissd.strategy.inference.hypotheses import Hypotheses
 from dissd.strategy.methods.registry import METHODS
@@ -32,7 +33,8 @@ def fit_model(study: Study) -> Procedure[Json]:
     if design is None:
         design, said = yield from agree_on_design(options, study.codebook)
         notices += coded(Code.COLUMNS, said)
-    problem = described = yield from describe(study, design)
+    problem = yield from describe(study, design)
+    problem = described = yield from set_apart(problem)
     if options.validate:
         held_out.check_sites(problem)
     hypotheses = Hypotheses.asked_of(problem)

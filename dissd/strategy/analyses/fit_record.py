@@ -36,8 +36,7 @@ def result_record(problem: Problem, fit: Fit, notices: list[Notice]) -> Json:
     select = "grouped" if problem.hierarchy else problem.select
     resolved: Json = {"select": select, "event": design.event, "outcome": design.outcome}
     resolved |= fit.settings | resolved_widths(problem, fit.loss)
-    if problem.options.outcome_kind == "count":
-        resolved["binary_outcome"] = problem.has_binary_outcome
+    resolved |= problem.family.outcome_settings(is_binary=problem.has_binary_outcome)
     counts = {"events": problem.events, "clusters": problem.patients}
     named = [*design.plan.formula.outcome_columns, *design.columns]
     captions = study.codebook.captions(named) if study.codebook else {}
@@ -51,7 +50,8 @@ def result_record(problem: Problem, fit: Fit, notices: list[Notice]) -> Json:
         "adjust": options.adjust,
         "n": problem.rows,
         **{key: count for key, count in counts.items() if count is not None},
-        **level_counts(problem, terms),
+        **({"least_cell": problem.least_cell} if problem.least_cell > 1 else {}),
+        **level_counts(problem),
         **quality,
         **({"imputation": fit.imputation} if fit.imputation else {}),
         "warnings": [notice.text for notice in notices],
@@ -148,7 +148,8 @@ def _site_terms(problem: Problem, inference: Inference) -> list[Json]:
     terms = []
     for site in sorted(problem.study.sites):
         if site not in inference.site_intercepts:
-            terms.append(_empty_term(site_term(site), _why_no_intercept(problem.site_info[site])))
+            why = _why_no_intercept(problem.site_info[site] if problem.least_cell <= 1 else {})
+            terms.append(_empty_term(site_term(site), why))
             continue
         estimate, se = inference.site_intercepts[site]
         df = (
@@ -172,8 +173,8 @@ def _why_no_intercept(info: Json) -> str:
 
 def _quality(problem: Problem, fit: Fit, inference: Inference) -> Json:
     quality: Json = {"df_resid": problem.residual_df(len(fit.support))}
-    if "site_sd" in fit.nuisance:
-        sd = fit.nuisance["site_sd"] * np.sqrt(fit.nuisance["dispersion"])
+    if random := fit.model.random:
+        sd = random.sd * np.sqrt(random.dispersion)
         quality["site_sd"] = float(round(sd, 4) and sd) * problem.outcome_spread
     elif problem.family.has_likelihood:
         quality["deviance"] = 2 * inference.totals.loss * problem.outcome_spread**2

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from dissd.families import Widths
 from dissd.protocol.options import Options
-from dissd.protocol.queries import by_site, effects, intervals, scaling, survival
+from dissd.protocol.queries import Cells, by_site, effects, intervals, scaling, survival
 from dissd.strategy.inference.intervals import interval_settings
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.methods.private import method as private
@@ -17,11 +17,12 @@ def planned_requests(options: Options, *, has_pool: bool) -> Iterator[Planned]:
         yield from private.planned(options)
         return
     yield Planned(scaling.Describe.outline())
+    yield Planned(Cells.outline())
     yield from METHODS[options.method].planned(options, has_pool=has_pool)
     select = "sparse" if options.select in ("sparse", "grouped") else "all"
     loss = options.family.loss(Widths())
     yield Planned(intervals.Intervals.outline(loss=loss, **interval_settings(options, select)))
-    if options.outcome_kind == "survival":
+    if options.family.has_follow_up:
         yield Planned(survival.Trends.outline(loss=loss), "costs")
         yield Planned(survival.LifeTable.outline(), "costs")
         yield Planned(survival.Baseline.outline(loss=loss), "costs")

@@ -53,6 +53,7 @@ def validate_model(study: Study) -> Procedure[Json]:
         "warnings": list(map(sentence, said)),
         "settings": model.options | {"secure_sums": study.options.secure_sums} | study.settings,
         "accounting": problem.accounting,
+        **({"least_cell": problem.least_cell} if problem.least_cell > 1 else {}),
         "sites": [{"name": name} for name in sorted(study.sites)],
     }
 
@@ -73,9 +74,8 @@ def preview(study: Study) -> Procedure[Preview]:
 
 def _description(model: StoredModel, study: Study) -> Describe:
     incomplete = [name for name in model.needed_columns if name in model.design.plan.imputable]
-    return Describe(
-        design=model.design.text,
-        outcome_kind=model.judged_with(study.options).family.outcome_kind,
+    return Describe.of(
+        model.design,
         incomplete=incomplete or None,
         governed=study.governed,
     )
@@ -100,8 +100,10 @@ def _baseline(model: StoredModel, problem: Problem) -> Json:
 
 def _gaps(query: Describe, totals: DescribeTotals, problem: Problem) -> Iterator[str]:
     if dropped := problem.accounting["dropped"]:
+        # Under a limit on cells, only the gate may tell a count.
+        rows = "the rows" if problem.least_cell > 1 else counted(sum(dropped.values()), "row")
         yield (
-            f"The validation leaves out {counted(sum(dropped.values()), 'row')} with a gap, or a "
+            f"The validation leaves out {rows} with a gap, or a "
             f"level that the fit lacked, in {listed('column', dropped)}."
         )
     if totals.shared_gaps is None or not query.incomplete:

@@ -45,6 +45,8 @@ class Handshake:
         self.nodes: dict[str, int] = {}
         self.keys = dict(keys)
         """Each site's signed masking key for this run."""
+        self.editions: dict[str, str] = {}
+        """For each site, a token that changes with its table."""
         self.refusals: dict[str, str] = {}
         """Why the last connection under a name was refused."""
         self.facts: dict[str, Json] = {}
@@ -138,6 +140,7 @@ class Handshake:
             grid.release(self.nodes[site])
         self.keys[site], self.facts[site] = key, reply.info
         self.nodes[site] = node
+        self.editions[site] = str(codec.header_of(content).get("edition", self.run))
         self.refusals.pop(site, None)
         if self._patient:
             absent = sorted(self.credentials.roster.sites.keys() - self.nodes.keys())

@@ -58,7 +58,7 @@ class Run:
         self._procedure = self._analysis()
         self.pending: Request | None = next(self._procedure)
         self.record: Json | None = None
-        """What the analysis returned, with what crossed the wire."""
+        """What the analysis returned, with what crossed the wire. It has yet to pass the gate."""
 
     def _replay(self) -> bool:
         """False if this study would have asked other questions than the saved ones."""

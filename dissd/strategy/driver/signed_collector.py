@@ -15,7 +15,7 @@ from dissd.strategy.driver.collector import Collector
 from dissd.strategy.driver.handshake import RESEND_SECONDS, Handshake
 from dissd.strategy.driver.shared_record import record_for
 from dissd.strategy.driver.signed_study import SignedStudy
-from dissd.support.errors import DissdError, FederationError
+from dissd.support.errors import DissdError, FederationError, NewTableError
 from dissd.support.types import Json
 from dissd.support.wording import listed
 from dissd.transport import codec
@@ -51,6 +51,8 @@ class SignedCollector(Collector):
             if time.monotonic() > deadline:
                 raise self._absence(absent - handshake.nodes.keys())
             pause(grid)
+        if self._study.check_tables:
+            self._study.check_tables(handshake.editions)
         self._checkpoint.keep_keys(handshake.keys)
         envelope: dict[str, codec.Scalar] = {"run": handshake.run, "round": number}
         if keys := self._keys():
@@ -145,7 +147,7 @@ class SignedCollector(Collector):
                 handshake.poll(grid)
             pause(grid)
         is_fatal = isinstance(error, FederationError) or (error is not None and study.is_essential)
-        more, messages = study.more and not is_fatal, []
+        more, messages = (study.more and not is_fatal) or isinstance(error, NewTableError), []
         shared = (
             record if error is None and study.shares_result and not study.is_essential else None
         )
@@ -215,7 +217,7 @@ def _is_out_of_order(content: RecordDict) -> bool:
 
 def _last_words(site: str, error: DissdError | None) -> Json:
     """What a site is told of the end. One site's refusal is not for the others to read."""
-    if error is None:
+    if error is None or isinstance(error, NewTableError):
         return {"status": 0, "reason": "", "final": True}
     reason, is_fault = error.message, isinstance(error, FederationError)
     if error.exit_status == 2 and not reason.startswith(f"site '{site}':"):

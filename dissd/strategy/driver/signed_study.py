@@ -1,6 +1,6 @@
 """A study whose sites must prove their keys. The mathematics sees only its `Study` half."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from dissd.strategy.driver.checkpoint import Checkpoint
@@ -20,6 +20,10 @@ class SignedStudy(Study):
     """Whether another run follows on the same connections."""
     is_essential: bool = False
     """Whether none follows after all, should this one fail."""
+    is_one_of_several: bool = False
+    """Whether the study has other analyses, beside whose records this one's must pass the gate."""
+    check_tables: Callable[[Mapping[str, str]], None] | None = None
+    """Told the edition of each site's table, before any sum is asked for."""
     shares_result: bool = True
     watch: Callable[[Json], None] | None = None
     """Told whenever the round or the connected sites change."""

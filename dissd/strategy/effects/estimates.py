@@ -36,7 +36,7 @@ class Estimates:
         )
 
     def of_sparse_model(self, terms: Ints, weights: Floats) -> Json:
-        """The same sum of the coefficients that predict, which have no interval."""
+        """A weighted sum of the coefficients that predict, which have no interval."""
         coefficients = [self.table[term]["coefficient"] for term in terms]
         return dict.fromkeys(COLUMNS) | {"estimate": float(weights @ coefficients)}
 

@@ -41,7 +41,7 @@ class Profiles:
     moments: Floats
     """The means and standard deviations of the design's terms."""
     means: Floats
-    """Of the terms again, as the rows are weighted and imputed where that is known."""
+    """The terms' means, as the rows are weighted and imputed where that is known."""
     usable: Flags
     """The terms that have an estimate."""
     level_counts: Floats
@@ -70,7 +70,7 @@ class Profiles:
     def differences(
         self, covariate: Covariate, low: float, highs: Floats, held: Mapping[Covariate, float] = {}
     ) -> Floats:
-        """The same for several values. Partners that are not `held` have their means."""
+        """The terms at several values. Partners that are not `held` have their means."""
         chosen = {other: np.full(len(highs) + 1, value) for other, value in held.items()}
         rows = self._rows(covariate, chosen | {covariate: np.r_[low, highs]})
         changes = rows[1:] - rows[0]

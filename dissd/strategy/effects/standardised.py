@@ -99,8 +99,7 @@ def _query(
     problem, fit = estimates.problem, estimates.fit
     return Standardise(
         **problem.frame,
-        **{key: value for key, value in fit.nuisance.items() if not key.startswith("firth")},
-        loss=fit.loss,
+        **fit.model.unpenalised().fields(),
         terms=estimates.joint,
         exposure=covariate.factor.name,
         values=values,
@@ -141,7 +140,7 @@ class _Predictions:
     def variance(
         self, weights: Floats, fit: int = 0, line: tuple[int, Floats] | None = None
     ) -> float:
-        """Of a weighted sum of the predictions. With a `line`, its own term is taken as known."""
+        """The error of a weighted sum of predictions. A `line`'s own term is taken as known."""
         estimates, totals, wald = self.estimates, self.totals, self.estimates.together.sandwich
         gradient = weights @ totals.gradients[fit]
         if line is not None:

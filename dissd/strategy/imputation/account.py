@@ -1,5 +1,6 @@
 """What the result says of the imputation: its models, its warnings, and what prediction needs."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -115,9 +116,21 @@ def _kind(target: Target) -> str:
 
 
 def _for_prediction(problem: Problem, equations: Equations) -> Equations:
-    """The mean regressions without the outcome, on the design's terms in their own units."""
-    centre, spread = np.hstack(
-        [problem.scaling[:, :-1], np.outer([0, 1], np.ones(len(equations.regressions)))]
+    """The mean regressions without the outcome, on the design's terms in their own units.
+
+    A rung becomes a plain 0 or 1, since its centre is a level's share of the rows.
+    """
+    own_units = [
+        pair if target.values else (0.0, 1.0)
+        for target in equations.targets
+        for pair in zip(target.centres, target.spreads, strict=True)
+    ]
+    centre, spread = np.hstack([problem.scaling[:, :-1], np.transpose(own_units)])
+    targets = tuple(
+        replace(t, centres=(0.0,) * len(t.centres), spreads=(1.0,) * len(t.centres))
+        if t.values
+        else t
+        for t in equations.targets
     )
     regressions = []
     for own in equations.without_outcome().regressions:
@@ -127,4 +140,26 @@ def _for_prediction(problem: Problem, equations: Equations) -> Equations:
         noise = own.noise.mean(keepdims=True)
         regressions.append(Regression(at, coefficients, noise, np.zeros(len(at) + 1)))
     model = np.zeros((2, len(problem.design.terms) + 2))
-    return replace(equations, regressions=tuple(regressions), outcome_model=model)
+    for k, odds in _coarse_rungs(problem, equations):
+        regressions[k] = Regression(
+            np.zeros(0, np.int64), np.array([[odds, 0.0]]), np.ones(1), np.zeros(1)
+        )
+    return replace(
+        equations,
+        targets=targets,
+        regressions=tuple(regressions),
+        outcome_model=model,
+        unlabelled_share=0.0,
+    )
+
+
+def _coarse_rungs(problem: Problem, equations: Equations) -> Iterator[tuple[int, float]]:
+    """Under a limit on cells: whole log odds for the rungs whose own would tell a small count."""
+    assert problem.gaps is not None
+    least = problem.least_cell
+    for target, own in zip(equations.targets, equations.features, strict=True):
+        counts = list(problem.gaps.columns[target.name].values.values()) if least > 1 else []
+        for k, count in enumerate(counts[:-1], own.start):
+            rest = sum(counts[k - own.start + 1 :])
+            if rest < least or not equations.regressions[k].is_fitted:
+                yield k, float(round(math.log(max(count, least) / max(rest, least))))

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logit, stdtrit
 
-from dissd.imputation.equations import Equations, Evidence, Regression, Target
+from dissd.imputation.equations import Equations, Regression, Target
 from dissd.imputation.gapped import terms_of
 from dissd.imputation.sums import split_sums
-from dissd.protocol.queries.step import StepTotals
+from dissd.protocol.queries.step import Refit, StepTotals
 from dissd.strategy.imputation.posterior import Turn, take_turn
 from dissd.strategy.imputation.targets import LEAST_OBSERVED, targets_of
 from dissd.strategy.problem import Problem
 from dissd.support.errors import InputError, RefusalError
-from dissd.support.types import Floats, Ints, Json
+from dissd.support.types import Floats, Ints
 from dissd.support.wording import counted
 
 LEAST_SWEEPS, MOST_SWEEPS = 6, 20
@@ -51,7 +51,7 @@ class Chains:
             regressions=tuple(regression for regression, _ in starts),
             seed=problem.options.seed,
             unlabelled_share=min(problem.rows / max(problem.gaps.unlabelled, 1), 1.0),
-            evidence=_evidence(problem),
+            evidence=problem.family.evidence,
             outcome_model=np.tile(self._outcome_model(problem.intercept_alone(), None), (2, 1)),
         )
         self._stands_for = self._features_by_term()
@@ -59,11 +59,7 @@ class Chains:
         self._admit_terms(np.flatnonzero(problem.forced))
 
     @property
-    def fields(self) -> Json:
-        return self.equations.fields
-
-    @property
-    def refit(self) -> str:
+    def refit(self) -> Refit:
         if self.is_frozen:
             return "no"
         is_screened = self.problem.select == "sparse" and self.equations.sweep in _SCREENED_SWEEPS
@@ -162,10 +158,11 @@ class Chains:
         empty = Regression(np.zeros(0, np.int64), np.zeros((1, 2)), np.ones(1), np.zeros(1))
         if not target.values:
             return [(empty, own.count)]
-        starts, rows = [], own.count
+        starts, rows = list[tuple[Regression, int]](), own.count
         for count in list(own.values.values())[:-1]:
             # The next rung's rows differ from this one's by `count`.
             is_fitted = count >= max(self.problem.least_gaps, LEAST_OBSERVED)
+            is_fitted &= (target.name, len(starts)) not in self.problem.gaps.unfitted
             start = np.array([[logit(count / rows), 0.0]])
             pull = empty.pull if is_fitted else 1e9
             starts.append(
@@ -217,9 +214,3 @@ def start_chains(problem: Problem) -> tuple[Problem, Chains | None]:
             "(policy.working_share); leave out some incomplete columns"
         )
     return replace(problem, most_columns=left), chains
-
-
-def _evidence(problem: Problem) -> Evidence:
-    if problem.options.outcome_kind in ("count", "survival"):
-        return "count"
-    return "residual" if problem.options.is_robust else "outcome"

@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from dissd.imputation.equations import Target
 from dissd.imputation.gapped import terms_of
+from dissd.numerics.suppression import differences, is_small
+from dissd.protocol.messages import Procedure
+from dissd.protocol.queries.imputation import SharedRows
 from dissd.strategy.imputation_start import Observed
 from dissd.strategy.problem import Problem
 from dissd.support.errors import InputError, RefusalError
@@ -32,6 +36,39 @@ def targets_of(problem: Problem) -> tuple[Target, ...]:
         _target(name, columns[name], tuple(other for other in others if other != k))
         for k, (name, others) in enumerate(zip(names, companions, strict=True))
     )
+
+
+def set_apart(problem: Problem) -> Procedure[Problem]:
+    """The problem with regressions whose rows differ by none, or by the sites' `least_gaps`.
+
+    Grouping columns changes their rows, so the new groups are compared until none is too alike.
+    """
+    while (gaps := problem.gaps) and gaps.columns and (least := problem.least_gaps):
+        targets = targets_of(problem)
+        rungs = [(t.name, rung) for t in targets for rung in range(len(t.centres))]
+        if len(rungs) == len(targets) and not any(target.companions for target in targets):
+            break  # The counts of pairs of gaps have settled it.
+        shared = yield from SharedRows(
+            design=problem.design.text,
+            columns=[target.name for target in targets],
+            ladders=[list(target.values) for target in targets],
+            companions=[list(target.companions) for target in targets],
+        ).ask("comparing the imputation models' rows")
+        close = np.argwhere(is_small(differences(shared), least))
+        pairs = [(rungs[i], rungs[j]) for i, j in close]
+        if joined := [(a, b) for (a, i), (b, j) in pairs if i == j == 0]:
+            problem = replace(problem, gaps=replace(gaps, joined=(*gaps.joined, *joined)))
+            continue
+        few = [rungs[k] for k in np.flatnonzero(np.diag(shared) < least)]
+        for name in (name for name, rung in few if not rung):
+            raise RefusalError(
+                f"column '{name}' and those with nearly the same gaps share fewer than the {least} "
+                "rows that the sites' policies require (policy.least_gaps); leave one out"
+            )
+        # Two rungs of a ladder differ by the levels from the earlier one on, which then goes.
+        unfitted = {min(p) if p[0][0] == p[1][0] else max(p, key=lambda r: r[::-1]) for p in pairs}
+        return replace(problem, gaps=replace(gaps, unfitted=frozenset({*unfitted, *few})))
+    return problem
 
 
 def _modelled(problem: Problem) -> Iterator[str]:
@@ -64,8 +101,11 @@ def _alike(problem: Problem, names: list[str]) -> Ints:
     assert problem.gaps.shared is not None
     at = np.array([list(problem.gaps.columns).index(name) for name in names], np.int64)
     shared = problem.gaps.shared[np.ix_(at, at)].round()
-    differences = np.diag(shared)[:, None] + np.diag(shared) - 2 * shared
-    return np.asarray(connected_components(differences < problem.least_gaps, directed=False)[1])
+    is_alike = differences(shared) < problem.least_gaps
+    for first, second in problem.gaps.joined:
+        if first in names and second in names:
+            is_alike[names.index(first), names.index(second)] = True
+    return np.asarray(connected_components(is_alike, directed=False)[1])
 
 
 def _target(name: str, own: Observed, companions: tuple[int, ...]) -> Target:

@@ -87,9 +87,8 @@ def _with_least_variance(
     problem: Problem, totals: IntervalTotals, joint: Ints
 ) -> tuple[Floats, Floats]:
     """The meats. A sandwich collapses in a study of few events, so the model's own is a floor."""
-    events, model = problem.events or 0, totals.own_information
-    if problem.options.outcome_kind == "binary":
-        events = min(events, problem.rows - events)
+    events = problem.family.scarcer_outcomes(problem.events or 0, problem.rows)
+    model = totals.own_information
     share = min(2 - events / _FEW_EVENTS, 1.0)
     if model is None or problem.options.se != "robust" or share <= 0:
         return totals.meat, totals.joint_meat
@@ -171,8 +170,7 @@ def _query(problem: Problem, fit: Fit, directions: Directions, joint: Ints) -> I
     return Intervals(
         **problem.frame,
         **interval_settings(options, problem.select),
-        **fit.nuisance,
-        loss=fit.loss,
+        **fit.model.fields(),
         terms=directions.block,
         usual_variance=directions.usual_variance,
         beta=fit.beta[directions.block],

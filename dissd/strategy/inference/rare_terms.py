@@ -116,11 +116,9 @@ def _query(
     outside = (abs(omega) @ diags_array(reach) > 1).nonzero()
     inside = np.nonzero(np.abs(correction.T) * reach[directions.block] > 1)
     partners = np.hstack([outside, (inside[0], directions.block[inside[1]])]).astype(np.int64)
-    unpenalised = {key: value for key, value in fit.nuisance.items() if not key.startswith("firth")}
     query = Likelihood(
         **problem.frame,
-        **unpenalised,
-        loss=fit.loss,
+        **fit.model.unpenalised().fields(),
         terms=directions.block,
         site_is_cluster=problem.options.se == "cluster",
         beta=fit.beta[directions.block],
@@ -151,7 +149,7 @@ def _lines(
     )
     options = problem.options
     is_plain = not (options.weights or options.cluster or options.se == "cluster")
-    if options.se == "model" or (is_plain and options.outcome_kind != "count"):
+    if options.se == "model" or (is_plain and not options.family.may_be_overdispersed):
         return lines
     # A term's own sandwich may raise the variance that all rows suggest for it, but not lower it.
     own = scale**2 * sums.meat[terms] / np.maximum(whole, lines.information)
@@ -214,20 +212,14 @@ def _replaced(
 
 
 def _counts(problem: Problem, totals: LikelihoodTotals, shapes: Shapes, terms: Ints) -> list[Json]:
-    """A two-valued term's carriers and their events, unless a policy rules out so small a cell."""
+    """A two-valued term's carriers and their events."""
     found: list[Json] = []
     imputed = terms_of(problem.design, problem.gaps.columns if problem.gaps else ())
     is_known = ~np.isin(np.arange(problem.term_count) - problem.first_slope, imputed)
     for term, carriers, events in zip(
         terms, totals.carriers.round(), totals.events.round(), strict=True
     ):
-        cells = (
-            [carriers, events, carriers - events]
-            if problem.has_binary_outcome
-            else [carriers, events]
-        )
-        is_shown = shapes.is_binary[term] and not any(0 < n < problem.least_cell for n in cells)
-        if is_shown and is_known[term] and shapes.skewness[term] >= 0:
+        if shapes.is_binary[term] and is_known[term] and shapes.skewness[term] >= 0:
             found.append({"carriers": int(carriers), "events": int(events)})
         else:
             found.append({})

@@ -61,7 +61,7 @@ class Together:
         if not is_rare:
             return [found]
         is_sampled = options.weights or options.cluster or options.se == "cluster"
-        if not (is_sampled or options.random_intercepts or options.outcome_kind == "count"):
+        if not (is_sampled or options.random_intercepts or options.family.may_be_overdispersed):
             # The model's variance is then right, however few rows the sandwich rests on.
             found = replace(found, df=_df_of_gaps(found))
         totals = found.totals

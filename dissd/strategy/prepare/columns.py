@@ -60,11 +60,14 @@ def array_design(options: Options, tables: Mapping[str, Table]) -> Design | None
         y = table.others["y"].values
         if table.others["y"].kind is not Kind.NUMBER:
             return None
-        if options.outcome_kind == "binary" and not ((y == 0) | (y == 1) | np.isnan(y)).all():
+        if (
+            options.family.outcome_kind == "binary"
+            and not ((y == 0) | (y == 1) | np.isnan(y)).all()
+        ):
             return None
     if not names:
         return None
-    design = _array_design(len(names), options.intercept, options.outcome_kind)
+    design = _array_design(len(names), options.intercept, options.family.outcome_kind)
     return Design(replace(design.plan, fills={})) if options.impute else design
 
 
@@ -78,7 +81,7 @@ def _array_design(width: int, intercept: bool, kind: str) -> Design:
 class _Agreement:
     def __init__(self, options: Options, codebook: Codebook) -> None:
         self.options, self.codebook = options, codebook
-        self.is_binary = options.outcome_kind in WITH_EVENT
+        self.is_binary = options.family.outcome_kind in WITH_EVENT
         self.parsed = None if options.formula is None else ParsedFormula(options.formula)
         self.is_open = self.parsed is None or self.parsed.has_dot
         """Whether the columns that the user did not name are candidates."""
@@ -120,7 +123,7 @@ class _Agreement:
         entries = {name: entry for name, entry in self.entries.items() if entry != plain}
         return Plan(
             formula,
-            self.options.outcome_kind,
+            self.options.family.outcome_kind,
             self._event(outcome),
             entries,
             {},

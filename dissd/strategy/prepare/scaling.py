@@ -7,13 +7,12 @@ import numpy as np
 
 from dissd.data.design.design import Design
 from dissd.numerics import double_double
-from dissd.protocol.limits import StudyLimits
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import RUNTIMES, Options
 from dissd.protocol.queries.scaling import Describe, DescribeTotals
 from dissd.strategy.imputation_start import survey_gaps
 from dissd.strategy.prepare.kept_terms import kept_terms
-from dissd.strategy.prepare.small_cells import within_limits
+from dissd.strategy.prepare.small_cells import within_limits, without_small_cells
 from dissd.strategy.problem import INTERCEPT, Problem, Times
 from dissd.strategy.study import Study
 from dissd.support.errors import FederationError, InputError
@@ -35,9 +34,9 @@ def describe(study: Study, design: Design) -> Procedure[Problem]:
     if study.options.impute:
         design, gaps, notices = yield from survey_gaps(design)
     while True:
-        query = Describe(
-            design=design.text,
-            outcome_kind=study.options.family.outcome_kind,
+        query = Describe.of(
+            design,
+            apart=study.options.least_cell > 1 and not study.governed,
             incomplete=list(gaps.columns) if gaps and gaps.columns else None,
             governed=study.governed,
         )
@@ -50,6 +49,7 @@ def describe(study: Study, design: Design) -> Procedure[Problem]:
         design = pruned
         notices += coded(Code.EMPTY_LEVEL, said)
     problem = _problem(study, design, totals, infos, accounting)
+    problem = yield from without_small_cells(problem, totals)
     if gaps:
         problem = dataclasses.replace(
             problem, gaps=dataclasses.replace(gaps, shared=totals.shared_gaps)
@@ -148,18 +148,17 @@ def _problem(
         forced=np.zeros(len(names), bool),
         accounting=accounting,
         site_info=infos,
-        least_cell=0 if totals.limits is None else int(StudyLimits.strictest(totals.limits).cell),
         mean_weight=totals.weight / rows if options.weights and totals.weight else 1.0,
         level_rows=totals.level_rows if options.weights else totals.levels,
         patients=round(totals.clusters or 0) if options.cluster else None,
-        events=None if options.outcome_kind == "number" else round(rows * mean[-1]),
+        events=round(rows * mean[-1]) if options.family.has_link else None,
         follow_up=None if totals.follow_up is None else Times.of(totals.follow_up[0], rows),
         has_binary_outcome=bool(np.isclose(spread[-1] ** 2, mean[-1] * (1 - mean[-1]), 1e-9, 0)),
     )
     constants = (np.flatnonzero(useless[:-1]) + problem.first_slope).tolist()
     problem = problem.ruling_out(dict.fromkeys(constants, "it is constant over all sites"))
     problem = dataclasses.replace(problem, forced=_forced_terms(problem))
-    return within_limits(problem, totals, variance[:-1]) if study.governed else problem
+    return within_limits(problem, totals)
 
 
 def choose_selection(options: Options, slopes: int, rows: int) -> str:
@@ -176,7 +175,7 @@ def _scaling(options: Options, intercept: str, mean: Floats, sd: Floats, useless
     if not options.standardise:
         centre, spread = np.zeros_like(mean), np.ones_like(mean)
     spread[useless] = np.maximum(np.abs(mean[useless]), 1.0)
-    if options.outcome_kind != "number":
+    if options.family.has_link:
         centre[-1], spread[-1] = 0.0, 1.0
     return np.array([centre, spread])
 
@@ -221,7 +220,7 @@ def _check_resolution(spreads: Floats) -> None:
 
 
 def _check_outcome(options: Options, design: Design, mean: float, constant: bool) -> None:
-    if constant and (options.outcome_kind in ("number", "binary") or mean == 0):
+    if constant and not options.family.can_fit_constant(mean):
         raise InputError(
             f"the outcome '{design.outcome}' is constant over the complete rows of all sites, "
             "so there is nothing to explain; check the outcome column"
@@ -288,7 +287,7 @@ def _uninformative_sites(problem: Problem, totals: DescribeTotals) -> list[str]:
         )
     named = [
         site for site, info in infos.items() if info.get("rows_used") and not info["informs_slopes"]
-    ]
+    ] * (problem.least_cell <= 1)  # Beside a site's name, the reason is a small count.
     idle = with_rows - informative
     who = listed("site", named, most=500) if len(named) == idle else counted(idle, "site")
     setting, reason = "With site intercepts", "having a single row, no events, or only events"

@@ -5,24 +5,29 @@ from dataclasses import replace
 
 import numpy as np
 
+from dissd.data.design.crossings import crossings_of, numbers_crossed
+from dissd.numerics import double_double
+from dissd.numerics.suppression import is_small, reach_of_the_many
 from dissd.protocol.limits import StudyLimits
+from dissd.protocol.messages import Procedure
+from dissd.protocol.queries.cells import Cells
 from dissd.protocol.queries.scaling import DescribeTotals
 from dissd.strategy.problem import Problem
 from dissd.support.errors import RefusalError
-from dissd.support.types import Floats
+from dissd.support.types import Floats, Ints
 from dissd.support.wording import counted, listed
 
 _SILENCING_SPREAD = 1e100
 """A column divided by this is zero in every secure sum."""
 
 
-def within_limits(problem: Problem, totals: DescribeTotals, variance: Floats) -> Problem:
-    """The problem under the strictest limits. `variance` is of the terms, then of the outcome."""
-    assert totals.limits is not None
-    assert totals.apart is not None
-    assert totals.apart_squares is not None
+def within_limits(problem: Problem, totals: DescribeTotals) -> Problem:
+    """The problem under the strictest of the sites' limits and of --least-cell."""
+    problem = replace(problem, least_cell=problem.options.least_cell)
+    if totals.limits is None:
+        return _without_rare_terms(problem, totals)
     limits = StudyLimits.strictest(totals.limits)
-    least_cell, least_sites = int(limits.cell), int(limits.sites)
+    least_cell, least_sites = max(int(limits.cell), problem.least_cell), int(limits.sites)
     if limits.size < limits.rows - 1e-9:
         raise RefusalError(
             f"the whole study has fewer than the {limits.rows:g} complete rows that the sites' "
@@ -34,17 +39,65 @@ def within_limits(problem: Problem, totals: DescribeTotals, variance: Floats) ->
             f"the sites' policies require {least_sites} (policy.least_sites); the others have no "
             "complete rows, or none that inform the slopes; leave out columns with many gaps"
         )
-    # A column is rare if a few rows stand apart at their sites, and make up all its variation.
-    apart, their_squares = totals.apart, totals.apart_squares[0]
-    is_few = (apart > 0) & (apart < least_cell - 0.5)
-    is_rare = is_few & (problem.rows * variance <= 2 * their_squares)
-    if is_rare[-1]:
-        raise _refusal(f"one side of the outcome '{problem.design.outcome}'", least_cell)
-    is_rare[_with_rare_levels(problem, totals.levels, least_cell)] = True
-    problem = _withhold(problem, np.flatnonzero(is_rare[:-1]).tolist(), least_cell)
+    problem = _without_rare_terms(replace(problem, least_cell=least_cell), totals)
     return replace(
         problem, most_columns=_most_columns(problem, limits), least_gaps=int(limits.gaps)
     )
+
+
+def without_small_cells(problem: Problem, totals: DescribeTotals) -> Procedure[Problem]:
+    """One more exchange, if the model has interactions or a column that only sites set apart."""
+    least, text = problem.least_cell, problem.design.text
+    if totals.apart is None or least <= 1:
+        return problem
+    moments, usable = _moments(problem, totals), np.r_[problem.usable[problem.first_slope :], True]
+    # A patient who is alone at a site differs from nobody there.
+    suspects = np.flatnonzero((totals.apart < least - 0.5) & usable)
+    if not len(suspects) and not crossings_of(text):
+        return problem
+    terms = np.union1d(suspects, np.array(numbers_crossed(text), np.int64))
+    reach = reach_of_the_many(problem.rows if problem.patients else least - 1, problem.rows)
+    query = Cells(design=text, terms=terms, moments=moments[:, terms], reach=reach)
+    found = yield from query.ask("counting the patients in each cell")
+    is_alone = np.isin(terms, suspects) & (found.outside < least - 0.5)
+    problem = _withhold_columns(problem, terms[is_alone])
+
+    skewness, kurtosis = found.powers / problem.rows
+    two_valued = set(terms[np.isclose(kurtosis, skewness**2 + 1, 1e-6, 0)].tolist())
+    start, withheld = 0, []
+    for crossing in crossings_of(text):
+        counts = found.cells[start : (start := start + math.prod(crossing.shape))]
+        if is_small(crossing.isolable(counts, two_valued), least - 0.5).any():
+            own = problem.design.groups[crossing.name]
+            if problem.forced[np.array(own) + problem.first_slope].any():
+                raise _refusal(f"a cell of '{crossing.name}'", least)
+            withheld += [term for term in own if usable[term]]
+    return _withhold(problem, withheld, least, "in one of its cells")
+
+
+def _moments(problem: Problem, totals: DescribeTotals) -> Floats:
+    """The means and standard deviations of the terms, and then of the outcome."""
+    mean, variance = double_double.mean_and_variance(problem.rows, totals.total, totals.squares)
+    return np.array([mean, np.sqrt(variance)])[:, :-1]
+
+
+def _without_rare_terms(problem: Problem, totals: DescribeTotals) -> Problem:
+    """A column is rare if a few rows stand apart at their sites, and make up all its variation."""
+    if totals.apart is None or totals.apart_squares is None:
+        return problem
+    variation = problem.rows * _moments(problem, totals)[1] ** 2
+    is_rare = is_small(totals.apart, problem.least_cell - 0.5)
+    is_rare &= variation <= 2 * totals.apart_squares[0]
+    if not is_rare[-1]:
+        is_rare[_with_rare_levels(problem, totals.levels, problem.least_cell)] = True
+    return _withhold_columns(problem, np.flatnonzero(is_rare))
+
+
+def _withhold_columns(problem: Problem, columns: Ints) -> Problem:
+    """`columns` are positions among the design's terms, after which comes the outcome."""
+    if len(problem.design.terms) in columns:
+        raise _refusal(f"one side of the outcome '{problem.design.outcome}'", problem.least_cell)
+    return _withhold(problem, columns.tolist(), problem.least_cell, "on one side of it")
 
 
 def _most_columns(problem: Problem, limits: StudyLimits) -> int:
@@ -73,17 +126,14 @@ def _with_rare_levels(problem: Problem, counts: Floats, least: int) -> list[int]
     return terms
 
 
-def _withhold(problem: Problem, terms: list[int], least: int) -> Problem:
+def _withhold(problem: Problem, terms: list[int], least: int, where: str) -> Problem:
     """Leave candidates out, and refuse a model that must keep one."""
     first, names = problem.first_slope, problem.design.terms
     if needed := [names[term] for term in terms if problem.forced[term + first]]:
         raise _refusal(f"one side of {listed('term', needed)}", least)
     scaling = problem.scaling.copy()
     scaling[1, terms] = _SILENCING_SPREAD
-    reason = (
-        f"fewer than {least} rows of the study lie on one side of it, which the sites' policies "
-        "rule out"
-    )
+    reason = f"fewer than {least} rows of the study lie {where}, which the sites' policies rule out"
     return replace(problem, scaling=scaling).ruling_out({term + first: reason for term in terms})
 
 

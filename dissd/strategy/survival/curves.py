@@ -104,8 +104,7 @@ def baseline_hazard(problem: Problem, fit: Fit, counted: Counted) -> Procedure[J
     times = counted.times[slots]
     query = Baseline(
         **problem.frame,
-        **fit.nuisance,
-        loss=fit.loss,
+        **fit.model.fields(),
         terms=fit.support,
         beta=fit.beta[fit.support],
         grid=times[times > 0],

@@ -23,8 +23,7 @@ def proportional_hazards(problem: Problem, fit: Fit) -> Procedure[list[Json] | N
         return []
     query = Trends(
         **problem.frame,
-        **fit.nuisance,
-        loss=fit.loss,
+        **fit.model.fields(),
         terms=terms,
         beta=fit.beta[terms],
         time_centre=problem.follow_up.mean,

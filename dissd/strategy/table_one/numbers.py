@@ -8,9 +8,9 @@ import numpy as np
 
 from dissd.data.design.table_one import OVERALL
 from dissd.numerics import balance, double_double
-from dissd.numerics.suppression import suppress
+from dissd.numerics.suppression import is_small, reach_of_the_many, suppress
 from dissd.protocol.messages import Procedure
-from dissd.protocol.queries.table_one import Moments
+from dissd.protocol.queries.table_one import Moments, Ranks
 from dissd.strategy.table_one.groups import Groups, Recording
 from dissd.strategy.table_one.quartiles import Search, search_all
 from dissd.support.types import Ints, Json
@@ -52,7 +52,7 @@ class _Column:
         safe = sorted(safe[:-1], key=lambda group: -values[group])
         while safe and (rest := [g for g in groups if g not in safe and values[g]]):
             is_enough = values[rest].sum() >= _FOR_A_MEAN * self.least
-            if len(rest) > 1 and is_enough and not self._are_few(self.apart[rest].sum()):
+            if len(rest) > 1 and is_enough and self._is_spread(rest, safe):
                 break
             safe.pop()
         return [*sorted(safe), OVERALL]
@@ -61,13 +61,29 @@ class _Column:
         return self.has_enough(group, _FOR_A_MEAN) and not self._are_few(self.apart[group])
 
     def _are_few(self, rows: int) -> bool:
-        return 0 < rows < self.least
+        return bool(is_small(rows, self.least))
 
-    def note_ties(self) -> None:
-        """A row that is alone at its site is its site's median, and so shows only now."""
-        for group, search in self.searches.items():
-            if self._are_few(others := self.counts[0, group] - search.largest_tie):
-                self.apart[group] = others
+    def _is_spread(self, rest: list[int], safe: list[int]) -> bool:
+        """Whether enough rows carry the variation of the groups that are left to subtraction."""
+        if (apart := self.apart[rest].sum()) or not self.moments:
+            return not self._are_few(apart)
+        # No row differs from its site's others, so a lone patient would show only in the spread.
+        rows = self.counts[0, [OVERALL, *safe]]
+        means, sds = np.array([self.moments[group] for group in [OVERALL, *safe]]).T
+        shifts, within = (means - means[0])[1:], (rows - 1) * sds**2
+        left = within[0] - within[1:].sum() - rows[1:] @ shifts**2
+        left -= (rows[1:] @ shifts) ** 2 / self.counts[0, rest].sum()
+        return self.least <= 1 or bool(left <= 1e-9 * within[0])
+
+    def windows(self) -> dict[int, list[float]]:
+        """Where hardly a row differs from its site's others: bounds on a value that most share."""
+        found = {}
+        for group, (mean, sd) in self.moments.items():
+            if sd and self.least > 1 and self.apart[group] < self.least:
+                rows = self.counts[0, group]
+                reach = sd * math.sqrt(1 - 1 / rows) * reach_of_the_many(self.least - 1, rows)
+                found[group] = [mean - reach, mean + reach]
+        return found
 
     def to_json(self) -> Json:
         safe = [group for group in self.safe_groups() if group in self.moments]
@@ -112,10 +128,9 @@ def number_records(
             lines = np.column_stack([blocks[name], blocks[name].sum(axis=1)])
             columns[k] = _Column(lines[:2], lines[2], groups.least, groups.recordings[name])
     yield from _ask_for_moments(groups, columns)
+    yield from _ask_for_lone_rows(groups, columns)
     searches = {(k, g): search for k, c in columns.items() for g, search in c.searches.items()}
     is_pooled = yield from search_all(cohort, searches)
-    for column in columns.values():
-        column.note_ties()
     records = {cohort.columns[k]: column.to_json() for k, column in columns.items()}
     notices = []
     if unended := {cohort.columns[k]: 0 for (k, _), own in searches.items() if not own.quartiles()}:
@@ -154,3 +169,15 @@ def _ask_for_moments(groups: Groups, columns: Mapping[int, _Column]) -> Procedur
         column.moments[group] = mean, sd
         if column.has_enough(group, _FOR_QUARTILES):
             column.searches[group] = Search(rows, mean, sd, column.recording, groups.least)
+
+
+def _ask_for_lone_rows(groups: Groups, columns: Mapping[int, _Column]) -> Procedure[None]:
+    """A patient who is alone in a group at a site differs from nobody there."""
+    windows = {(k, g): cuts for k, c in columns.items() for g, cuts in c.windows().items()}
+    if not windows:
+        return
+    cells, cuts = list(map(list, windows)), list(windows.values())
+    query = Ranks(cohort=groups.cohort.text, cells=cells, cuts=cuts)
+    counts, _ = yield from query.ask("counting the values that stand apart")
+    for (k, group), (low, high) in zip(windows, counts, strict=True):
+        columns[k].apart[group] = max(round(columns[k].counts[0, group] - high + low), 1)

@@ -105,11 +105,6 @@ class Search:
             )
         return found
 
-    @property
-    def largest_tie(self) -> int:
-        """The most rows that are known to share a value."""
-        return max((own.rows for own in self._intervals.values() if self._is_tie(own)), default=0)
-
     def _is_tie(self, interval: _Interval) -> bool:
         width = _NARROW * min(abs(interval.high), self._sd) if self._least > 1 else 0
         return interval.high - interval.low <= width

@@ -16,6 +16,7 @@ from dissd.strategy.imputation.chains import start_chains
 from dissd.strategy.imputation.targets import LEAST_OBSERVED
 from dissd.strategy.imputation_start import Observed
 from dissd.strategy.methods.default.rounds import run_rounds
+from dissd.strategy.model import Model
 from dissd.strategy.problem import Problem
 from dissd.strategy.validation.judging import check_consent
 from dissd.support.errors import FederationError, InputError, NoAnswerError
@@ -56,11 +57,11 @@ def fits_without_each(problem: Problem, fit: Fit) -> Procedure[dict[str, Fit | s
 
     for site in running:
         advance(site, None)
-    imputation = {key: value for key, value in fit.nuisance.items() if key.startswith("imputation")}
+    model = Model(fit.loss, imputations=fit.model.imputations)
     while pending:
         steps = _next_steps(pending, len(problem.study.sites))
         query = HeldOut(
-            **problem.frame, **imputation, **HeldOut.packed(steps), loss=fit.loss, terms=fit.support
+            **problem.frame, **model.fields(), **HeldOut.packed(steps), terms=fit.support
         )
         answer = yield from query.ask(
             f"fitting without each site: {len(pending)} to go", optional=True
@@ -118,7 +119,7 @@ def _problem_of(shares: list[Share], whole: Problem) -> Problem:
         raise InputError("random intercepts need two other sites")
     mean, square = np.sum([share.moments for share in shares], axis=0) / rows
     is_constant = square - mean**2 < _CONSTANT
-    if is_constant[-1] and (whole.options.outcome_kind in ("number", "binary") or not mean[-1]):
+    if is_constant[-1] and not whole.family.can_fit_constant(mean[-1]):
         raise InputError("the outcome is constant at the other sites")
     is_useless = (square < _CONSTANT if whole.intercept == "none" else is_constant)[:-1]
     is_useless[: whole.first_slope] = False

@@ -58,7 +58,7 @@ def hold_out_sites(problem: Problem, fit: Fit) -> Procedure[tuple[Json, list[Not
 
 
 def _noise_share(problem: Problem, fit: Fit) -> float:
-    """Of a model without one site: its slopes' number over their χ², which is 1 without effects."""
+    """The number of slopes over their χ² in a model without one site. It is 1 without effects."""
     assert fit.inference is not None
     joint, covariance = fit.inference.joint, fit.inference.covariance
     at = np.isin(joint, fit.support) & problem.usable_slopes[joint] & (np.diag(covariance) > 0)

@@ -1,5 +1,7 @@
 """Judging models at the sites: the requests, and the rows of the record's `validation`."""
 
+import logging
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -13,14 +15,14 @@ from dissd.support.errors import FederationError, InputError, RefusalError
 from dissd.support.types import AnyArray, Floats, Json
 from dissd.validation.assessment import assess
 from dissd.validation.figures import ENDS, MEASURES, named
-from dissd.validation.sums import Outcome, Sums, guarded
+from dissd.validation.sums import Sums, guarded
 
 _OWN_SHAPES = {"counts": (2,), "figures": (2, len(MEASURES), len(ENDS))}
 _ALWAYS_NAMED = ("auc", "brier", "calibration_slope", "observed_over_expected")
 
 
 def model_fields(betas: Sequence[Floats], imputations: Sequence[Json | None]) -> Json:
-    """Those of a `Judge`, from standardised coefficients and each model's record of imputation."""
+    """The fields of a `Judge`, from standardised coefficients and each model's imputation."""
     terms = np.flatnonzero(np.any(betas, axis=0))
     fields: Json = {"terms": terms, "betas": np.array(betas)[:, terms]}
     if any(stored := [(own or {}).get("equations", {}) for own in imputations]):
@@ -33,11 +35,13 @@ def judge(
     problem: Problem, loss: Loss, models: Json, noise_share: float = 0.0
 ) -> Procedure[list[Json]]:
     """The row for all sites, then one for each site that tells its own figures."""
+    models = {**models, "loss": loss}
     query = Judge(
         **problem.frame,
         **models,
-        loss=loss,
-        outcome=_outcome(problem),
+        outcome=problem.family.judged_as(
+            is_binary=problem.has_binary_outcome, has_offset=_has_offset(problem)
+        ),
         confidence=problem.options.confidence,
         least_cell=problem.least_cell,
         masked=problem.options.secure_sums,
@@ -66,8 +70,12 @@ def judge(
 
 
 def check_consent(answer: Answer) -> None:
+    """The error ends in a record, so it holds a reason only if that says nothing of the rows."""
     for site, reason in answer.refused.items():
-        raise RefusalError(f"site '{site}': {reason}")
+        if re.search(r"policy\.(allow|budget|most_exchanges|approval)", reason):
+            raise RefusalError(f"site '{site}': {reason}")
+        logging.getLogger("dissd.progress").info(f"site '{site}' refused: {reason}")
+        raise RefusalError("a site's policy")
 
 
 def _check_size(query: Judge, sums: Sums) -> None:
@@ -80,16 +88,12 @@ def _check_size(query: Judge, sums: Sums) -> None:
         )
 
 
-def _outcome(problem: Problem) -> Outcome:
-    """A Poisson model of an outcome of 0 and 1 predicts risks."""
-    kind = problem.options.outcome_kind
-    if kind == "count" and problem.has_binary_outcome and not problem.design.plan.formula.offsets:
-        return "binary"
-    return problem.family.outcome_kind
+def _has_offset(problem: Problem) -> bool:
+    return bool(problem.design.plan.formula.offsets)
 
 
 def _is_net_of_offset(problem: Problem) -> bool:
-    return problem.options.outcome_kind == "number" and bool(problem.design.plan.formula.offsets)
+    return not problem.family.has_link and _has_offset(problem)
 
 
 def _without_ratio(row: Json) -> Json:

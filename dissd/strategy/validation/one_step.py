@@ -25,7 +25,7 @@ def study_totals(problem: Problem, fit: Fit) -> Procedure[Json]:
     terms = fit.working_set
     sums = yield from ask_sums(
         problem,
-        fit.loss,
+        fit.model,
         terms,
         fit.beta,
         fit.beta,
@@ -33,10 +33,9 @@ def study_totals(problem: Problem, fit: Fit) -> Procedure[Json]:
         use_majoriser=False,
         scale=None,
         known=None,
-        nuisance=fit.nuisance,
     )
     sums = sums.with_prior(fit.prior, fit.beta, fit.beta)
-    fields = model_fields([fit.beta], [fit.imputation]) | fit.nuisance
+    fields = model_fields([fit.beta], [fit.imputation]) | fit.model.fields()
     fields |= {"terms": terms, "betas": fit.beta[None, terms]}
     fields |= {"study_gradient": sums.gradient[terms], "study_hessian": sums.block}
     if sums.totals.gradients is not None:

@@ -43,11 +43,11 @@ _SHAPE = {
 class StoredModel:
     design_text: str
     options: Json
-    """Those of the fit that say how its predictions are judged."""
+    """The fit's options that say how its predictions are judged."""
     intercept: float
     slopes: list[float]
     scale: float | None
-    """Of a robust fit's residuals."""
+    """The scale of a robust fit's residuals."""
     imputation: Json
     baseline: Json | None
     """A Cox model's, if it can predict survival."""
@@ -95,7 +95,7 @@ class StoredModel:
         """From a stranger."""
         schema.check_shape(values, _SHAPE, "fitted")
         model = cls(**{key: values[key] for key in _SHAPE})
-        kind = model.judged_with(Options()).outcome_kind
+        kind = model.judged_with(Options()).family.outcome_kind
         if (len(model.slopes), kind) != (len(model.design.terms), model.design.plan.outcome_kind):
             raise InputError("its coefficients and its loss are not those of its formula")
         if model.baseline and {*map(len, model.baseline["hazards"])} != {
@@ -113,7 +113,7 @@ class StoredModel:
 
     @property
     def needed_columns(self) -> list[str]:
-        """Those of the terms that have a coefficient."""
+        """The columns of the terms that have a coefficient."""
         used = (block for block, span in self.design.spans if np.any(self.slopes[span]))
         return list(dict.fromkeys(name for block in used for name in columns_of(block)))
 

@@ -42,7 +42,7 @@ class Roster:
 
     @cached_property
     def digest(self) -> bytes:
-        """The same for every copy, whatever its layout."""
+        """A digest that is equal for every copy, whatever its layout."""
         honest = [] if self.honest_sites is None else [self.honest_sites]
         listing = json.dumps([self.coordinator, sorted(self.sites.items()), *honest])
         return hashlib.sha256(listing.encode()).digest()

@@ -11,9 +11,10 @@ import pytest
 from helpers import FIXTURES
 from requesting import EXACT, LENIENT, West, limited
 
-from dissd.client.answers.handlers import answer
+from dissd.client.governance.catalogue import answer
 from dissd.client.governance.enforcement import Enforcement
 from dissd.client.governance.policy import STUDY_WIDE, Policy
+from dissd.client.site import Site
 from dissd.protocol.queries import query_of
 from dissd.support.errors import DissdError
 
@@ -50,7 +51,7 @@ def outcomes(action):
     whole = answer(site, west.request)
     for name, policy in POLICIES.items():
         for among in (0, 3):
-            rules = Enforcement(site, policy, among)
+            rules = Enforcement(Site(site.name, site.table), policy, among)
             try:
                 working = rules.admit(query)
                 reply = rules.release(query, whole)

@@ -5,11 +5,11 @@ import json
 
 import numpy as np
 import pytest
-from helpers import clinic
+from helpers import answer_with, clinic
 from requesting import EXACT, LENIENT, MODEL, West, limited
 
 from benchmarks.hospitals import Hospitals
-from dissd.client.answers.handlers import HANDLERS
+from dissd.client.governance.catalogue import CATALOGUE
 from dissd.protocol.messages import Reply, Request
 from dissd.protocol.queries import QUERIES
 from dissd.protocol.queries.model import DesignQuery, FitQuery
@@ -63,8 +63,8 @@ def test_every_request_against_every_limit(action):
 
 
 def test_a_handler_cannot_opt_out_of_the_spread_check(monkeypatch):
-    step, west = HANDLERS["train.step"], West("train.step")
-    monkeypatch.setitem(HANDLERS, "train.step", lambda *given: Reply(step(*given).sums))
+    step, west = CATALOGUE["train.step"].answer, West("train.step")
+    answer_with(monkeypatch, "train.step", lambda *given: Reply(step(*given).sums))
     with pytest.raises(DissdError, match="does not state its rows' weights"):
         west.ask(west.request)
 
@@ -134,14 +134,14 @@ def test_no_total_lacks_a_site():
 
 
 def test_a_study_goes_on_without_the_refits_that_a_site_refuses(monkeypatch):
-    leave_out = HANDLERS["query.leave_out"]
+    leave_out = CATALOGUE["query.leave_out"].answer
 
     def refusing(site, query):
         if site.name == "west":
             raise RefusalError("no")
         return leave_out(site, query)
 
-    monkeypatch.setitem(HANDLERS, "query.leave_out", refusing)
+    answer_with(monkeypatch, "query.leave_out", refusing)
     record = Hospitals(clinic(), LENIENT, by_site=True, **MODEL).run().to_dict()
     assert record["by_site"]
     assert not record["leave_one_out"]

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 import pytest
-from helpers import clinic
+from helpers import answer_with, clinic
 
 import dissd
 from benchmarks.hospitals import Hospitals
-from dissd.client.answers.handlers import HANDLERS
 from dissd.client.governance import governed_site as member_module
+from dissd.client.governance.catalogue import CATALOGUE
 from dissd.protocol.messages import Reply, Request
 from dissd.strategy.driver import exchange
 from dissd.strategy.driver.handshake import Handshake
@@ -158,25 +158,25 @@ def test_coefficients_that_single_out_one_row(asker):
     ],
 )
 def test_a_bad_reply_is_refused_with_the_sites_name(extra, words, secure_sums, monkeypatch):
-    step = HANDLERS["train.step"]
+    step = CATALOGUE["train.step"].answer
 
     def spoilt(site, request):
         reply = step(site, request)
         return Reply({**reply.sums, **extra}) if site.name == "west" else reply
 
-    monkeypatch.setitem(HANDLERS, "train.step", spoilt)
+    answer_with(monkeypatch, "train.step", spoilt)
     monkeypatch.setattr(exchange, "_ROOM_FOR_THE_REST", 10_000)
     with pytest.raises(dissd.DissdError, match=f"site 'west'.*({words})"):
         dissd.fit(clinic("poisson"), secure_sums=secure_sums, **MODEL)
 
 
 def test_malformed_row_counts_are_refused_with_the_sites_name(monkeypatch):
-    describe = HANDLERS["query.describe"]
+    describe = CATALOGUE["query.describe"].answer
 
     def spoilt(site, request):
         reply = describe(site, request)
         return dataclasses.replace(reply, info={**reply.info, "dropped": [[9, 1]]})
 
-    monkeypatch.setitem(HANDLERS, "query.describe", spoilt)
+    answer_with(monkeypatch, "query.describe", spoilt)
     with pytest.raises(dissd.FederationError, match="site 'north' sent malformed"):
         dissd.fit(clinic("poisson"), **MODEL)

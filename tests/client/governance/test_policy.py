@@ -9,7 +9,7 @@ from rehearsing import gap
 
 import dissd
 from benchmarks.hospitals import Hospitals
-from dissd.client.answers.handlers import HANDLERS, answer
+from dissd.client.governance.catalogue import CATALOGUE, answer
 from dissd.client.governance.policy import Limits, Policy
 from dissd.data.synthetic import paper_study
 from dissd.protocol.disclosure import PERMISSIONS
@@ -32,7 +32,7 @@ def with_limits(policy=Policy(), **changes):  # noqa: B008
 
 
 def test_the_catalogue_lists_every_reply():
-    assert QUERIES.keys() == HANDLERS.keys()
+    assert QUERIES.keys() == CATALOGUE.keys()
 
 
 @pytest.mark.parametrize(

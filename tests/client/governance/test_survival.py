@@ -12,8 +12,8 @@ from rehearsing import gap
 import dissd
 from benchmarks.calibration.survival import followed
 from benchmarks.hospitals import Hospitals
-from dissd.client.answers.handlers import answer
 from dissd.client.answers.rows import scaled_rows
+from dissd.client.governance.catalogue import answer
 from dissd.client.governance.policy import STUDY_WIDE, Limits, Policy
 from dissd.protocol.messages import MalformedError
 from dissd.protocol.queries import query_of

@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 from helpers import LOSSES, clinic, pooled_fit
 from scipy.special import expit
-from test_exposure import SPLINE, rows_of
-from test_report import browser, show  # noqa: F401
 
 import dissd
 from benchmarks.hospitals import Hospitals
 from dissd.client.governance.policy import Limits, Policy
 from dissd.launch.flower.run_config import RunConfig
+from tests.results.test_report import browser, show  # noqa: F401
+from tests.strategy.effects.test_exposure import SPLINE, rows_of
 
 PAIRS = "y ~ (age + height + dose + ward + sex + stage)**2"
 

@@ -42,7 +42,7 @@ class Imputations:
             yield replace(self._scaled, x=Dense(self._table))
 
     def sums(self, *, screen: bool) -> Summing:
-        """Of the chained equations. The draws are kept for `tables`."""
+        """The sums of the chained equations. The draws are kept for `tables`."""
         summing, labelled = Summing(self.equations, screen=screen), self._completion()
         draws = summing.add(labelled, labelled.batches())
         self.site.remember("draws", self._draws_key, lambda: draws)
@@ -104,7 +104,7 @@ class Imputations:
 
 
 class Mean:
-    """Of named arrays, one imputation at a time. None stands for no array."""
+    """The mean of named arrays, one imputation at a time. None stands for no array."""
 
     def __init__(self) -> None:
         self._total: Json = {}

@@ -5,10 +5,11 @@ import numpy as np
 from dissd.client.site import Site
 from dissd.data.design.design import Design
 from dissd.data.tables.limits import LARGEST_VALUE
+from dissd.imputation.rows import shared_rows
 from dissd.imputation.scales import scales_of
 from dissd.numerics import double_double
 from dissd.protocol.messages import Reply
-from dissd.protocol.queries.imputation import Gaps, GapTotals
+from dissd.protocol.queries.imputation import Gaps, GapTotals, SharedRows
 from dissd.support.errors import InputError
 
 
@@ -45,3 +46,7 @@ def gaps(site: Site, query: Gaps) -> Reply:
         total=total,
         squares=squares,
     ).to_reply("total", "squares")
+
+
+def shared(site: Site, query: SharedRows) -> Reply:
+    return Reply({"shared": shared_rows(site.cases(query.design), query.targets)})

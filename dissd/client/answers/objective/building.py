@@ -14,7 +14,6 @@ from dissd.client.site import Site
 from dissd.numerics.matrix.dense import Dense
 from dissd.protocol.messages import MalformedError
 from dissd.protocol.queries.model import FitQuery
-from dissd.support.types import Floats
 
 
 def objective_of(site: Site, query: FitQuery[Any]) -> Objective:
@@ -30,9 +29,7 @@ def objectives_of(site: Site, query: FitQuery[Any]) -> Iterator[Objective]:
 def _objective(rows: Scaled, query: FitQuery[Any]) -> Objective:
     loss = query.loss
     if loss.has_risk_sets:
-        if rows.risk_sets is None or query.site_sd is not None or query.firth_terms is not None:
-            raise MalformedError("its model does not suit the Cox loss")
-        return Stratified(rows, loss, rows.x.columns(query.terms))
+        return stratified(rows, query)
     if query.intercept == "site" and not loss.has_finite_intercept(rows.y):
         # An infinite intercept fits these rows perfectly whatever the slopes are.
         rows = Scaled(Dense(np.zeros((0, rows.x.shape[1]))), rows.y[:0])
@@ -42,8 +39,8 @@ def _objective(rows: Scaled, query: FitQuery[Any]) -> Objective:
     return (OwnIntercept if query.intercept == "site" else Objective)(rows, loss, block)
 
 
-def firth_leverage(objective: Objective, query: FitQuery[Any]) -> Floats | None:
-    """The leverages behind the request's penalty, if it has one."""
-    if query.firth_terms is None or query.firth_beta is None or query.firth_inverse is None:
-        return None
-    return objective.leverage(query.firth_terms, query.firth_beta, query.firth_inverse)
+def stratified(rows: Scaled, query: FitQuery[Any]) -> Stratified:
+    is_cox = query.loss.has_risk_sets and rows.risk_sets is not None
+    if not is_cox or query.site_sd is not None or query.firth_terms is not None:
+        raise MalformedError("its model does not suit the Cox loss")
+    return Stratified(rows, query.loss, rows.x.columns(query.terms))

@@ -2,13 +2,18 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from dissd.client.answers.objective import by_site, intervals
 from dissd.client.answers.rows import Scaled
 from dissd.families import Loss
 from dissd.numerics.matrix.matrix import Matrix
+from dissd.protocol.messages import Reply
+from dissd.protocol.queries import Intervals, Likelihood, OwnFit
+from dissd.protocol.queries.model import FitQuery
 from dissd.support.types import Floats, Ints
 
 Curvature = Literal["smooth", "exact", "paper", "majoriser"]
@@ -55,6 +60,11 @@ class Local:
             return diagonal
         return np.asarray(diagonal - (x.left_product(self.low_rank) ** 2).sum(axis=0))
 
+    def moves(self, x: Matrix, pattern: csr_array, query: Likelihood) -> Floats:
+        """How far each line moves its carriers, beyond what the site's own baseline takes up."""
+        x = x if self.low_rank is None else x.centred(x.left_product(self.shares))
+        return x.projected_at(pattern, query.omega, query.terms, query.correction)
+
     @property
     def row_weights(self) -> dict[str, Floats]:
         """For `Reply.row_weights`."""
@@ -69,6 +79,7 @@ class Objective:
     loss: Loss
     block: Floats
     """The columns that have a coefficient."""
+    has_own_intercept: ClassVar[bool] = False
 
     def at(self, beta: Floats, kind: Curvature = "smooth") -> Local:
         return self._derivatives(self.predictor(beta), kind)
@@ -77,6 +88,32 @@ class Objective:
         """Parts that add up to the loss. `local` saves work, if it is known at `beta`."""
         eta = self.predictor(beta) if local is None else local.eta
         return self.weighted(self.loss.value(eta, self.rows.y))
+
+    def earlier_values(self, beta: Floats, site_sd: float | None) -> Floats:
+        """The `values` of an earlier round, which had this spread of any random intercepts."""
+        return self.values(beta)
+
+    def interval_sums(self, query: Intervals) -> Reply:
+        """The scores along the request's directions, with the sandwich's bread and meat."""
+        return intervals.interval_sums(self, query)
+
+    def own_fit(self, query: OwnFit) -> Reply:
+        """Each term's effect in these rows, with the other terms at their pooled values."""
+        return by_site.own_fit(self, query)
+
+    def refit_sums(self, betas: Floats) -> tuple[Floats, ...]:
+        """For each of several fits: the rows' ψ and curvature, then the fields of `RefitTotals`."""
+        return by_site.refit_sums(self, betas)
+
+    def alone(self, loss: Loss, *, has_intercept: bool) -> "Objective":
+        """These rows as a study of their own."""
+        return (OwnIntercept if has_intercept else Objective)(self.rows, loss, self.block)
+
+    def firth_leverage(self, query: FitQuery[Any]) -> Floats | None:
+        """The leverages behind the request's penalty, if it has one."""
+        if query.firth_terms is None or query.firth_beta is None or query.firth_inverse is None:
+            return None
+        return self.leverage(query.firth_terms, query.firth_beta, query.firth_inverse)
 
     def predictor(self, beta: Floats) -> Floats:
         return self.block @ beta + self.rows.offset
@@ -89,7 +126,7 @@ class Objective:
         return values if self.rows.weights is None else values / self.rows.weights
 
     def gradient_variances(self, x: Matrix, local: Local) -> Floats:
-        """Of each column's gradient: under the weights and clusters, and without them."""
+        """The variance of each column's gradient, with the weights and clusters and without."""
         clusters, psi = self.rows.clusters, local.psi
         if local.low_rank is not None:
             x = x.centred(x.left_product(local.shares))
@@ -122,6 +159,8 @@ class Objective:
 @dataclass(frozen=True)
 class OwnIntercept(Objective):
     """With a free intercept for the site, which is profiled out of every sum."""
+
+    has_own_intercept = True
 
     def at(self, beta: Floats, kind: Curvature = "smooth") -> Local:
         eta = super().predictor(beta)

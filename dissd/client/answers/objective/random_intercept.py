@@ -4,7 +4,7 @@ The intercept is sd · z, where z is normal with the dispersion as its variance.
 the dispersion times the log of the likelihood, so without an intercept it is the usual one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -56,6 +56,9 @@ class RandomIntercept(Objective):
     def values(self, beta: Floats, local: Local | None = None) -> Floats:
         value = local.extras["value"] if local else self._posterior(self.predictor(beta))[2]
         return np.atleast_1d(value)
+
+    def earlier_values(self, beta: Floats, site_sd: float | None) -> Floats:
+        return replace(self, sd=site_sd or self.sd).values(beta)
 
     def _posterior(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The nodes z, their probabilities, the marginal loss, and the joint loss at the mode."""

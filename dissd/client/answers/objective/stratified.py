@@ -1,18 +1,20 @@
 """A site's partial likelihood: a baseline hazard for each stratum is profiled out of every sum."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from dissd.client.answers.objective import stratified_by_site, stratified_intervals
 from dissd.client.answers.objective.objective import Curvature, Local, Objective
 from dissd.numerics.matrix.dense import by_cluster
 from dissd.numerics.matrix.matrix import Matrix
 from dissd.numerics.risk_sets import PartialLikelihood
+from dissd.protocol.messages import Reply
+from dissd.protocol.queries import Intervals, Likelihood, OwnFit
 from dissd.support.types import Floats
 
-_CELLS_AT_ONCE = 200_000
-_LEAST_COLUMNS = 8
+_LINES_AT_ONCE = 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,14 +28,22 @@ class InRiskSets(Local):
         return self.centred_from(self.likelihood.hessian_times(columns))
 
     def centred_from(self, product: Floats) -> Floats:
-        """The same, from the Hessian times the columns."""
+        """The centred columns, given the Hessian times them."""
         return product / np.where(self.curvature > 0, self.curvature, np.inf)[:, None]
 
     def hessian_times(self, columns: Floats) -> Floats:
         return self.likelihood.hessian_times(columns).T
 
     def hessian_diagonal(self, x: Matrix) -> Floats:
-        return np.concatenate([self.likelihood.information(part) for part in in_batches(x)])
+        return np.concatenate([self.likelihood.information(part) for part in x.in_batches()])
+
+    def moves(self, x: Matrix, pattern: csr_array, query: Likelihood) -> Floats:
+        parts = []
+        for first in range(0, len(query.lines), _LINES_AT_ONCE):
+            lines = slice(first, first + _LINES_AT_ONCE)
+            u, part = self.centred(x.right_product(query.directions(lines))), pattern[lines]
+            parts.append(u[part.indices, np.repeat(np.arange(u.shape[1]), np.diff(part.indptr))])
+        return np.concatenate(parts)
 
 
 @dataclass(frozen=True)
@@ -51,11 +61,20 @@ class Stratified(Objective):
     def gradient_variances(self, x: Matrix, local: Local) -> Floats:
         assert isinstance(local, InRiskSets)
         parts = []
-        for columns in in_batches(x):
+        for columns in x.in_batches():
             influence = local.likelihood.residuals(columns)[0]
             independent = self.unweighted(influence.T**2).sum(axis=1)
             parts.append([(self.by_patient(influence) ** 2).sum(axis=0), independent])
         return np.hstack(parts)
+
+    def interval_sums(self, query: Intervals) -> Reply:
+        return stratified_intervals.interval_sums(self, query)
+
+    def own_fit(self, query: OwnFit) -> Reply:
+        return stratified_by_site.own_fit(self, query)
+
+    def refit_sums(self, betas: Floats) -> tuple[Floats, ...]:
+        return stratified_by_site.refit_sums(self, betas)
 
     def by_patient(self, values: Floats) -> Floats:
         """Rows by k values, summed within any clusters."""
@@ -65,11 +84,3 @@ class Stratified(Objective):
     def _likelihood(self, beta: Floats) -> PartialLikelihood:
         assert self.rows.risk_sets is not None
         return PartialLikelihood.at(self.rows.risk_sets, self.predictor(beta), self.rows.weights)
-
-
-def in_batches(x: Matrix) -> Iterator[Floats]:
-    """All columns, a few at a time. Their means in risk sets are dense, however they are stored."""
-    rows, width = x.shape
-    size = max(_CELLS_AT_ONCE // max(rows, 1), _LEAST_COLUMNS)
-    for at in range(0, max(width, 1), size):
-        yield np.ascontiguousarray(x.columns(np.arange(at, min(at + size, width))))

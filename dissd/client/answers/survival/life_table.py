@@ -84,7 +84,7 @@ class Gridded:
         )
 
     def counts(self) -> Floats:
-        """Of entries, events and censorings."""
+        """The counts of entries, events and censorings."""
         ones, events = np.ones(len(self.event)), self.event.astype(np.float64)
         parts = (self.entry, ones), (self.exit, events), (self.exit, 1 - events)
         return np.array([self._summed(slots, values) for slots, values in parts])

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from dissd.client.answers.imputation.completed import Mean
-from dissd.client.answers.objective.building import objectives_of
-from dissd.client.answers.objective.stratified import Stratified
+from dissd.client.answers.imputation.completed import Mean, completed_rows
+from dissd.client.answers.objective.building import stratified
 from dissd.client.site import Site
 from dissd.protocol.messages import MalformedError, Reply
 from dissd.protocol.queries.survival import Trends, TrendTotals
@@ -12,9 +11,10 @@ from dissd.protocol.queries.survival import Trends, TrendTotals
 
 def trends(site: Site, query: Trends) -> Reply:
     follow_up, scores, sums, weights = site.rows(query.design).follow_up, [], Mean(), Mean()
-    for objective in objectives_of(site, query):
-        if follow_up is None or not isinstance(objective, Stratified) or query.time_spread <= 0:
-            raise MalformedError("it is not about a Cox model")
+    if follow_up is None or query.time_spread <= 0:
+        raise MalformedError("it is not about a Cox model")
+    for rows in completed_rows(site, query):
+        objective = stratified(rows, query)
         plain, x = objective.at(query.beta).likelihood, objective.block
         time = (follow_up.stop[plain.sets.events] - query.time_centre) / query.time_spread
         timed, twice = plain.times(time), plain.times(time**2)

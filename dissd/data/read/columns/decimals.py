@@ -38,7 +38,7 @@ def restored(values: Floats) -> Floats:
 
 
 def untruncated(values: Floats, bits: int) -> Floats:
-    """The same for a format that cuts off all but some bits of a double's fraction."""
+    """The typed decimals, for a format that cuts off all but some bits of a double's fraction."""
     decimals = _rounded(values, int(bits * np.log10(2)))
     with np.errstate(invalid="ignore"):
         return np.where(abs(decimals - values) <= abs(values) * 2.0**-bits, decimals, values)

@@ -6,10 +6,12 @@ from dissd.support.literal import plain
 
 _WIDTHS = dict.fromkeys("fijlrtI .,:;!|'()[]-/", 0.32) | dict.fromkeys("mwMW@%…", 0.95)
 """Characters that differ most from the rest in Helvetica, as shares of the font's size."""
+_WIDEST_STAND_IN = 1.16
+"""A reader without Helvetica may get DejaVu Sans or Verdana, which are this much wider."""
 
 
 def width_of(text: str, size: float) -> float:
-    return size * sum(map(_width, plain(text)))
+    return _WIDEST_STAND_IN * size * sum(map(_width, plain(text)))
 
 
 def fitted(text: str, size: float, room: float) -> str:

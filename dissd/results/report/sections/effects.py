@@ -29,11 +29,8 @@ def section(found: Findings) -> Section | None:
 
 def _quantity(found: Findings) -> str:
     """What a mean prediction is called."""
-    plan = found.model.design.plan
-    if plan.outcome_kind == "count" and plan.formula.offsets:
-        return "rate"
-    is_risk = plan.outcome_kind == "binary" or found.settings.get("binary_outcome")
-    return "risk" if is_risk else "mean"
+    has_offset = bool(found.model.design.plan.formula.offsets)
+    return found.model.family.prediction_name(found.settings, has_offset=has_offset)
 
 
 def _effects(found: Findings, exposure: Json) -> Table:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from dissd.results.report import digits
 from dissd.results.report.findings import Findings
 from dissd.results.report.section import Section
 from dissd.results.report.tables import Row, Table
@@ -21,11 +22,16 @@ def section(found: Findings) -> Section | None:
 
 def _columns(imputation: Json) -> Table:
     """The incomplete columns, the emptiest first."""
-    ranked = sorted(imputation["columns"], key=lambda column: -column["gaps"])
+    ranked = sorted(imputation["columns"], key=lambda column: -(column["gaps"] or 0))
     rows = [
         Row(
             c["name"],
-            [f"{c['gaps']:,}", f"{c['share']:.1%}", c["model"], str(len(c["predictors"]))],
+            [
+                digits.count(c["gaps"]),
+                "" if c["share"] is None else f"{c['share']:.1%}",
+                c["model"],
+                str(len(c["predictors"])),
+            ],
         )
         for c in ranked[:_MOST_COLUMNS]
     ]

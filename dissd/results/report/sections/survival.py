@@ -146,8 +146,9 @@ def _estimates(found: Findings, table: Json, marked: list[int]) -> Table:
         f"The time at risk adds up to {digits.number(found.record['survival']['time_at_risk'])}."
     )
     gaps = found.record.get("imputation", {}).get("columns", ())
-    if lacking := sum(column["gaps"] for column in gaps if column["name"] in table["by"]):
-        notes.append(f"They leave out {counted(lacking, 'row')} whose group was imputed.")
+    if lacking := [column["gaps"] for column in gaps if column["name"] in table["by"]]:
+        left_out = "the rows" if None in lacking else counted(sum(lacking), "row")
+        notes.append(f"They leave out {left_out} whose group was imputed.")
     if origin := table["times"][0]:
         notes.append(
             f"They are for patients without an event by {origin:,.10g}, as too few entered earlier."

@@ -11,6 +11,7 @@ from dissd.strategy.fitted import Directions, Fit
 from dissd.strategy.methods.default import coverage_warnings, guards, shrinkage
 from dissd.strategy.methods.default.directions import orthogonal_directions
 from dissd.strategy.methods.default.quadratic import Submodel
+from dissd.strategy.model import Model
 from dissd.strategy.problem import Problem
 from dissd.support.types import Floats, Ints
 
@@ -33,7 +34,7 @@ def conclude(
             beta, support = averaged(problem.forced, problem.usable, model, working_model)
     problem = guards.rule_out_spanned(problem, working_model)
     fit = Fit(
-        loss=loss,
+        model=Model(loss),
         beta=beta,
         support=support,
         reasons=problem.reasons,

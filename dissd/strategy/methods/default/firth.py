@@ -8,18 +8,19 @@ import numpy as np
 
 from dissd.strategy.fitted import Fit
 from dissd.strategy.methods.default.quadratic import Submodel
+from dissd.strategy.model import Firth
 from dissd.strategy.problem import Problem
-from dissd.support.types import Floats, Json
+from dissd.support.types import Floats
 
 NO_INTERVAL = "the outcome is completely separated, so Firth's fit can predict but has no intervals"
 
 
-def penalty_at(model: Submodel, beta: Floats) -> Json:
-    """The fields of a `FitQuery`. `beta` is where the model's sums were taken."""
+def penalty_at(model: Submodel, beta: Floats) -> Firth:
+    """`beta` is where the model's sums were taken."""
     terms = np.union1d(model.terms, np.flatnonzero(beta))
     at, inverse = np.searchsorted(terms, model.terms), np.zeros((len(terms), len(terms)))
     inverse[np.ix_(at, at)] = model.inverse
-    return {"firth_terms": terms, "firth_beta": beta[terms], "firth_inverse": inverse}
+    return Firth(terms, beta[terms], inverse)
 
 
 def damping(step: Floats, last_step: Floats, hessian: Floats) -> float:
@@ -31,5 +32,5 @@ def damping(step: Floats, last_step: Floats, hessian: Floats) -> float:
 def is_completely_separated(problem: Problem, fit: Fit) -> bool:
     """Whether the rows' whole loss is no more than the penalty alone would leave."""
     assert fit.inference is not None
-    is_penalised = problem.options.firth and problem.options.outcome_kind == "binary"
+    is_penalised = problem.options.firth and problem.family.can_be_separated
     return is_penalised and fit.inference.totals.loss < len(fit.support)

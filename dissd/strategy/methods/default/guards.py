@@ -68,7 +68,7 @@ def rule_out_spanned(problem: Problem, working_model: Submodel) -> Problem:
 
 
 def check_residuals(problem: Problem, sums: Sums) -> None:
-    if problem.options.outcome_kind == "number" and sums.loss < 1e-26 * problem.rows:
+    if not problem.family.has_link and sums.loss < 1e-26 * problem.rows:
         raise NoAnswerError(
             f"the outcome '{problem.design.outcome}' is an exact function of the terms, so there "
             "is no noise to measure; leave out the columns that it is computed from"

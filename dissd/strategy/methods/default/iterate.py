@@ -16,6 +16,7 @@ from dissd.strategy.methods.default.quadratic import Submodel, allowing_for_gaps
 from dissd.strategy.methods.default.random_intercepts import Spread
 from dissd.strategy.methods.default.rare_steps import RareSteps
 from dissd.strategy.methods.default.sums import Sums
+from dissd.strategy.model import Firth, Model, RandomIntercepts
 from dissd.strategy.prior import Prior
 from dissd.strategy.problem import Problem
 from dissd.support.types import Floats, Ints, Json
@@ -47,12 +48,12 @@ class Iterate:
     """The residual scale, if the loss follows it."""
     loss: Loss
     spread: Spread | None
-    """Of the random intercepts."""
+    """The spread of any random intercepts."""
     chains: Chains | None = None
-    """Of imputations."""
+    """The chains of any imputations."""
     rare: RareSteps | None = None
-    penalty: Json = field(default_factory=dict)
-    """Firth's, as it was at the last step."""
+    penalty: Firth | None = None
+    """Firth's penalty, as it was at the last step."""
     prior: Prior = field(default_factory=Prior)
     """On the terms that have been seen to separate the outcome."""
     allowance: float = np.inf
@@ -84,10 +85,11 @@ class Iterate:
         )
 
     @property
-    def nuisance(self) -> Json:
-        """The fields of a `FitQuery` that, with the loss, define the objective."""
-        parts = (part.fields for part in (self.spread, self.chains) if part)
-        return {key: value for fields in (self.penalty, *parts) for key, value in fields.items()}
+    def model(self) -> Model:
+        random = RandomIntercepts(self.spread.sd, self.spread.dispersion) if self.spread else None
+        return Model(
+            self.loss, self.penalty, random, self.chains.equations if self.chains else None
+        )
 
     @property
     def is_imputing(self) -> bool:
@@ -205,12 +207,6 @@ class Iterate:
         return not (
             was_far or has_rescaled or lacked_penalty or (self.loss.has_link and has_changed)
         )
-
-    @property
-    def round_fields(self) -> Json:
-        """The `nuisance`, with the fields that only a `Step` has."""
-        spread = {"previous_site_sd": self.spread.previous_sd} if self.spread else {}
-        return self.nuisance | spread | ({"refit": self.chains.refit} if self.chains else {})
 
     def is_flattening(self, sums: Sums) -> bool:
         """Whether the Hessian fell along the last step, as it does under separation."""

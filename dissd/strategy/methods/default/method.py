@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
-from dissd.protocol.queries.imputation import Gaps
+from dissd.protocol.queries.imputation import Gaps, SharedRows
 from dissd.protocol.queries.likelihood import Likelihood
 from dissd.protocol.queries.precision import Precision
 from dissd.protocol.queries.step import Step
@@ -27,6 +27,7 @@ class DefaultMethod:
     def planned(self, options: Options, *, has_pool: bool) -> Iterator[Planned]:
         if options.impute:
             yield Planned(Gaps.outline())
+            yield Planned(SharedRows.outline())
         yield Planned(Step.outline())
         if options.family.loss_type.has_link:
             yield Planned(Likelihood.outline(site_is_cluster=options.se == "cluster"))

@@ -8,24 +8,19 @@ import numpy as np
 from dissd.strategy.methods.default import tuning
 from dissd.strategy.methods.default.sums import Sums
 from dissd.strategy.problem import Problem
-from dissd.support.types import Ints, Json
+from dissd.support.types import Ints
 
 
 @dataclass(frozen=True)
 class Spread:
     sd: float = tuning.FIRST_SITE_SD
-    """Of the intercepts, over the root of the dispersion."""
+    """The intercepts' standard deviation, over the root of the dispersion."""
     dispersion: float = 1.0
     previous_sd: float | None = None
     moved: float = np.inf
     """The length of the step that led here, in standard errors."""
     variance: float = 0.0
-    """Of `sd`, where the slopes depend on it."""
-
-    @property
-    def fields(self) -> Json:
-        """Of a `FitQuery`."""
-        return {"site_sd": self.sd, "dispersion": self.dispersion}
+    """The variance of `sd`, where the slopes depend on it."""
 
     def step(self, problem: Problem, sums: Sums, positions: Ints) -> tuple["Spread", Sums]:
         """The next spread, and the sums with the gradient that it leaves for the coefficients.

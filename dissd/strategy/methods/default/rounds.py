@@ -34,7 +34,9 @@ def run_rounds(
     history: list[Json] = []
 
     def unfinished() -> Fit:
-        fit = Fit(loss=state.loss, beta=state.beta, support=state.support, reasons=problem.reasons)
+        fit = Fit(
+            model=state.model, beta=state.beta, support=state.support, reasons=problem.reasons
+        )
         return _completed(fit, pool, history)
 
     pool_round, sums = 1 + POOL_SWEEP * bool(chains), None
@@ -43,7 +45,7 @@ def run_rounds(
             state.sweep(sums)
         sums = yield from ask_sums(
             problem,
-            state.loss,
+            state.model,
             state.working_set,
             state.beta,
             state.previous,
@@ -51,7 +53,8 @@ def run_rounds(
             use_majoriser=state.use_majoriser,
             scale=state.scale,
             known=state.last if state.loss.is_quadratic and not state.spread else None,
-            nuisance=state.round_fields,
+            previous_site_sd=state.spread.previous_sd if state.spread else None,
+            refit=chains.refit if chains else "no",
         )
         if number == 1:
             problem = guards.rule_out_terms(problem, sums)
@@ -89,7 +92,7 @@ def run_rounds(
             fit, directions = conclude(
                 problem, loss, step.beta, step.model, step.working_model, pool.omega
             )
-            fit, directions = _with_nuisance(problem, state, fit, directions)
+            fit, directions = _with_state(problem, state, fit, directions)
             fit = dataclasses.replace(fit, omega=pool.omega, working_set=sums.working_set)
             if admission.held_back:
                 full = coverage_warnings.full_working_set(problem, len(sums.working_set))
@@ -103,10 +106,10 @@ def run_rounds(
     return unfinished().failing(Code.MAX_ROUNDS, why), None
 
 
-def _with_nuisance(
+def _with_state(
     problem: Problem, state: Iterate, fit: Fit, directions: Directions
 ) -> tuple[Fit, Directions]:
-    fit = dataclasses.replace(fit, nuisance=state.nuisance)
+    fit = dataclasses.replace(fit, model=dataclasses.replace(state.model, loss=fit.loss))
     if (kept := np.isin(state.prior.terms, fit.support)).any():
         prior = Prior(state.prior.terms[kept], state.prior.values[kept])
         fit = dataclasses.replace(fit, prior=prior)

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dissd.families import Loss
 from dissd.protocol.messages import Procedure
-from dissd.protocol.queries.step import Step, StepTotals
+from dissd.protocol.queries.step import Refit, Step, StepTotals
 from dissd.selection.quadratic import Quadratic
+from dissd.strategy.model import Model
 from dissd.strategy.prior import Prior
 from dissd.strategy.problem import Problem
 from dissd.support.types import Floats, Ints, Json
@@ -26,7 +26,7 @@ class Sums(Quadratic):
     ladder: Floats | None
     fingerprint: Floats | None
     totals: StepTotals
-    """As they came."""
+    """The sites' totals, before any prior or ridge."""
     between: Floats | float = 0.0
     """Each term's variance between imputations, over that of independent complete rows."""
     nearly_free: "Sums | None" = None
@@ -55,7 +55,7 @@ class Sums(Quadratic):
         return replace(held, gradient=gradient, rise=rise, nearly_free=free)
 
     def with_least_diagonal(self, least: Floats | float) -> "Sums":
-        """The same sums, with a ridge on each term whose curvature is below `least`."""
+        """The sums, with a ridge on each term whose curvature is below `least`."""
         ridge = np.maximum(least - self.diagonal, 0.0)
         columns = self.columns.copy()
         columns[np.arange(len(self.working_set)), self.working_set] += ridge[self.working_set]
@@ -64,7 +64,7 @@ class Sums(Quadratic):
 
 def ask_sums(
     problem: Problem,
-    loss: Loss,
+    model: Model,
     working_set: Ints,
     beta: Floats,
     previous: Floats,
@@ -73,15 +73,17 @@ def ask_sums(
     use_majoriser: bool,
     scale: float | None,
     known: Sums | None,
-    nuisance: Json,
+    previous_site_sd: float | None = None,
+    refit: Refit = "no",
 ) -> Procedure[Sums]:
     """`known` are earlier sums whose Hessian still holds. The sites then send only new columns."""
     held = len(known.working_set) if known else 0
     query = Step(
         **problem.frame,
-        **nuisance,
+        **model.fields(),
+        previous_site_sd=previous_site_sd,
+        refit=refit,
         design_effect=problem.select == "sparse" and bool(problem.design.plan.sampling_columns),
-        loss=loss,
         terms=working_set,
         use_majoriser=use_majoriser,
         first=not history,

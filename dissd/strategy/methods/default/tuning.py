@@ -12,7 +12,7 @@ LONG_LAST_STEP = 3.0
 LAST_STEP_GROWTH = 0.3
 """Below that, the last step may be this times the fourth root of the rows."""
 EXACT_STEP_GROWTH = 0.15
-"""The same for a quadratic loss, times the square root of the rows, and without a cap."""
+"""A quadratic loss's last step may be this times the square root of the rows."""
 SHORT_LAST_STEP = 0.1
 """Where a term may be running to infinity."""
 RUNAWAY_VARIANCE = 1.7
@@ -53,7 +53,7 @@ FAR_DRIFT = 0.4
 RESCALING_DRIFT = {"sparse": 0.1, "all": 0.01}
 """The move in that log at which the loss gets new widths."""
 LEAST_CURVATURE = 0.5
-"""Of a term's expected curvature. By chance, no row of a rare column may lie near a robust fit."""
+"""The least share of its expected curvature: no row of a rare column may lie near a robust fit."""
 
 # ---- The working set
 
@@ -72,7 +72,7 @@ NEIGHBOUR_SLACK = 3.0
 LARGE_SIZE, LARGE_SIZE_PER_TERM = 72, 4
 """Close neighbours join up to this working set, or so many for each term of the model."""
 USUAL_SIZE, USUAL_SIZE_PER_TERM = 48, 3
-"""The same for other neighbours and near misses."""
+"""Other neighbours and near misses join up to this size, or so many for each term of the model."""
 FEW_NEAR_MISSES, MANY_NEAR_MISSES, MOST_NEAR_MISSES = 3, 10, 20
 """How many terms without an effect count as near misses: if all effects are strong, if not, and
 for a family that hides weak effects."""

@@ -21,7 +21,7 @@ _DROPPED, _MOST_DROPPED = 1.5, 2.0
 
 class Forecast(NamedTuple):
     coverage: float
-    """Of a 95% interval, on average over the effects."""
+    """The coverage of a 95% interval, on average over the effects."""
     distance: float
     """In standard errors, the furthest that a selected term lies from the steps' fixed point."""
 
@@ -66,7 +66,7 @@ def _dropped(selected: Floats, threshold: float) -> float:
 
 
 def _coverage(bias: Floats, variance: Floats) -> float:
-    """Of 95% intervals whose standardised errors are normal with these means and variances."""
+    """The coverage of 95% intervals whose standardised errors have these means and variances."""
     spread = np.sqrt(np.maximum(variance, 1e-100))
     covered = ndtr((_Z - bias) / spread) - ndtr((-_Z - bias) / spread)
     return float(covered.mean()) if len(covered) else 0.95

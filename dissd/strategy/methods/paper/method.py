@@ -73,6 +73,6 @@ class PaperMethod:
 
 
 def _symmetric(omega: csr_array) -> csr_array:
-    """Of each pair of mirrored entries the larger in size, since the penalty shrinks both."""
+    """The larger in size of each pair of mirrored entries, since the penalty shrinks both."""
     mirrored = csr_array(omega.T)
     return csr_array(omega + (mirrored - omega).multiply(abs(mirrored) > abs(omega)))

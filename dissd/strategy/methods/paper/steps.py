@@ -9,6 +9,7 @@ from dissd.protocol.queries.paper import PaperStep
 from dissd.strategy.fitted import Fit
 from dissd.strategy.methods.paper import tuning
 from dissd.strategy.methods.paper.progress import diverged, overshot
+from dissd.strategy.model import Model
 from dissd.strategy.problem import Problem
 from dissd.support.types import Floats, Ints, Json
 
@@ -30,7 +31,7 @@ def run_steps(
     def fit_so_far(support: Ints) -> Fit:
         return Fit(
             status="completed",
-            loss=loss,
+            model=Model(loss),
             beta=path[-1],
             support=support,
             settings={"thresholds": thresholds},

@@ -37,7 +37,7 @@ def size_exceeded_by(rows: float, counts: Floats) -> float:
 
 
 def quartiles(counts: Floats, edges: Floats) -> Floats:
-    """Of values that were counted between `edges`. The outer bins count as wide as the next."""
+    """A summary of values counted between `edges`. The outer bins count as wide as the next."""
     bounds = np.r_[2 * edges[0] - edges[1], edges, 2 * edges[-1] - edges[-2]]
     below = np.maximum.accumulate(np.r_[0.0, np.cumsum(counts)])
     return np.asarray(np.interp(counts.sum() * np.array([0.25, 0.5, 0.75]), below, bounds))

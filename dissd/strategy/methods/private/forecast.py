@@ -29,7 +29,7 @@ class Forecast:
     event_share: float = 0.5
 
     def fitted_width(self) -> float:
-        """Of a term in the model, as a multiple of the exact fit's."""
+        """The interval's width for a term in the model, as a multiple of the exact fit's."""
         if self.options.select == "sparse":
             width = min(self.terms, sparse.ROOM) + 1
             return self._width(width, 1.5 * width, sparse.STEPS[-2:])
@@ -37,7 +37,7 @@ class Forecast:
         return self._width(self.terms + 1, radius_squared, all_terms.STEPS[-2:])
 
     def screened_width(self) -> float:
-        """The same for a term that a sparse fit only screens."""
+        """The relative width for a term that a sparse fit only screens."""
         return self._width(self.terms, self.terms, [sparse.SCREEN])
 
     @property
@@ -53,7 +53,7 @@ class Forecast:
         return math.sqrt(meat + noise / (self.rows * self._mean_square())) / float(bread)
 
     def _mean_square(self) -> float:
-        """Of a row's slope, as a share of the largest that it can be."""
+        """The mean square of a row's slope, as a share of the largest that it can be."""
         loss = self.options.family.loss_type
         if loss.has_link:
             return _UNEXPLAINED * self.event_share * (1 - self.event_share)

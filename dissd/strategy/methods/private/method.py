@@ -20,6 +20,7 @@ from dissd.strategy.methods.private import all_terms, cautions, sparse
 from dissd.strategy.methods.private.exchanges import Exchanges, Shares
 from dissd.strategy.methods.private.newton import Solution
 from dissd.strategy.methods.private.public import PublicPool, outcome_edges
+from dissd.strategy.model import Model
 from dissd.strategy.prepare.scaling import choose_selection
 from dissd.strategy.problem import INTERCEPT, Problem
 from dissd.strategy.study import Study
@@ -141,7 +142,7 @@ class PrivateFit:
             intercept_se=float(np.sqrt(origin @ covariance @ origin)),
         )
         return Fit(
-            loss=problem.family.loss(Widths(given=solution.cap)),
+            model=Model(problem.family.loss(Widths(given=solution.cap))),
             beta=beta,
             support=terms[is_kept],
             status="completed",

@@ -1,18 +1,39 @@
 """A site's part in comparing the sites under a Cox model."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from dissd.client.answers.objective.stratified import InRiskSets, Stratified
+from dissd.client.answers.objective.by_site import REACH, without_reference
 from dissd.numerics.risk_sets import PartialLikelihood
 from dissd.numerics.roots import increasing_root
-from dissd.protocol.queries.by_site import OwnEffects
+from dissd.protocol.messages import Reply
+from dissd.protocol.queries.by_site import OwnEffects, OwnFit
 from dissd.support.types import Floats
 
+if TYPE_CHECKING:
+    from dissd.client.answers.objective.stratified import InRiskSets, Stratified
 
-def own_hazard_ratios(
+
+def own_fit(objective: Stratified, query: OwnFit) -> Reply:
+    local = objective.at(query.beta)
+    if len(local.likelihood.sets.rows) < 2:
+        return Reply()
+    x, centred = objective.block - objective.block.mean(axis=0), local.centred(objective.block)
+    centred[:, np.abs(centred).max(axis=0) < 1e-9] = 0.0
+    centred[:, without_reference(query, centred)] = 0.0
+    x *= centred.any(axis=0)
+    reach = REACH * x.any(axis=0) / np.maximum(np.abs(x).max(axis=0), 1e-9)
+    effects = _own_hazard_ratios(objective, local, query.beta, x, reach)
+    return Reply(own=effects.to_sums(), row_weights=local.row_weights)
+
+
+def _own_hazard_ratios(
     objective: Stratified, local: InRiskSets, beta: Floats, x: Floats, reach: Floats
 ) -> OwnEffects:
-    """Of the columns `x`, one at a time. `reach` bounds the change in each coefficient."""
+    """The own effects of the columns `x`, one at a time. `reach` bounds each one's change."""
     likelihood, eta = local.likelihood, objective.predictor(beta)
 
     def slope_at(changes: Floats) -> tuple[Floats, Floats]:

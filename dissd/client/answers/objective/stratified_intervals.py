@@ -1,23 +1,28 @@
 """A site's sums for the intervals of a Cox model. Score residuals take the place of ψ times x."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dissd.client.answers.objective.stratified import InRiskSets, Stratified, in_batches
-from dissd.client.answers.sandwich import alone_share, evenness, leverages
+from dissd.client.answers.objective.sandwich import alone_share, evenness, leverages
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.intervals import Intervals, IntervalTotals
 from dissd.support.types import Floats
 
+if TYPE_CHECKING:
+    from dissd.client.answers.objective.stratified import InRiskSets, Stratified
 
-def cox_intervals(objective: Stratified, query: Intervals) -> Reply:
+
+def interval_sums(objective: Stratified, query: Intervals) -> Reply:
     local, x = objective.at(query.beta), objective.rows.x
     u = x.projected(query.omega, query.terms, query.correction)
     sandwich = _Sandwich.of(objective, local, query)
 
     parts = []
-    for directions, columns in zip(in_batches(u), in_batches(x), strict=True):
+    for directions, columns in zip(u.in_batches(), x.in_batches(), strict=True):
         influence, product = local.likelihood.residuals(directions)
         meat = (sandwich.units(influence, product) ** 2).sum(axis=0)
         parts.append([(product * columns).sum(axis=0), (product * directions).sum(axis=0), meat])
@@ -56,7 +61,7 @@ class _Sandwich:
     """The model's standard deviation of ψ, for a row that alone fixes a term."""
 
     @classmethod
-    def of(cls, objective: Stratified, local: InRiskSets, query: Intervals) -> "_Sandwich":
+    def of(cls, objective: Stratified, local: InRiskSets, query: Intervals) -> _Sandwich:
         rows = len(local.psi)
         if query.inverse is None:
             return cls(objective, local, np.ones(rows), np.zeros(rows))

@@ -1,13 +1,18 @@
 """The middle of a sandwich: the variance of sums of residuals times columns."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dissd.client.answers.objective.objective import Local, Objective
 from dissd.numerics.matrix.dense import by_cluster
 from dissd.numerics.matrix.matrix import Matrix
 from dissd.support.types import Floats, Ints
+
+if TYPE_CHECKING:
+    from dissd.client.answers.objective.objective import Local, Objective
 
 
 @dataclass(frozen=True)
@@ -17,10 +22,10 @@ class Residuals:
     parts: tuple[Floats, ...]
     clusters: Ints | None
 
-    def adding(self, part: Floats | None) -> "Residuals":
+    def adding(self, part: Floats | None) -> Residuals:
         return self if part is None else replace(self, parts=(*self.parts, part))
 
-    def times(self, factors: Floats) -> "Residuals":
+    def times(self, factors: Floats) -> Residuals:
         return replace(self, parts=tuple(part * factors for part in self.parts))
 
     def variances(self, x: Matrix) -> Floats:

@@ -1,0 +1,135 @@
+"""Every request that a site answers: the rules that admit it, its handler, and its filters.
+
+This is the table for a hospital's auditor. Rules run in order before any sum is formed, and each
+may refuse. Filters run in order on the reply. Beside them, `GovernedSite` applies to every request
+its signature, the budgets, any approval, and `least_spread` to the weights that the reply states.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from dissd.client.answers import (
+    by_site,
+    consortium,
+    effects,
+    intervals,
+    likelihood,
+    paper,
+    precision,
+    scaling,
+    step,
+)
+from dissd.client.answers import cells as cell_counts
+from dissd.client.answers import columns as names
+from dissd.client.answers import table_one as tables
+from dissd.client.answers.imputation import observed
+from dissd.client.answers.private import release
+from dissd.client.answers.survival import life_table, trends
+from dissd.client.answers.validation import held_out, judge
+from dissd.client.governance.rules import (
+    cells,
+    columns,
+    imputation,
+    permissions,
+    rows,
+    study_limits,
+    table_one,
+    working_set,
+)
+from dissd.client.governance.rules.context import Context
+from dissd.client.site import Site
+from dissd.protocol import queries as q
+from dissd.protocol.messages import Reply, Request
+from dissd.protocol.query import Query
+
+Q = TypeVar("Q", bound=Query[Any])
+
+
+@dataclass(frozen=True)
+class Entry(Generic[Q]):
+    query: type[Q]
+    admit: tuple[Callable[[Context, Q], None], ...]
+    answer: Callable[[Site, Q], Reply]
+    release: tuple[Callable[[Context, Q, Reply], Reply], ...]
+
+
+# Rules, by what a request is about.
+_ALWAYS = (permissions.secure_sums, permissions.allow)
+_TABLE = (*_ALWAYS, rows.of_table)
+_NAMED = (*_ALWAYS, columns.of_models)
+_CASES = (*_NAMED, imputation.gaps, rows.of_cases)
+_MODEL = (*_NAMED, imputation.gaps, rows.labelled, cells.of_model)
+_FIT = (*_MODEL, imputation.regressions)
+_HESSIAN = (*_FIT, working_set.within_share)
+_COHORT = (*_ALWAYS, columns.of_cohorts, columns.of_models, rows.of_cohort)
+
+# Filters.
+_SUMS = (permissions.sums_only,)
+_WEIGHTED = (rows.states_weights, *_SUMS)
+_WITH_OWN = (*_WEIGHTED, rows.own_needs_rows)
+_MARKED = (study_limits.marks, *_SUMS)
+_COMPARED = (study_limits.least_difference, *_MARKED)
+
+_ENTRIES: tuple[Entry[Any], ...] = (
+    # Agreeing on a model
+    Entry(q.Columns, _TABLE, names.columns, _SUMS),
+    Entry(q.Levels, (*_TABLE, columns.level_names), names.levels, _SUMS),
+    Entry(q.Learn, _CASES, names.learn, _SUMS),
+    Entry(q.Gaps, _CASES, observed.gaps, _SUMS),
+    Entry(q.Describe, _MODEL, scaling.describe, (study_limits.marks_with_size, *_SUMS)),
+    Entry(q.Cells, _MODEL, cell_counts.cells, _SUMS),
+    Entry(q.SharedRows, _MODEL, observed.shared, _SUMS),
+    # The default method
+    Entry(
+        q.Precision,
+        (*_NAMED, imputation.gaps, rows.of_pool, cells.of_model),
+        precision.precision,
+        _SUMS,
+    ),
+    Entry(q.Step, _HESSIAN, step.step, _WEIGHTED),
+    Entry(q.Intervals, _HESSIAN, intervals.intervals, _WITH_OWN),
+    Entry(q.Likelihood, _FIT, likelihood.likelihood, _WEIGHTED),
+    # Survival and effects
+    Entry(q.Trends, _HESSIAN, trends.trends, _WEIGHTED),
+    Entry(q.LifeTable, (*_MODEL, cells.of_grid), life_table.life_table, _SUMS),
+    Entry(q.Baseline, (*_FIT, cells.of_grid), life_table.baseline, _WEIGHTED),
+    Entry(q.Standardise, _HESSIAN, effects.standardise, _WEIGHTED),
+    # Comparing the sites, and validation
+    Entry(q.OwnFit, _HESSIAN, by_site.own_fit, _WEIGHTED),
+    Entry(q.LeaveOut, _HESSIAN, by_site.leave_out, _WEIGHTED),
+    Entry(q.OwnShare, _MODEL, held_out.own_share, _SUMS),
+    Entry(q.HeldOut, (*_HESSIAN, imputation.regressions_of_steps), held_out.held_out, _WEIGHTED),
+    Entry(q.Judge, (*_ALWAYS, cells.of_bins, *_FIT), judge.judge, _WITH_OWN),
+    # Differential privacy
+    Entry(q.Private, (permissions.never_exactly,), release.release, _SUMS),
+    # The paper's method
+    Entry(q.LocalStart, _FIT, paper.local_start, _WEIGHTED),
+    Entry(q.Proximal, _FIT, paper.proximal, _WEIGHTED),
+    Entry(q.Scale, _FIT, paper.scale, _WEIGHTED),
+    Entry(q.PaperStep, _FIT, paper.paper_step, _WEIGHTED),
+    # Before a study's analyses
+    Entry(q.Check, (*_TABLE, columns.of_codebook), consortium.check, _MARKED),
+    Entry(q.Overlap, (*_NAMED, rows.of_cases), consortium.overlap, _COMPARED),
+    # Table 1
+    Entry(
+        q.Census, (*_COHORT, table_one.cells), tables.census, (table_one.guarded_groups, *_MARKED)
+    ),
+    Entry(q.Tabulate, (*_COHORT, table_one.cells_with_codes), tables.tabulate, _SUMS),
+    Entry(q.Moments, (*_COHORT, table_one.cells), tables.moments, _SUMS),
+    Entry(
+        q.Ranks,
+        (*_COHORT, table_one.few_cuts, table_one.cells),
+        tables.ranks,
+        (table_one.pooled_values, *_SUMS),
+    ),
+    Entry(q.CohortOverlap, (*_COHORT, table_one.cells), tables.overlap, _COMPARED),
+)
+
+CATALOGUE = {entry.query.action: entry for entry in _ENTRIES}
+
+
+def answer(site: Site, request: Request) -> Reply:
+    """The reply, before any policy or mask."""
+    query = q.query_of(request)
+    return CATALOGUE[query.action].answer(site, query)

@@ -1,0 +1,1 @@
+"""The one gate before a study's published files. Reports only print the records that it passes."""

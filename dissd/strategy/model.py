@@ -1,0 +1,46 @@
+"""What a fit minimises: its loss, and all else that a site needs in order to form the same sums."""
+
+from dataclasses import dataclass, replace
+
+from dissd.families import Loss
+from dissd.imputation.equations import Equations
+from dissd.support.types import Floats, Ints, Json
+
+
+@dataclass(frozen=True)
+class Firth:
+    """Firth's penalty, which sites form from each row's leverage on some terms."""
+
+    terms: Ints
+    beta: Floats
+    """The coefficients at which the leverage is taken."""
+    inverse: Floats
+    """The terms' inverse Hessian at those coefficients."""
+
+
+@dataclass(frozen=True)
+class RandomIntercepts:
+    sd: float
+    """The intercepts' standard deviation, over the root of the dispersion."""
+    dispersion: float
+    """The variance of a linear model's noise, and 1 under a link."""
+
+
+@dataclass(frozen=True)
+class Model:
+    loss: Loss
+    firth: Firth | None = None
+    random: RandomIntercepts | None = None
+    imputations: Equations | None = None
+
+    def fields(self) -> Json:
+        """The model as fields of a `FitQuery`."""
+        fields: Json = {"loss": self.loss}
+        if self.firth:
+            fields |= {f"firth_{name}": value for name, value in vars(self.firth).items()}
+        if self.random:
+            fields |= {"site_sd": self.random.sd, "dispersion": self.random.dispersion}
+        return fields | (self.imputations.fields if self.imputations else {})
+
+    def unpenalised(self) -> "Model":
+        return replace(self, firth=None)
