@@ -12,6 +12,7 @@ FEATURES: dict[str, Callable[[Any], object]] = {
     "--impute": lambda options: options.impute is not None,
     "--exposure": lambda options: options.exposure is not None,
     "--select grouped": lambda options: options.select == "grouped",
+    "--select elastic-net": lambda options: options.select == "elastic-net",
     "--by-site": lambda options: options.by_site,
     "--validate": lambda options: options.validate,
     "--random-intercepts": lambda options: options.random_intercepts,
@@ -40,6 +41,11 @@ REFUSED = {
     ("--firth", "--method paper"): _PUBLISHED,
     ("--exposure", "--method paper"): _PUBLISHED,
     ("--select grouped", "--method paper"): _PUBLISHED,
+    ("--select elastic-net", "--method paper"): _PUBLISHED,
+    ("--select elastic-net", "--firth"): "its own penalty keeps every estimate finite",
+    ("--select elastic-net", "--random-intercepts"): (
+        "a marginal likelihood has no loss for each held-out row; use --site-intercepts"
+    ),
     ("--impute", "--method paper"): _PUBLISHED,
     (
         "--impute",

@@ -27,7 +27,7 @@ RUNTIMES = ("local", "grpc", "simulation")
 
 CHOICES: dict[str, Collection[str]] = {
     "loss": FAMILIES.keys(),
-    "select": ("auto", "sparse", "grouped", "all"),
+    "select": ("auto", "sparse", "grouped", "elastic-net", "all"),
     "method": ("default", "paper", "private"),
     "se": ("robust", "hc0", "model", "cluster"),
     "adjust": ("holm", "bh", "none"),
@@ -41,6 +41,7 @@ _RANGES: dict[str, tuple[type, Callable[[float], bool], str]] = {
     "delta": (float, lambda v: v > 0, "a positive number"),
     "bandwidth": (float, lambda v: v > 0, "a positive number"),
     "penalty": (float, lambda v: 0 <= v < 1, "a number from 0 to below 1"),
+    "l1_ratio": (float, lambda v: 0 < v <= 1, "a number above 0 and up to 1"),
     "start_penalty": (float, lambda v: v >= 0, "a number of 0 or more"),
     "threshold": (float, lambda v: v >= 0, "a number of 0 or more"),
     "timeout": (float, lambda v: v > 0, "a positive number of seconds"),
@@ -60,6 +61,7 @@ _RANGES: dict[str, tuple[type, Callable[[float], bool], str]] = {
 
 # Options that mean something only beside a certain choice, which must never be ignored in silence.
 _NEEDS: dict[str, tuple[str, tuple[str, ...]]] = {
+    "l1_ratio": ("select", ("auto", "elastic-net")),
     "steps": ("method", ("paper",)),
     "start": ("method", ("paper",)),
     "start_penalty": ("method", ("paper",)),
@@ -93,6 +95,7 @@ class Options:
     bandwidth: float | None = None
 
     select: str = "auto"
+    l1_ratio: float = 0.5
     keep: tuple[str, ...] = ()
     method: str = "default"
     penalty: float | None = None

@@ -47,9 +47,10 @@ _OPTIONS = {
         str,
         _SELECTION,
         "sparse, grouped (whole factors and splines, and main effects under their interactions), "
-        "all, or auto (default): all with at most 50 terms and 10 rows a term.",
+        "elastic-net (for many weak effects), all, or auto (default), which chooses among them.",
         "MODE",
     ),
+    "l1_ratio": _option(float, _SELECTION, "The elastic net's share of lasso (0.5).", "SHARE"),
     "keep": _option(list[str], _SELECTION, "Never drop this term or factor. Repeatable.", "TERM"),
     "method": _option(str, _SELECTION, "default, or paper for the published algorithm.", "METHOD"),
     "penalty": _option(float, _SELECTION, "SCIO's λ. Default: from the pool's size."),
