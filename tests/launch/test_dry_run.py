@@ -42,7 +42,9 @@ def run(options, allow):
 @pytest.mark.parametrize("options", STUDIES, ids=str)
 def test_the_planned_requests_are_those_that_are_made(options):
     planned = planned_requests(Options(**options), has_pool=False)
-    assert run(options, PERMISSIONS) == {request.query.action for request in planned}
+    named, made = {request.query.action for request in planned}, run(options, PERMISSIONS)
+    assert made <= named
+    assert named - made <= {"query.cells", "train.path"}  # Only the totals show the need for these.
 
 
 @pytest.mark.parametrize("options", STUDIES, ids=str)

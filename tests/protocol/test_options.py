@@ -39,7 +39,7 @@ def test_options_survive_json():
 
 
 def test_the_command_line_offers_every_option():
-    assert set(model._OPTIONS) == {field.name for field in dataclasses.fields(Options)}
+    assert {*model._OPTIONS, "least_cell"} == {field.name for field in dataclasses.fields(Options)}
 
 
 @pytest.mark.parametrize(

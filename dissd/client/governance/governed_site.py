@@ -158,9 +158,12 @@ class GovernedSite:
         edition = hmac.digest(
             self.ledger.imputation_secret(), self._table_digest.encode(), "sha256"
         )
-        return codec.encode_reply(
-            self.site.name, Reply(), masking_key=key + proof, edition=edition.hex()
-        )
+        return codec.encode_reply(self.site.name, Reply(), masking_key=key + proof, edition=edition)
+
+    def _edition(self) -> str:
+        """A token that shows whether the table is that of an earlier run, and nothing else."""
+        secret = self.ledger.imputation_secret()
+        return hmac.digest(secret, self._table_digest.encode(), "sha256").hex()
 
     def _readiness(self, study: object) -> RecordDict:
         """For `dissd status`. It opens no run, and nothing in it comes from a row."""
@@ -275,12 +278,11 @@ class GovernedSite:
         among = len(self.credentials.roster.sites) if is_secure else 0
         enforcement = self.policy and Enforcement(self.site, self.policy, among)
         if enforcement:
+            self.site.secret = self.ledger.imputation_secret()
             run.working = enforcement.admit(query, run.working)
             if enforcement.policy.approval:
                 approvals, table = self.ledger.approvals, run.table
                 approval.check_approved(self.site, table, query, approvals, masked=is_secure)
-        if enforcement and "imputation" in request.settings:
-            self.site.secret = self.ledger.imputation_secret()
         reply = answer(self.site, plain)
         # Nobody can check a masked reply for sense, so the site checks its own.
         for name, value in {**reply.sums, **reply.wide, **reply.own}.items():

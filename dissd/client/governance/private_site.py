@@ -82,6 +82,9 @@ class PrivateSite(GovernedSite):
     def _table_digest(self) -> str:
         return ANY_TABLE
 
+    def _edition(self) -> str:
+        return ANY_TABLE
+
     def _answer(
         self, request: Request, run: Run, content: RecordDict, digest: bytes, event: Json
     ) -> Reply:

@@ -75,6 +75,7 @@ class Declared:
                 places = [(own, level)] * (level in own)
                 places += [(terms[level], "carriers")] if level in terms else []
                 parts.append(Count.at(*places[0], *places[1:]))
+                parts[-1].is_last_resort = level in terms  # Its estimate nearly tells it.
             self.by_column[name] += parts
             rest = rows - sum(part.value for part in parts)
             yield Sum(parts if own else [*parts, Count(rest)])

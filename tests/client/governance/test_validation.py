@@ -168,11 +168,12 @@ def test_too_few_events_before_the_horizon_give_no_figures():
         Hospitals(frame, **SURVIVAL).run(validate_model, inputs=stored.to_json())
 
 
-def test_a_site_applies_its_own_limit_on_gaps_to_the_refits_though_they_are_masked():
+def test_a_site_applies_its_own_limit_on_gaps_to_the_refits_though_they_are_masked(caplog):
     frame = clinic(rows=900)
     frame.loc[frame.index % 12 == 0, "dose"] = np.nan
     result = Hospitals(frame, WILLING, **MODEL, impute=3, validate=True).run()
-    assert "policy.least_gaps" in notices_of(result)
+    assert "refused by a site's policy" in notices_of(result)
+    assert "policy.least_gaps" in caplog.text
     assert rows_of(result)[None]["held_out"] == "one_step"
 
 
