@@ -154,10 +154,7 @@ class GovernedSite:
         proof = self.credentials.key.sign(
             signing.key_statement(roster, run_id, self.site.name, key)
         )
-        # It shows whether the table is the one of an earlier run, and nothing else of it.
-        edition = hmac.digest(
-            self.ledger.imputation_secret(), self._table_digest.encode(), "sha256"
-        )
+        edition = self._edition()
         return codec.encode_reply(self.site.name, Reply(), masking_key=key + proof, edition=edition)
 
     def _edition(self) -> str:
