@@ -42,6 +42,7 @@ _OWN_FIT = {"term": str, "site": str, **_WALD, "rows?": _COUNT, "weight?": _NUMB
 _EXTRAS = {
     "interval?": str,
     "fraction_missing?": _NUMBER,
+    "imbalance?": float,
     **dict.fromkeys(("carriers?", "events?"), int),
     **dict.fromkeys(("selective_low?", "selective_high?"), float),
 }
@@ -166,6 +167,13 @@ _RECORD = {
     "exchanges?": EXCHANGES,
     "tests?": [{"name": str, **_TEST}],
     "contrasts?": [_EFFECT],
+    "within_sites?": {"p_value": float, "terms": [_EFFECT]},
+    "elastic_net?": {
+        **dict.fromkeys(("l1_ratio", "chosen"), float),
+        **{key: [float] for key in ("penalties", "held_out_loss", "held_out_se")},
+        "terms": [int],
+        "folds": int,
+    },
     "covariance?": {"terms": [str], "lower": [[float]]},
     "marginal?": [{**_EFFECT, "measure": ("difference", "log_ratio")}],
     "exposure?": {

@@ -27,17 +27,30 @@ class RandomIntercepts:
 
 
 @dataclass(frozen=True)
+class Predicted:
+    """A fit's predictions as a column at the sites."""
+
+    terms: Ints
+    betas: Floats
+    """One row of coefficients; or one for each fold, from the fit that left that fold out."""
+
+
+@dataclass(frozen=True)
 class Model:
     loss: Loss
     firth: Firth | None = None
     random: RandomIntercepts | None = None
     imputations: Equations | None = None
+    offset: Predicted | None = None
+    """The part of the predictor that is held fixed."""
 
     def fields(self) -> Json:
         """The model as fields of a `FitQuery`."""
         fields: Json = {"loss": self.loss}
         if self.firth:
             fields |= {f"firth_{name}": value for name, value in vars(self.firth).items()}
+        if self.offset:
+            fields |= {"offset_terms": self.offset.terms, "offset_betas": self.offset.betas}
         if self.random:
             fields |= {"site_sd": self.random.sd, "dispersion": self.random.dispersion}
         return fields | (self.imputations.fields if self.imputations else {})

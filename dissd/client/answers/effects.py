@@ -8,6 +8,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from dissd.client.answers.imputation.completed import Imputations, Mean
 from dissd.client.answers.objective.objective import Local, Objective, OwnIntercept
 from dissd.client.answers.objective.sandwich import Residuals, unbiased_residuals
+from dissd.client.answers.predicted import with_offset
 from dissd.client.answers.rows import Scaled, scaled_rows
 from dissd.client.site import Site
 from dissd.data.design.covariates import Covariate, Supposed, main_effects
@@ -48,7 +49,7 @@ def _tables(
         Variable(name): cases.evaluate(name, Variable(name), labelled) for name in names
     }
     if query.equations is None:
-        yield scaled_rows(site, query), values
+        yield with_offset(site, query, scaled_rows(site, query)), values
         return
     imputations = Imputations(site, query)
     gapped = imputations.rows

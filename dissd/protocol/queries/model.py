@@ -46,6 +46,9 @@ class ScaledQuery(DesignQuery[T]):
     """With --impute, the chained equations' structure, as JSON text."""
     imputation_draws: Floats | None = None
     """Their coefficients, drawn once for each imputation."""
+    offset_terms: Ints | None = None
+    offset_betas: Floats | None = None
+    """Coefficients of the `offset_terms` that make an offset: one row, or one for each fold."""
 
     @cached_property
     def equations(self) -> Equations | None:

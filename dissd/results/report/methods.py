@@ -103,7 +103,7 @@ def _selection(found: Findings) -> Iterator[str]:
             "All terms were screened twice along a public pool's precision matrix, after the DISSD "
             "algorithm of Tu, Liu, Mao and Xu; a working set was fitted, and then thresholded."
         )
-    elif found.is_sparse:
+    elif found.is_sparse and "elastic_net" not in found.record:
         yield (
             "Terms were selected by repeated debiasing and thresholding, following the DISSD "
             "algorithm of Tu, Liu, Mao and Xu, with exact Hessian columns for a working set; the "

@@ -33,7 +33,7 @@ def judge(site: Site, query: Judge) -> Reply:
 def _judged_rows(site: Site, query: Judge) -> JudgedRows | None:
     """None if the site has no model, or no rows that could show anything."""
     # A new site has no random intercept yet, and its rows are never completed from their outcome.
-    plain = replace(query, terms=query.terms[:0], site_sd=None, imputation=None)
+    plain = replace(query, terms=query.terms[:0], site_sd=None, imputation=None, offset_terms=None)
     objective, has_own = objective_of(site, plain), query.setting.within_sites
     if len(objective.rows.y) <= has_own or (eta := linear_predictor(site, query)) is None:
         return None

@@ -1,7 +1,10 @@
 """The linear predictor that a site is to judge. No row's outcome has a part in its own."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from dissd.client.answers.predicted import with_offset
 from dissd.client.answers.rows import scaled_rows
 from dissd.client.answers.validation.one_step import without_own_rows
 from dissd.client.site import Site
@@ -15,7 +18,7 @@ from dissd.support.types import Floats
 
 
 def linear_predictor(site: Site, query: Judge) -> Floats | None:
-    """On the standardised scale, without any offset. None if no model is for this site."""
+    """Standardised, and without the formula's offset. None if no model is for this site."""
     names = [site.name] if query.left_out is None else query.left_out
     if query.betas.shape != (len(names), len(query.terms)):
         raise MalformedError("its coefficients are not those of its models")
@@ -24,7 +27,8 @@ def linear_predictor(site: Site, query: Judge) -> Floats | None:
     model, beta = names.index(site.name), np.zeros(query.term_count)
     is_own_fit = query.study_hessian is not None
     beta[query.terms] = without_own_rows(site, query) if is_own_fit else query.betas[model]
-    eta = scaled_rows(site, query).x.right_product(beta[:, None])[:, 0]
+    rows = with_offset(site, query, replace(scaled_rows(site, query), offset=0.0))
+    eta = rows.x.right_product(beta[:, None])[:, 0] + rows.offset
     if query.gap_structures and query.gap_numbers and query.gap_structures[model]:
         equations = Equations.unpacked(query.gap_structures[model], query.gap_numbers[model])
         slopes = beta[int(query.intercept == "shared") :] / query.scaling[1, :-1]

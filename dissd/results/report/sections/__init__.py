@@ -10,6 +10,7 @@ from dissd.results.report.sections import (
     interactions,
     levels,
     private,
+    selection,
     splines,
     survival,
     validation,
@@ -19,6 +20,7 @@ from dissd.results.report.tables import Table
 Builder = Callable[[Findings], Section | None]
 
 BEFORE_ESTIMATES: list[Builder] = [
+    selection.within_sites,
     effects.section,
     interactions.averages,
     splines.section,
@@ -26,6 +28,8 @@ BEFORE_ESTIMATES: list[Builder] = [
 ]
 
 AFTER_ESTIMATES: list[Builder] = [
+    selection.balance,
+    selection.cross_validation,
     survival.curves,
     survival.proportional_hazards,
     levels.section,

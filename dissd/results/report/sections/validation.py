@@ -17,6 +17,8 @@ def section(found: Findings) -> Section | None:
         "Each site in turn was held out, and its outcomes were compared with the predictions of "
         f"the other sites' model, found {how} (internal-external cross-validation)."
     ]
+    if rows[0].get("held_out") == "folds":
+        sentences = ["Each fifth of the patients was held out in turn, across all sites."]
     if "imputation" in found.record:
         sentences.append("Gaps in the held-out rows were imputed without their outcomes.")
     return Performance(found.record).section("Validation", *sentences)
