@@ -19,7 +19,7 @@ class Site:
     name: str
     table: Table
     secret: bytes = field(default=b"", repr=False)
-    """At a hospital, what keeps its imputations from being worked out by anyone else."""
+    """At a hospital, what keeps its imputations and folds from being worked out by anyone else."""
     _cache: dict[str, tuple[Hashable, Any]] = field(default_factory=dict, repr=False)
 
     def remember(self, slot: str, key: Hashable, compute: Callable[[], T]) -> T:

@@ -6,12 +6,14 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from dissd.imputation.equations import Equations, Regression
 from dissd.imputation.evidence import Evidence, Outcome
 from dissd.imputation.gapped import GappedRows
 from dissd.imputation.noise import Noise
+from dissd.imputation.patients import Following
+from dissd.numerics.matrix.dense import by_cluster
 from dissd.support.types import Flags, Floats, Ints
 
 _CELLS_AT_ONCE = 1_000_000
@@ -168,6 +170,7 @@ class Batch:
         ]
         """At each regression's gaps, the part of the prediction that rests on observed cells."""
         self.shift = np.zeros((self.size, count))
+        self.following: Following | None = None
 
     def drawn(self) -> "Batch":
         group, intercepts = self.group, self.shift
@@ -177,6 +180,9 @@ class Batch:
             if group.has_own_intercepts and turn in (0, 2, 5):
                 fitted = self.fitted(group.evidence)
                 intercepts = fitted.shift + wobble / np.sqrt(fitted.information + group.pulls)
+                if patients := group.evidence.patients:
+                    residuals = -fitted.psi / np.where(group.weights > 0, group.weights, np.inf)
+                    self.following = patients.following(residuals, np.sign(group.weights))
             for target, gaps in enumerate(group.rows.gaps):
                 if len(gaps):
                     self._redraw(target, gaps, intercepts, turn)
@@ -241,10 +247,34 @@ class Batch:
             eta = links.summing @ drawn + self.known[k] + intercepts[:, k]
             eta += group.evidence.at(gaps, self.features, k) * self.coefficients[:, -1, k]
             wanted = len(gaps), self.imputations, turn * len(group.regressions) + k
-            if not target.values:
-                value = eta + self.spreads[:, k] * group.noise.normal(*wanted)
+            if group.evidence.patients:
+                value = self._of_patients(k, gaps, eta, wanted)
+            elif target.values:
+                value = 1.0 * (group.noise.uniform(*wanted) < expit(eta))
             else:
-                is_this = is_open & (group.noise.uniform(*wanted) < expit(eta))
+                value = eta + self.spreads[:, k] * group.noise.normal(*wanted)
+            if target.values:
+                is_this = is_open & (value > 0)
                 is_open &= ~is_this
                 value = (is_this - target.centres[rung]) / target.spreads[rung]
             self.features[gaps, k] = value
+
+    def _of_patients(
+        self, k: int, gaps: Ints, eta: Floats, wanted: tuple[int, slice, int]
+    ) -> Floats:
+        """A feature's draws where patients repeat. A rung's is above zero for its own value."""
+        group, patients, following = self.group, self.group.evidence.patients, self.following
+        assert patients is not None
+        assert following is not None
+        is_number, known = k < group.equations.numbers, patients.known[gaps, k, None]
+        patient = np.unique(patients.of_row[gaps], return_inverse=True)[1]
+        shared = group.noise.normal(*wanted)[patient]
+        if patients.is_constant[k]:
+            eta = (by_cluster(1 / np.bincount(patient)[patient], patient) @ eta)[patient]
+            drawn = eta + self.spreads[:, k] * shared if is_number else expit(eta) - ndtr(shared)
+            return np.where(np.isnan(known), drawn, known)
+        shift, together, alone = (part[gaps, k] for part in vars(following).values())
+        noise = together * shared + alone * group.noise.normal(*wanted)
+        if is_number:
+            return np.asarray(eta + shift + self.spreads[:, k] * noise)
+        return np.asarray(expit(eta) + shift - ndtr(noise / np.hypot(together, alone)))

@@ -11,6 +11,7 @@ import numpy as np
 
 from dissd.imputation.equations import Equations
 from dissd.imputation.gapped import GappedRows
+from dissd.imputation.patients import Patients
 from dissd.numerics.risk_sets import PartialLikelihood, RiskSets
 from dissd.support.types import Floats, Ints
 
@@ -38,6 +39,7 @@ class Evidence:
         """`model` is a row of `Equations.outcome_model`."""
         self.y = np.zeros(len(rows)) if outcome is None else outcome.y
         self.kind = "outcome" if outcome is None else equations.evidence
+        self.patients = Patients.of(rows, None if outcome is None else outcome.clusters)
         if outcome is None or self.kind == "outcome":
             return
         beta, (baseline, scale) = model[:-2].copy(), model[-2:]
@@ -73,6 +75,16 @@ class Evidence:
 
     def everywhere(self, features: Floats) -> Floats:
         """Imputations by rows by features, given the same, or an array that broadcasts to it."""
+        found = self._by_row(features)
+        if self.patients is None or not (constant := self.patients.is_constant).any():
+            return found
+        # All of a patient's outcomes bear on a value that the patient has only once.
+        found, even = np.broadcast_to(found, features.shape).copy(), np.ones((len(self.y), 1))
+        for own in found:
+            own[:, constant] = self.patients.mean(own[:, constant], even)
+        return found
+
+    def _by_row(self, features: Floats) -> Floats:
         if self.kind == "outcome":
             return self.y[None, :, None]
         eta = features @ self.others.T + self.base[:, None]

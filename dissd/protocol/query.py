@@ -45,6 +45,11 @@ class Query(ABC, Generic[T]):
         """The cohorts of Table 1s that the request names."""
         return []
 
+    @property
+    def singles_out(self) -> bool:
+        """Whether the total shows a site's own part, whatever the masks."""
+        return self.disclosure.needs is not None
+
     def other_subject(self) -> object | None:
         """What an owner approves, if the request is about neither a model nor a cohort."""
         return None

@@ -3,13 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 from scipy.sparse import csr_array
 
 from dissd.families import Loss
 from dissd.numerics.shapes import Shapes
 from dissd.protocol.queries.intervals import IntervalTotals
+from dissd.selection.quadratic import Quadratic
 from dissd.strategy.model import Model
+from dissd.strategy.net.path import Net
 from dissd.strategy.prior import Prior
+from dissd.strategy.problem import Problem
 from dissd.support.notices import Code, Notice
 from dissd.support.types import Floats, Ints, Json
 
@@ -32,6 +36,18 @@ class Directions:
     """The variance of the random intercepts' spread, where the slopes depend on it."""
     margins: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     """For each selected term: its signed score in the sparse model, and its error there."""
+    information_share: float = 1.0
+    """What is left of a direction's information, once a net has fitted the terms that it omits."""
+    balanced: Mapping[int, "Balance"] = field(default_factory=dict)
+    """The kept terms, whose directions are adjusted for every term."""
+
+
+@dataclass(frozen=True)
+class Balance:
+    imbalance: float
+    """The largest correlation that is left between the direction and another term."""
+    bias: float
+    """How far that could move the estimate, on the standardised scale."""
 
 
 @dataclass(frozen=True)
@@ -89,10 +105,21 @@ class Fit:
     omega: csr_array | None = None
     working_set: Ints | None = None
     """With Ω̂, what the default method leaves for a validation."""
+    sums: Quadratic | None = None
+    """The last round's gradient and Hessian columns."""
+    net: Net | None = None
+    problem: Problem | None = None
+    """The problem that was solved, if the method went on to keep all terms."""
 
     @property
     def loss(self) -> Loss:
         return self.model.loss
+
+    @property
+    def selected(self) -> Ints:
+        """The `support`, and the terms of a net that are only an offset when it is debiased."""
+        offset = self.model.offset
+        return self.support if offset is None else np.union1d(self.support, offset.terms)
 
     def failing(self, code: Code, why: str) -> "Fit":
         return replace(self, status=code.value, failure=Notice(code, why), inference=None)

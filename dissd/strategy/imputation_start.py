@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from dissd.support.errors import InputError
 from dissd.support.notices import Code, Notice, coded
 from dissd.support.types import Floats
 from dissd.support.wording import listed
+
+_MOST_TERMS = 500
+"""Among more, sites do not look for a total beside its items."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class GapSurvey:
     unlabelled: int
     shared: Floats | None = None
     """For each pair of them, the rows that lack both."""
+    combined: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The terms that others make up in the complete rows, with those that may be their parts."""
     joined: tuple[tuple[str, str], ...] = ()
     """More pairs of columns that must be fitted on the rows that they share."""
     unfitted: frozenset[tuple[str, int]] = frozenset()
@@ -48,7 +53,10 @@ class GapSurvey:
 
 def survey_gaps(design: Design) -> Procedure[tuple[Design, GapSurvey, list[Notice]]]:
     """The design with a fill for each column."""
-    totals = yield from Gaps(design=design.text).ask("counting the gaps")
+    totals = yield from Gaps(design=design.text, finds_totals=len(design.terms) <= _MOST_TERMS).ask(
+        "counting the gaps"
+    )
+    combined = _combined(design, totals)
     if not round(totals.rows):
         raise InputError(f"no site has a row with the outcome '{design.outcome}'")
     if empty := [design.columns[k] for k in np.flatnonzero(totals.observed < 0.5)]:
@@ -68,8 +76,17 @@ def survey_gaps(design: Design) -> Procedure[tuple[Design, GapSurvey, list[Notic
             fills[name] = next(iter(own.values), float(mean))
             if own.gaps:
                 found[name] = own
-    survey = GapSurvey(found, round(totals.rows_unlabelled))
+    survey = GapSurvey(found, round(totals.rows_unlabelled), combined=combined)
     return Design(replace(design.plan, fills=fills)), survey, coded(Code.EMPTY_LEVEL, said)
+
+
+def _combined(design: Design, totals: GapTotals) -> dict[str, tuple[str, ...]]:
+    if (marks := totals.combinations) is None or marks[0, -1] < 0.5:
+        return {}
+    whole, parts = (
+        tuple(design.terms[k] for k in np.flatnonzero(own[:-1] > own[-1] - 0.5)) for own in marks
+    )
+    return dict.fromkeys(whole, parts) if parts else {}
 
 
 def _observed(

@@ -17,11 +17,15 @@ class Code(StrEnum):
     NO_ESTIMATE = auto()
     POOL = auto()
     IDLE_OPTION = auto()
+    SELECTION = auto()
 
     # Intervals that may not hold
     FULL_WORKING_SET = auto()
     TOO_LITTLE_INFORMATION = auto()
     WEAK_EFFECTS = auto()
+    MANY_EFFECTS = auto()
+    IMBALANCE = auto()
+    SITES_DIFFER = auto()
     FEW_EVENTS = auto()
     PENALISED = auto()
     REPEATED_PATIENTS = auto()

@@ -28,6 +28,7 @@ MODEL = {"site_column": "site", "formula": "y ~ center(age) + dose + ward", "mas
 LENIENT = Policy(allow=tuple(PERMISSIONS), secure_sums=False)
 STUDIES = [
     {"loss": "cox", "formula": "Surv(time, y) ~ center(age) + dose + ward", "time_grid": [20]},
+    {"select": "elastic-net"},
     {"impute": 2},
     {"impute": 2, "formula": "y ~ center(age) + dose + ward + stage"},
     {"formula": "y ~ center(age) + dose * ward"},

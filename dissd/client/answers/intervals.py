@@ -1,9 +1,12 @@
 """A site's sums for the intervals: its rows projected on one direction for each term."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dissd.client.answers.imputation.completed import Mean
 from dissd.client.answers.objective.building import objectives_of
+from dissd.client.answers.objective.objective import Objective
 from dissd.client.site import Site
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.intervals import Intervals
@@ -11,8 +14,26 @@ from dissd.protocol.queries.intervals import Intervals
 
 def intervals(site: Site, query: Intervals) -> Reply:
     """For each direction v, with u = x·v: Σψu, Σw u x and the variance of the first."""
-    replies = [objective.interval_sums(query) for objective in objectives_of(site, query)]
+    replies = [_of_one_table(objective, query) for objective in objectives_of(site, query)]
     return _pooled(replies) if query.equations else replies[0]
+
+
+def _of_one_table(objective: Objective, query: Intervals) -> Reply:
+    if query.baselines == "own":
+        if not objective.loss.has_finite_intercept(objective.rows.y):
+            zeros = {
+                name: np.zeros(shape) for name, shape in query.sums().items() if name != "scores"
+            }
+            return Reply(zeros, row_weights={"slope": np.zeros(0)})
+        return replace(
+            objective.alone(objective.loss, has_intercept=True).interval_sums(query), own={}
+        )
+    reply = objective.interval_sums(query)
+    if query.baselines == "shared":
+        return reply
+    psi, weight = (reply.row_weights[kind].sum() for kind in ("slope", "curvature"))
+    test = np.array([psi**2 / weight, 1.0]) if weight > 0 else np.zeros(2)
+    return replace(reply, sums={**reply.sums, "baselines": test})
 
 
 def _pooled(replies: list[Reply]) -> Reply:

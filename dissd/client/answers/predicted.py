@@ -28,7 +28,7 @@ def folds(rows: Scaled, secret: bytes) -> Ints:
         rows.x.right_product(rng.normal(size=(rows.x.shape[1], 1)))[:, 0] + rng.normal() * rows.y
     )
     patient = np.arange(len(marks)) if rows.clusters is None else rows.clusters
-    marks = np.round(1e5 * np.bincount(patient, marks) / np.bincount(patient)).astype(np.int64)
+    marks = np.round(1e8 * np.bincount(patient, marks) / np.bincount(patient)).astype(np.int64)
     # Patients with the same values are dealt out in turn.
     order = np.argsort(marks, kind="stable")
     marks[order] += np.arange(len(marks)) - np.searchsorted(marks[order], marks[order])

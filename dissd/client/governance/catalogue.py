@@ -16,6 +16,7 @@ from dissd.client.answers import (
     intervals,
     likelihood,
     paper,
+    path,
     precision,
     scaling,
     step,
@@ -88,6 +89,7 @@ _ENTRIES: tuple[Entry[Any], ...] = (
         _SUMS,
     ),
     Entry(q.Step, _HESSIAN, step.step, _WEIGHTED),
+    Entry(q.Path, (*_HESSIAN, rows.of_folds), path.path, _WEIGHTED),
     Entry(q.Intervals, _HESSIAN, intervals.intervals, _WITH_OWN),
     Entry(q.Likelihood, _FIT, likelihood.likelihood, _WEIGHTED),
     # Survival and effects

@@ -12,6 +12,7 @@ from dissd.protocol.queries.imputation import Gaps, SharedRows
 from dissd.protocol.queries.intervals import Intervals
 from dissd.protocol.queries.likelihood import Likelihood
 from dissd.protocol.queries.paper import LocalStart, PaperStep, Proximal, Scale
+from dissd.protocol.queries.path import Path
 from dissd.protocol.queries.precision import Precision
 from dissd.protocol.queries.private import Private
 from dissd.protocol.queries.scaling import Describe
@@ -35,6 +36,7 @@ QUERIES: dict[str, type[Query[Any]]] = {
         SharedRows,
         Precision,
         Step,
+        Path,
         Intervals,
         Likelihood,
         Trends,

@@ -33,6 +33,9 @@ class GapTotals(Totals):
     total: Floats
     """Wide sums of the observed values, on the scale on which they are imputed."""
     squares: Floats
+    combinations: Floats | None = None
+    """For each term, the sites at which it is a combination of others wherever all are observed,
+    and those at which it is part of one. Last, the sites that have the complete rows to tell."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,8 +44,11 @@ class Gaps(DesignQuery[GapTotals]):
     disclosure = Disclosure(
         title="Gaps and observed values",
         contents="with --impute, for each column the count, sum and squares of its observed "
-        "values, the counts of its levels, and whether it is binary or wholly missing",
+        "values, the counts of its levels, and whether it is binary or wholly missing; for "
+        "each term, whether it is a total of others in the complete rows",
     )
+
+    finds_totals: bool = False
 
     def sums(self) -> Mapping[str, Shape]:
         design = Design.from_text(self.design)
@@ -50,7 +56,7 @@ class Gaps(DesignQuery[GapTotals]):
             "counts": (2,),
             "columns": (len(design.columns), 3),
             "levels": (design.level_slots,),
-        }
+        } | ({"combinations": (2, len(design.terms) + 1)} if self.finds_totals else {})
 
     def wide_sums(self) -> Mapping[str, Shape]:
         return dict.fromkeys(("total", "squares"), (len(Design.from_text(self.design).columns),))

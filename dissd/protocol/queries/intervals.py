@@ -55,6 +55,8 @@ class IntervalTotals(Totals):
     """With random intercepts, the derivative of the score in their `site_sd`."""
     scores: Floats | None = None
     """Each imputation's score. The other sums are then means over the imputations."""
+    baselines: Floats | None = None
+    """Σ of (Σψ)² / Σw over the sites, which tests their shared intercept, and their number."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +65,7 @@ class Intervals(FitQuery[tuple[IntervalTotals, OwnIntercepts]]):
     disclosure = Disclosure(
         title="Scores and their variances",
         contents="for each term a score, a curvature and a variance; with --impute, each "
-        "imputation's score",
+        "imputation's score; under a shared intercept, the square of its summed residuals",
         sometimes_needs=(
             Need(
                 "non_smooth",
@@ -90,6 +92,8 @@ class Intervals(FitQuery[tuple[IntervalTotals, OwnIntercepts]]):
     omega_starts: Ints
     correction: Floats
     """Term j's direction is row j of `omega`, plus column j of this on the `terms`."""
+    baselines: Literal["shared", "tested", "own"] = "shared"
+    """With a shared intercept: whether to test it, or to give each site its own after all."""
     inverse: Floats | None = None
     """The inverse Hessian of the `terms`, from which sites work out their rows' leverage."""
 
@@ -110,6 +114,8 @@ class Intervals(FitQuery[tuple[IntervalTotals, OwnIntercepts]]):
         shapes |= dict.fromkeys(("cross", "joint_meat"), (len(self.joint),) * 2)
         if self.evenness:
             shapes["evenness"] = (2, len(self.joint))
+        if self.baselines == "tested":
+            shapes["baselines"] = (2,)
         if self.density:
             shapes["density"] = (3,)
         if self.firth_terms is not None:

@@ -4,11 +4,13 @@ import dataclasses
 
 from dissd.protocol.messages import Procedure
 from dissd.strategy.analyses.fit_record import result_record, with_notices
+from dissd.strategy.analyses.net_record import with_net
 from dissd.strategy.analyses.private_fit import fit_privately
 from dissd.strategy.effects.record import effects_record
-from dissd.strategy.imputation.targets import set_apart
+from dissd.strategy.imputation.targets import set_apart, without_totals
 from dissd.strategy.inference.by_site import compare_sites
 from dissd.strategy.inference.hypotheses import Hypotheses
+from dissd.strategy.inference.within_sites import within_sites
 from dissd.strategy.methods.registry import METHODS
 from dissd.strategy.prepare.columns import agree_on_design
 from dissd.strategy.prepare.scaling import describe
@@ -34,13 +36,17 @@ def fit_model(study: Study) -> Procedure[Json]:
         design, said = yield from agree_on_design(options, study.codebook)
         notices += coded(Code.COLUMNS, said)
     problem = yield from describe(study, design)
-    problem = described = yield from set_apart(problem)
+    problem = described = yield from set_apart(without_totals(problem))
     if options.validate:
         held_out.check_sites(problem)
     hypotheses = Hypotheses.asked_of(problem)
 
     method = METHODS[options.method]
     fit = yield from method.fit(problem, hypotheses.terms)
+    if fit.problem is not None and fit.problem.select != problem.select:
+        problem = described = dataclasses.replace(
+            problem, select=fit.problem.select, forced=fit.problem.forced
+        )
     problem = problem.ruling_out(fit.reasons)
     notices += [
         *problem.notices,
@@ -49,7 +55,8 @@ def fit_model(study: Study) -> Procedure[Json]:
     ]
     extras: Json = {}
     if fit.inference is not None:
-        extras = hypotheses.evaluate(problem, fit)
+        extras, leading = yield from within_sites(problem, fit)
+        extras, notices = extras | hypotheses.evaluate(problem, fit), leading + notices
         if problem.follow_up is not None:
             survival, remarks = yield from survival_record(problem, fit)
             extras |= survival
@@ -59,6 +66,8 @@ def fit_model(study: Study) -> Procedure[Json]:
             extras |= comparison
             notices += remarks
     record = result_record(problem, fit, notices) | extras
+    if fit.net is not None:
+        record = with_net(record, problem, fit)
     record |= yield from effects_record(problem, fit, record["terms"])
     if options.validate and fit.inference is not None:  # Last, as it may use up the exchanges.
         validation, remarks = yield from held_out.hold_out_sites(described, fit)

@@ -19,7 +19,7 @@ def planned_requests(options: Options, *, has_pool: bool) -> Iterator[Planned]:
     yield Planned(scaling.Describe.outline())
     yield Planned(Cells.outline())
     yield from METHODS[options.method].planned(options, has_pool=has_pool)
-    select = "sparse" if options.select in ("sparse", "grouped") else "all"
+    select = "sparse" if options.select in ("sparse", "grouped", "elastic-net") else "all"
     loss = options.family.loss(Widths())
     yield Planned(intervals.Intervals.outline(loss=loss, **interval_settings(options, select)))
     if options.family.has_follow_up:

@@ -16,7 +16,7 @@ from dissd.strategy.imputation_start import Observed
 from dissd.strategy.problem import Problem
 from dissd.support.errors import InputError, RefusalError
 from dissd.support.types import Ints
-from dissd.support.wording import counted
+from dissd.support.wording import counted, quoted
 
 LEAST_OBSERVED = 10
 _MOST_FILLED = 0.05
@@ -35,6 +35,20 @@ def targets_of(problem: Problem) -> tuple[Target, ...]:
     return tuple(
         _target(name, columns[name], tuple(other for other in others if other != k))
         for k, (name, others) in enumerate(zip(names, companions, strict=True))
+    )
+
+
+def without_totals(problem: Problem) -> Problem:
+    """The problem without the terms that others make up wherever all are observed."""
+    if problem.gaps is None or not problem.gaps.columns:
+        return problem
+    return problem.ruling_out(
+        {
+            problem.names.index(name): f"in the complete rows it is a linear combination of "
+            f"{quoted(parts)}, whose estimates carry its effect"
+            for name, parts in problem.gaps.combined.items()
+            if name in problem.names
+        }
     )
 
 

@@ -19,13 +19,18 @@ from dissd.support.types import AnyArray, Floats, Ints, Json
 _LEAST_DF = 3.0
 _FEW_EVENTS = 20
 """The floor on a variance holds up to so many events in a study, and is gone at twice as many."""
+_LEAST_AGREEMENT = 0.02
+_UNSOUND = (
+    "it is nearly collinear with other terms, and the pool is too small to tell it from them; "
+    "name it with --keep"
+)
 
 
 def infer(problem: Problem, fit: Fit, directions: Directions, wanted: Ints) -> Procedure[Fit]:
     """The fit with Wald's inference. `wanted` are other terms that need a covariance."""
     problem = problem.ruling_out(fit.reasons)
     joint = np.union1d(fit.support, wanted[problem.usable[wanted]])
-    query, label = _query(problem, fit, directions, joint), "debiasing and intervals"
+    query, label = interval_query(problem, fit, directions, joint), "debiasing and intervals"
     sent, owns = yield from query.ask(label, snapshot=problem.snapshot(fit.beta, fit.history))
     totals = with_prior(sent, fit, directions, joint) if len(fit.prior.terms) else sent
     factor, df = _variance_factor(problem, fit, totals)
@@ -34,9 +39,12 @@ def infer(problem: Problem, fit: Fit, directions: Directions, wanted: Ints) -> P
     if problem.options.method == "paper":
         # The paper divides by Ĥ. Only a selected term is iterated until its own gain cancels.
         information = np.where(fit.beta != 0, information, totals.weight)
+    is_omitting = ~np.isin(np.arange(problem.term_count), list(directions.balanced))
+    information = information * np.where(is_omitting, directions.information_share, 1.0)
     blind = np.flatnonzero(information == 0)
     reasons = dict.fromkeys(blind.tolist(), "no row near the fit carries information on it")
     information[blind] = 1.0
+    reasons = dict.fromkeys(_unsound(problem, directions, totals), _UNSOUND) | reasons
 
     score = totals.score if totals.penalised_score is None else totals.penalised_score
     meat, joint_meat = _with_least_variance(problem, totals, joint)
@@ -81,6 +89,20 @@ def infer(problem: Problem, fit: Fit, directions: Directions, wanted: Ints) -> P
     reasons = {**fit.reasons, **reasons}
     fit = replace(fit, inference=inference, directions=directions, reasons=reasons)
     return fit.noting(*few_clusters(problem), *overdispersion(problem, fit, totals))
+
+
+def _unsound(problem: Problem, directions: Directions, totals: IntervalTotals) -> list[int]:
+    """The terms whose direction, by Ω̂, hardly moves with the term itself in the sites' rows.
+
+    If Ω̂ is right, a direction's variance is its information times its weight on its own term.
+    """
+    if problem.options.method == "paper" or problem.options.se == "cluster":
+        return []
+    own = directions.omega.diagonal()
+    is_model = problem.options.se == "model" and not problem.family.has_link
+    variance = totals.meat if is_model else totals.meat * totals.weight / totals.psi_squares
+    is_unsound = (own > 0) & (totals.information * own < _LEAST_AGREEMENT * variance)
+    return [int(term) for term in np.flatnonzero(is_unsound & problem.usable)]
 
 
 def _with_least_variance(
@@ -149,6 +171,13 @@ def _intercept_se(problem: Problem, fit: Fit, joint: Ints, covariance: Floats) -
     return problem.outcome_spread * math.sqrt(max(float(origin @ covariance @ origin), 0.0))
 
 
+def shares_a_baseline(problem: Problem) -> bool:
+    """Whether the fit assumes that several sites have one intercept."""
+    options = problem.options
+    is_plain = options.method == "default" and not options.random_intercepts
+    return is_plain and problem.intercept == "shared" and problem.informative_sites > 1
+
+
 def interval_settings(options: Options, select: str) -> Json:
     """The settings of `Intervals` that follow from the options."""
     loss, curvature = options.family.loss_type, "smooth"
@@ -165,13 +194,14 @@ def interval_settings(options: Options, select: str) -> Json:
     }
 
 
-def _query(problem: Problem, fit: Fit, directions: Directions, joint: Ints) -> Intervals:
+def interval_query(problem: Problem, fit: Fit, directions: Directions, joint: Ints) -> Intervals:
     options = problem.options
     return Intervals(
         **problem.frame,
         **interval_settings(options, problem.select),
         **fit.model.fields(),
         terms=directions.block,
+        baselines="tested" if shares_a_baseline(problem) else "shared",
         usual_variance=directions.usual_variance,
         beta=fit.beta[directions.block],
         joint=joint,

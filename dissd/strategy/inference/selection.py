@@ -11,7 +11,7 @@ from dissd.strategy.inference.rare_terms import Likelihoods
 from dissd.strategy.problem import Problem
 
 _LEAST_MARGIN = 0.1
-"""In standard errors, for a term that was selected although it lies below the threshold."""
+"""In standard errors. At the very threshold, the interval would have no end."""
 
 
 def with_selective_intervals(

@@ -5,7 +5,7 @@ import numpy as np
 from dissd.data.design.hierarchy import hierarchy_of
 from dissd.data.design.spelling import read_contrast
 from dissd.strategy.problem import Problem
-from dissd.support.types import Ints
+from dissd.support.types import Flags, Ints
 
 
 def kept_terms(problem: Problem) -> Ints:
@@ -20,3 +20,10 @@ def kept_terms(problem: Problem) -> Ints:
         moved = problem.exposure.covariate.terms + first
         kept += hierarchy_of(problem.design, first).closure(moved).tolist()
     return np.array(kept, np.int64)
+
+
+def forced_terms(problem: Problem, *, keeps_all: bool) -> Flags:
+    forced = np.full(problem.term_count, keeps_all)
+    forced[: problem.first_slope] = True
+    forced[kept_terms(problem)] = True
+    return forced

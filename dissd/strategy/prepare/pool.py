@@ -4,14 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, hstack, issparse, vstack
 
 from dissd.data.design.cases import Cases
+from dissd.data.tables.storage import Numbers
 from dissd.data.tables.table import Table
 from dissd.imputation.equations import Equations
 from dissd.imputation.gapped import GappedRows
 from dissd.imputation.noise import RandomNoise
 from dissd.imputation.pool import completed_pool
+from dissd.numerics.net.hessian import PoolCorrelations
 from dissd.numerics.precision.rows import LEAST_POOL_ROWS, placed, precision_rows, share_of
 from dissd.numerics.shifted import Pool, standardised_pool, varying_columns
 from dissd.protocol.messages import Answer, Procedure
@@ -38,7 +40,8 @@ def estimate_precision(
     """`equations` complete the pool's rows, with --impute."""
     said: list[str] = []
     usable = np.flatnonzero(problem.usable[problem.first_slope :])
-    pool = _own_pool(problem, equations, said)
+    parts = _own_rows(problem, equations, said)
+    pool = standardised_pool(parts, *problem.scaling[:, :-1]) if parts else None
     found: tuple[csr_array, Json] | None = None
     if pool is not None and len(usable):
         found = _at_coordinator(problem, pool, usable, said)
@@ -65,7 +68,19 @@ def estimate_precision(
     return PoolPrecision(omega, facts, coded(Code.POOL, said))
 
 
-def _own_pool(problem: Problem, equations: Equations | None, said: list[str]) -> Pool | None:
+def pool_correlations(problem: Problem, equations: Equations | None) -> PoolCorrelations:
+    """The correlations of all terms in the coordinator's own pool, if it has one."""
+    if not (parts := _own_rows(problem, equations, [])):
+        return PoolCorrelations(None)
+    if any(map(issparse, parts)):
+        rows = vstack([csr_array(part) for part in parts], "csr")
+        return PoolCorrelations(
+            hstack([csr_array((rows.shape[0], problem.first_slope)), rows], "csr")
+        )
+    return PoolCorrelations(np.pad(np.vstack(parts), ((0, 0), (problem.first_slope, 0))))
+
+
+def _own_rows(problem: Problem, equations: Equations | None, said: list[str]) -> list[Numbers]:
     parts = []
     for table in problem.study.pool:
         try:
@@ -85,8 +100,8 @@ def _own_pool(problem: Problem, equations: Equations | None, said: list[str]) ->
             said.append(
                 f"The pool has fewer than {LEAST_POOL_ROWS} complete rows and was not used."
             )
-        return None
-    return standardised_pool(parts, *problem.scaling[:, :-1])
+        return []
+    return parts
 
 
 def _completed(problem: Problem, equations: Equations, table: Table) -> Floats:

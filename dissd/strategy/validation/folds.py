@@ -15,7 +15,7 @@ from dissd.strategy.imputation.account import imputation_record
 from dissd.strategy.imputation.chains import start_chains
 from dissd.strategy.imputation.targets import LEAST_OBSERVED
 from dissd.strategy.imputation_start import Observed
-from dissd.strategy.methods.default.rounds import run_rounds
+from dissd.strategy.methods.default.rounds import Opening, run_rounds
 from dissd.strategy.model import Model
 from dissd.strategy.problem import Problem
 from dissd.strategy.validation.judging import check_consent
@@ -104,7 +104,9 @@ def _fit_without(
     """Only Ω̂ and the design are the whole study's, and neither rests on the outcome."""
     others = [share for name, share in shares.items() if name != site]
     problem, chains = start_chains(_problem_of(others, problem))
-    fit, _ = yield from run_rounds(problem, chains, fit.omega)
+    ending = yield from run_rounds(problem, chains, fit.omega)
+    assert not isinstance(ending, Opening)
+    fit = ending[0]
     if fit.failure:
         return _FAILURES.get(fit.status, fit.failure.text)
     return replace(fit, imputation=imputation_record(problem, chains)) if chains else fit

@@ -2,14 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from dissd.protocol.messages import Procedure
+from dissd.protocol.queries.path import Path
 from dissd.protocol.queries.validation.held_out import HeldOut, OwnShare
 from dissd.protocol.queries.validation.judge import Judge
 from dissd.strategy.fitted import Fit
 from dissd.strategy.methods.method import Planned
+from dissd.strategy.model import Model, Predicted
+from dissd.strategy.net.path import Net, fit_at
 from dissd.strategy.problem import Problem
 from dissd.strategy.validation.folds import fits_without_each
 from dissd.strategy.validation.judging import judge, model_fields
@@ -24,6 +28,7 @@ def planned() -> Iterator[Planned]:
     """Without the first two, each site works out the fit without itself."""
     yield Planned(OwnShare.outline(), "is_harmless")
     yield Planned(HeldOut.outline(), "is_harmless")
+    yield Planned(Path.outline(left_out=["a site"]), "is_harmless")
     yield Planned(Judge.outline(), "costs")
 
 
@@ -41,20 +46,49 @@ def hold_out_sites(problem: Problem, fit: Fit) -> Procedure[tuple[Json, list[Not
     said: list[str] = []
     try:
         try:
-            how, models = "refitted", (yield from _refitted(problem, fit, said))
-        except RefusalError as error:
-            if not can_take_one_step(problem):
-                raise
-            said.append(
-                "In the validation, each site worked out the fit without itself by one Newton "
-                f"step, as the full refits were refused by {error.message}."
+            refit = (
+                _refitted(problem, fit, said) if fit.net is None else _nets(problem, fit, fit.net)
             )
-            how, models = "one_step", (yield from study_totals(problem, fit))
+            how, models = "refitted", (yield from refit)
+        except RefusalError as error:
+            how, models = yield from _without_refits(problem, fit, error, said)
         overall, *own = yield from judge(problem, fit.loss, models, _noise_share(problem, fit))
     except InputError as error:
         said.append(f"The model was not validated: {error.message}.")
         return {}, coded(Code.VALIDATION, said)
     return {"validation": [overall | {"held_out": how}, *own]}, coded(Code.VALIDATION, said)
+
+
+def _without_refits(
+    problem: Problem, fit: Fit, error: RefusalError, said: list[str]
+) -> Procedure[tuple[str, Json]]:
+    """The nearest thing that singles no site out."""
+    if fit.net is not None:
+        said.append(
+            "The validation holds out the net's five folds in place of sites, as the full refits "
+            f"were refused by {error.message}. It does not show how the model does at a new site."
+        )
+        terms = np.flatnonzero((fit.net.fold_betas - fit.beta).any(axis=0))
+        by_fold = Model(
+            fit.loss, offset=Predicted(terms, (fit.net.fold_betas - fit.beta)[:, terms])
+        )
+        return "folds", model_fields([fit.beta], [fit.imputation]) | by_fold.fields()
+    if not can_take_one_step(problem):
+        raise error
+    said.append(
+        "In the validation, each site worked out the fit without itself by one Newton "
+        f"step, as the full refits were refused by {error.message}."
+    )
+    return "one_step", (yield from study_totals(problem, fit))
+
+
+def _nets(problem: Problem, fit: Fit, net: Net) -> Procedure[Json]:
+    """The fields of a `Judge`: the net without each site, at the study's penalty."""
+    sites = sorted(problem.study.sites)
+    assert fit.working_set is not None
+    goal = replace(net.descent.goal, left_out=sites, working_set=fit.working_set)
+    betas = yield from fit_at(goal, net.penalty, fit.beta, net.dispersion)
+    return model_fields(list(betas), [fit.imputation] * len(sites)) | {"left_out": sites}
 
 
 def _noise_share(problem: Problem, fit: Fit) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from dissd.protocol.messages import Procedure
 from dissd.strategy.fitted import Fit
-from dissd.strategy.methods.default import shrinkage
+from dissd.strategy.methods.default import density
 from dissd.strategy.methods.default.iterate import dispersion_of
 from dissd.strategy.methods.default.quadratic import Submodel, allowing_for_gaps
 from dissd.strategy.methods.default.sums import Sums, ask_sums
@@ -16,7 +16,7 @@ from dissd.support.types import Json
 def can_take_one_step(problem: Problem) -> bool:
     """Where rows are scarce the working set is itself a selection, in which the site had a part."""
     rows = problem.rows - problem.absorbed
-    return problem.select == "all" or not shrinkage.is_scarce(problem, rows)
+    return problem.select == "all" or not density.is_scarce(problem, rows)
 
 
 def study_totals(problem: Problem, fit: Fit) -> Procedure[Json]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dissd.client.answers.predicted import with_offset
 from dissd.client.answers.rows import Scaled, scaled_rows
 from dissd.client.site import Site
 from dissd.data.design.design import Design
@@ -39,7 +40,7 @@ class Imputations:
         """Each imputation's rows in turn. One is valid until the next is made."""
         for drawn in self.draws():
             self._table[:, self.rows.varying] = self.rows.completed(drawn)
-            yield replace(self._scaled, x=Dense(self._table))
+            yield with_offset(self.site, self.query, replace(self._scaled, x=Dense(self._table)))
 
     def sums(self, *, screen: bool) -> Summing:
         """The sums of the chained equations. The draws are kept for `tables`."""
@@ -124,5 +125,5 @@ class Mean:
 def completed_rows(site: Site, query: ScaledQuery[Any]) -> Iterator[Scaled]:
     """The rows of each imputation, or without imputation the rows as they are."""
     if query.equations is None:
-        return iter([scaled_rows(site, query)])
+        return iter([with_offset(site, query, scaled_rows(site, query))])
     return Imputations(site, query).tables()

@@ -19,7 +19,7 @@ class Context:
 
     def is_hidden(self, query: Query[Any]) -> bool:
         """Whether a secure total hides this site's part in the reply."""
-        return self.masked_among > 0 and query.disclosure.needs is None
+        return self.masked_among > 0 and not query.singles_out
 
     def limits(self, query: Query[Any]) -> Limits:
         return self.policy.secure_limits if self.is_hidden(query) else self.policy.limits

@@ -3,11 +3,16 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
+from dissd.client.answers.path import row_folds
 from dissd.client.answers.table_one import members_of
 from dissd.client.governance.rules.context import Context
 from dissd.data.design.design import Design
+from dissd.numerics.suppression import is_small
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.model import DesignQuery
+from dissd.protocol.queries.path import NO_FOLD, Path
 from dissd.protocol.queries.table_one import CohortQuery
 from dissd.protocol.query import Query
 from dissd.support.errors import FederationError, RefusalError
@@ -36,6 +41,18 @@ def of_pool(at: Context, query: DesignQuery[Any]) -> None:
 
 def of_cohort(at: Context, query: CohortQuery[Any]) -> None:
     _check(at, int((members_of(at.site, query.cohort).group >= 0).sum()), query)
+
+
+def of_folds(at: Context, query: Path) -> None:
+    """A fit without a fold differs from the whole fit by that fold, as two analyses may."""
+    if (query.folds == NO_FOLD).all() or at.is_hidden(query):
+        return
+    least = at.policy.least_difference
+    if is_small(np.bincount(row_folds(at.site, query)), least).any():
+        raise RefusalError(
+            f"a fold would hold fewer than {least} of its rows (policy.least_difference); use "
+            "secure sums, or --select sparse"
+        )
 
 
 def own_needs_rows(at: Context, query: DesignQuery[Any], reply: Reply) -> Reply:

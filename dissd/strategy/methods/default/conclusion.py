@@ -7,8 +7,9 @@ from scipy.sparse import csr_array
 
 from dissd.families import Loss
 from dissd.selection.averaging import averaged
+from dissd.selection.pruning import threshold
 from dissd.strategy.fitted import Directions, Fit
-from dissd.strategy.methods.default import coverage_warnings, guards, shrinkage
+from dissd.strategy.methods.default import coverage_warnings, guards
 from dissd.strategy.methods.default.directions import orthogonal_directions
 from dissd.strategy.methods.default.quadratic import Submodel
 from dissd.strategy.model import Model
@@ -27,11 +28,7 @@ def conclude(
     """`beta` fits `model`, the terms that pass the threshold."""
     support = model.terms
     if problem.select == "sparse" and len(working_model.terms) and not problem.hierarchy:
-        if shrinkage.is_scarce(problem, problem.rows - problem.absorbed):
-            beta = shrinkage.elastic_net(problem, model, working_model)
-            support = working_model.terms[((beta != 0) | problem.forced)[working_model.terms]]
-        else:
-            beta, support = averaged(problem.forced, problem.usable, model, working_model)
+        beta, support = averaged(problem.forced, problem.usable, model, working_model)
     problem = guards.rule_out_spanned(problem, working_model)
     fit = Fit(
         model=Model(loss),
@@ -42,6 +39,7 @@ def conclude(
             *coverage_warnings.tied_outcome(problem, working_model.sums, len(support)),
             *coverage_warnings.of_regime(problem, model, working_model, omega),
         ),
+        sums=working_model.sums,
         settings={"working_set": len(working_model.sums.working_set)},
     )
     directions = orthogonal_directions(omega, working_model, support, problem)
@@ -59,7 +57,8 @@ def _margins(
         return {}
     se = np.sqrt(model.dispersions[model.terms] * np.abs(np.diag(model.inverse)))
     found = zip(model.terms.tolist(), (model.beta / se).tolist(), se.tolist(), strict=True)
-    is_alone = ~problem.forced
+    # The second interval assumes that the term was selected for passing the threshold.
+    is_alone = ~problem.forced & (model.z >= threshold(problem.term_count))
     if hierarchy := problem.hierarchy:  # Only some terms had to pass the threshold by themselves.
         is_alone &= np.bincount(hierarchy.group_of)[hierarchy.group_of] == 1
         is_alone[hierarchy.under(support)] = False

@@ -8,11 +8,19 @@ from scipy.sparse import csr_array
 from dissd.selection.pruning import threshold
 from dissd.strategy.methods.bandwidths import tied_share
 from dissd.strategy.methods.default import tuning
+from dissd.strategy.methods.default.density import is_scarce
 from dissd.strategy.methods.default.quadratic import Submodel
-from dissd.strategy.methods.default.shrinkage import is_scarce
 from dissd.strategy.methods.default.sums import Sums
+from dissd.strategy.net.path import Net
 from dissd.strategy.problem import Problem
 from dissd.support.notices import Code, Notice
+
+_TOO_LITTLE = Notice(
+    Code.TOO_LITTLE_INFORMATION,
+    "The rows hold too little information to choose among so many terms. Selected terms "
+    "may stand in for others, and intervals may miss real effects too often; use fewer "
+    "terms or more rows.",
+)
 
 
 def full_working_set(problem: Problem, size: int) -> Notice:
@@ -50,18 +58,40 @@ def of_regime(
     free, sums = problem.rows - problem.absorbed, model.sums
     is_weak = strongest < threshold(problem.term_count) + tuning.CLEAR_OF_THRESHOLD
     if is_scarce(problem, problem.family.informative_rows(free, sums.weight, sums.psi_squares)):
-        yield Notice(
-            Code.TOO_LITTLE_INFORMATION,
-            "The rows hold too little information to choose among so many terms. Selected terms "
-            "may stand in for others, and intervals may miss real effects too often; use fewer "
-            "terms or more rows.",
-        )
+        yield _TOO_LITTLE
     elif is_weak and _is_blind(problem, working_model, omega):
         yield Notice(
             Code.WEAK_EFFECTS,
             "No effect stands clear of the threshold, and the pool is too small to show which "
             "terms go together. Weak effects of correlated terms can then hide each other, and "
             "their intervals lie too near zero; give the coordinator more unlabelled rows.",
+        )
+
+
+def many_effects() -> Notice:
+    return Notice(
+        Code.MANY_EFFECTS,
+        "The unselected terms' scores show many weak effects, which a sparse model leaves out. Its "
+        "predictions suffer, and intervals may be biased; use --select elastic-net or all.",
+    )
+
+
+def of_net(
+    problem: Problem, net: Net, working_model: Submodel, omega: csr_array
+) -> Iterator[Notice]:
+    if net.descent.is_full:
+        yield full_working_set(problem, problem.working_limit)
+    if len(working_model.terms) == problem.usable.sum():
+        return
+    free, sums = problem.rows - problem.absorbed, working_model.sums
+    if is_scarce(problem, problem.family.informative_rows(free, sums.weight, sums.psi_squares)):
+        yield _TOO_LITTLE
+    elif _is_blind(problem, working_model, omega):
+        yield Notice(
+            Code.WEAK_EFFECTS,
+            "Effects are many, and the pool is too small to show which terms go together. The "
+            "intervals of correlated terms may then miss too often, but for those of an exposure "
+            "or a kept term; give the coordinator more unlabelled rows.",
         )
 
 

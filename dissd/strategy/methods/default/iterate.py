@@ -116,8 +116,9 @@ class Iterate:
         """Give separating terms the prior, and take back the steps in which they ran away."""
         step = self.beta - self.previous
         steps = self.beta[runaway] @ step[runaway] / (step[runaway] @ step[runaway])
-        self.beta = self.previous = self.beta - steps * step
+        self.previous, self.beta = self.beta, self.beta - steps * step
         self.give_prior(runaway)
+        self.allowance = 0.0  # Like any step, this one must lower the penalised loss.
 
     def give_prior(self, terms: Ints) -> None:
         terms = np.union1d(self.prior.terms, terms)

@@ -43,8 +43,8 @@ class RareSteps:
         return np.where(end > 0.01, np.maximum(end**2 / np.maximum(ratio, 1e-9), 1.0), 1.0)
 
     def damped(self, step: Floats, terms: Ints, hessian: Floats) -> Floats:
-        """Newton's step for some terms, with the long ones of rare terms cut to their logarithm."""
-        moves = np.abs(step * self.growth[terms])
+        """Newton's step for some terms, with the long ones of rare codes cut to their logarithm."""
+        moves = np.abs(step * self.growth[terms]) * self.shapes.is_binary[terms]
         if not (is_long := moves > tuning.LONG_RARE_STEP).any():
             return step
         cut, rest = step.copy(), ~is_long
@@ -54,7 +54,9 @@ class RareSteps:
         others = self.growth[terms[rest]] == 0
         block = hessian[np.ix_(rest, rest)][np.ix_(others, others)]
         cut[np.flatnonzero(rest)[others]] += np.linalg.solve(block, change[others])
-        return cut
+        # The cut may point uphill where codes overlap. A shorter Newton step never does.
+        is_downhill = cut @ hessian @ (step - cut / 2) > 0
+        return cut if is_downhill else step * (cut[is_long] / step[is_long]).min()
 
     def runaway(self, model: Submodel, steps: Floats) -> Flags:
         """The two-valued terms that have no event on one side, given the last two steps.

@@ -2,32 +2,54 @@
 
 import dataclasses
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from dissd.numerics.shapes import Shapes
 from dissd.protocol.messages import Procedure
 from dissd.strategy.fitted import Directions, Fit
 from dissd.strategy.imputation.chains import POOL_SWEEP, Chains
-from dissd.strategy.methods.default import coverage_warnings, guards, tuning
+from dissd.strategy.methods.default import coverage_warnings, density, guards, tuning
 from dissd.strategy.methods.default.conclusion import conclude
-from dissd.strategy.methods.default.iterate import Iterate
+from dissd.strategy.methods.default.iterate import Iterate, dispersion_of
 from dissd.strategy.methods.default.rare_steps import RareSteps
-from dissd.strategy.methods.default.sums import ask_sums
+from dissd.strategy.methods.default.sums import Sums, ask_sums
 from dissd.strategy.methods.default.working_set import Search, admit
+from dissd.strategy.model import Model
 from dissd.strategy.prepare.pool import PoolPrecision, estimate_precision
 from dissd.strategy.prior import Prior
 from dissd.strategy.problem import Problem
 from dissd.support.notices import Code
-from dissd.support.types import Json
+from dissd.support.types import Ints, Json
+
+
+@dataclass(frozen=True)
+class Opening:
+    """What the rounds leave for another way of fitting, if a sparse model will not do."""
+
+    problem: Problem
+    model: Model
+    working_set: Ints
+    dispersion: float
+    shapes: Shapes | None
+    pool: PoolPrecision
+    history: tuple[Json, ...]
+    cause: density.Cause
 
 
 def run_rounds(
-    problem: Problem, chains: Chains | None, omega: csr_array | None = None
-) -> Procedure[tuple[Fit, Directions | None]]:
+    problem: Problem,
+    chains: Chains | None,
+    omega: csr_array | None = None,
+    *,
+    may_leave: bool = False,
+) -> Procedure[tuple[Fit, Directions | None] | Opening]:
     """The sparse model and, if it is valid, the directions in which to debias it.
 
-    `omega` is Ω̂, if an earlier fit has estimated it.
+    `omega` is Ω̂, if an earlier fit has estimated it. If the rounds `may_leave` a sparse model, they
+    end in an `Opening` once the rows and the loss are settled.
     """
     state, options = Iterate.start(problem, chains), problem.options
     pool = PoolPrecision(csr_array((problem.term_count,) * 2) if omega is None else omega, {}, [])
@@ -39,7 +61,24 @@ def run_rounds(
         )
         return _completed(fit, pool, history)
 
+    def opening(sums: Sums, cause: density.Cause) -> Opening:
+        dispersion, shapes = (
+            dispersion_of(problem, sums, len(state.support)),
+            state.rare and state.rare.shapes,
+        )
+        return Opening(
+            problem,
+            state.model,
+            sums.working_set,
+            dispersion,
+            shapes or None,
+            pool,
+            tuple(history),
+            cause,
+        )
+
     pool_round, sums = 1 + POOL_SWEEP * bool(chains), None
+    taken_back: Ints | None = None
     for number in range(1, options.max_rounds + 1):
         if sums is not None and state.is_imputing:
             state.sweep(sums)
@@ -59,6 +98,7 @@ def run_rounds(
         if number == 1:
             problem = guards.rule_out_terms(problem, sums)
             state.rare = RareSteps.of(problem, state.loss, sums)
+            first_weight = sums.weight
             squares = sums.diagonal / sums.weight  # The first round's weights are nearly even.
         if number == pool_round and problem.select == "sparse" and omega is None:
             pool = yield from estimate_precision(problem, chains.equations if chains else None)
@@ -67,18 +107,29 @@ def run_rounds(
         sums = sums.with_prior(state.prior, state.beta, state.previous)
         if sums.rise > state.allowance:
             history.append(state.progress(problem, sums, None))
+            if taken_back is not None:  # Not even the prior brings these terms back.
+                if may_leave and options.select == "auto" and problem.select == "all":
+                    return opening(sums, density.Cause.OVERFITTED)
+                return guards.separated(problem, unfinished(), taken_back), None
             state.step_back(sums)
             continue
+        taken_back = None
         guards.check_residuals(problem, sums)
         step = state.newton_step(problem, sums)
         history.append(state.progress(problem, sums, step.moved))
+        if may_leave and not (state.is_imputing or state.use_majoriser):
+            cause = density.cause_to_leave(
+                problem, step, first_weight, is_late=number > tuning.PATIENCE
+            )
+            if cause is not None:
+                return opening(sums, cause)
         flattening, trusted = state.is_flattening(sums), state.is_quadratic(step.model)
         if flattening and step.moved < tuning.SEPARATED_STEP:
             runaway = guards.runaway_terms(problem, state.beta - state.previous)
             is_complete = problem.select == "all" and sums.loss < tuning.COMPLETE_SEPARATION
             if is_complete or state.penalty or np.isin(runaway, state.prior.terms).all():
                 return guards.separated(problem, unfinished(), runaway), None
-            state.penalise(runaway)
+            state.penalise(taken_back := runaway)
             continue
 
         admission = admit(Search(problem, step.model, step.working_model, pool.omega, number))
@@ -89,11 +140,16 @@ def run_rounds(
             continue
         is_short = step.moved < _tolerance(problem, state, number, trusted=trusted)
         if is_steady and is_short and not (admission.urgent or flattening or state.is_imputing):
+            cause = density.cause_to_leave(problem, step, first_weight, is_late=True)
+            if may_leave and cause is not None:
+                return opening(sums, cause)
             fit, directions = conclude(
                 problem, loss, step.beta, step.model, step.working_model, pool.omega
             )
             fit, directions = _with_state(problem, state, fit, directions)
             fit = dataclasses.replace(fit, omega=pool.omega, working_set=sums.working_set)
+            if problem.select == "sparse" and density.effects_are_many(problem, step):
+                fit = fit.noting(coverage_warnings.many_effects())
             if admission.held_back:
                 full = coverage_warnings.full_working_set(problem, len(sums.working_set))
                 fit = dataclasses.replace(fit, notices=(full, *fit.notices))

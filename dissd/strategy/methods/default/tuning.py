@@ -81,14 +81,16 @@ NEAR_MISS_TAIL = 0.16
 SEARCHING_ROUNDS = 3
 """After each of these first rounds, any newcomer is worth another round."""
 
-# ---- The sparse model, where rows are scarce
+# ---- Beyond the sparse model
 
 ROWS_PER_LOG_TERMS = 12
 """With fewer rows than this times the log of the terms, the model is an elastic net."""
-NET_PENALTY, NET_RIDGE = 1.8, 0.4
-"""Its ℓ1 penalty, in standard errors of a lone term, and its ridge."""
-NET_FADES_AT = 3.0
-"""Both fade to nothing for a term this many times the threshold."""
+DENSITY_LEVEL, LEAST_MEAN_SQUARE = 0.001, 1.2
+"""Effects are many if the unselected scores fail a test at the first, with this mean square."""
+ROWS_FOR_ALL_TERMS, MOST_EXACT_TERMS = 10, 1000
+"""All terms are then kept, with so many rows or events for each, and up to this many terms."""
+PATIENCE = 8
+"""A sparse fit that takes more rounds than this is tested for many effects after each."""
 
 # ---- Warnings
 

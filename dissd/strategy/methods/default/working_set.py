@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from scipy.special import ndtri
 
 from dissd.selection.pruning import threshold
-from dissd.strategy.methods.default import grouped, shrinkage, tuning
+from dissd.strategy.methods.default import grouped, tuning
 from dissd.strategy.methods.default.quadratic import Submodel
 from dissd.strategy.problem import Problem
 from dissd.support.types import Flags, Floats, Ints
@@ -87,11 +87,6 @@ class Search:
         # Most terms have no effect, so a median beyond the normal's shows error in Ω̂.
         return np.asarray(scores / max(1.0, _MEDIAN_TO_SD * float(np.median(scores))))
 
-    def net_candidates(self) -> Ints:
-        """Where rows are scarce: the outsiders that the elastic net would take."""
-        beta = shrinkage.elastic_net(self.problem, self.model, self.working_model)
-        return _ranked(shrinkage.lone_scores(self.model, beta) * self.outside, tuning.NET_PENALTY)
-
     def close_neighbours(self) -> Ints:
         """The outsiders that go closely with a term of the model, and so could bias it."""
         least = max(self.model.sums.least_correlation, tuning.STRONG_CORRELATION)
@@ -157,9 +152,6 @@ def _by_columns(search: Search) -> Admission:
     # Columns cannot be taken back, so room is spent slowly.
     at_once = min(max(tuning.CANDIDATES_AT_ONCE, size), max(room // tuning.ROOM_AT_ONCE, 2), room)
     terms = search.candidates[:at_once]
-    if shrinkage.is_scarce(problem, free_rows):
-        terms = _extended(terms, search.net_candidates(), min(at_once, room - 2))
-        return Admission(terms, len(terms) > 0, held_back)
 
     # Other terms leave room for the candidates that are still to come.
     spare = min(

@@ -1,0 +1,1 @@
+"""Solving many elastic nets at once, from gradients and an approximate Hessian."""
