@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from tests.golden.fits import FITS, STORE, pinned
@@ -14,5 +15,7 @@ def test_a_fit_is_as_it_was_recorded(name):
     found, stored = pinned(name), dict(STORED[name])
     numbers = found.pop("numbers")
     for key, values in stored.pop("numbers").items():
-        assert numbers[key] == pytest.approx(values, rel=1e-6, abs=1e-8), key
+        np.testing.assert_allclose(
+            *(np.array(v, float) for v in (numbers[key], values)), 1e-6, 1e-8, err_msg=key
+        )
     assert found == stored

@@ -51,7 +51,9 @@ def honest_requests():
             frame["stage"] = np.resize(["i", "ii", "iii", None], len(frame))
         hospitals = Hospitals(frame, LENIENT, secure_sums=False, **MODEL | options)
         hospitals.run(codebook=None)
-        is_usual = not {"stage", "*"} & set(options.get("formula", "").split())
+        is_usual = options.get("select") != "elastic-net" and not {"stage", "*"} & set(
+            options.get("formula", "").split()
+        )
         for site, action, content, _ in hospitals.heard:
             if site == "west" and (is_usual or action not in found):
                 found[action] = hospitals, codec.decode_request(action, content)

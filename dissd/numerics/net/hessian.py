@@ -38,7 +38,9 @@ class PoolCorrelations:
             return _implicit(self.rows[:, terms])
         gram *= _trust(count, len(terms))
         np.fill_diagonal(gram, 1.0)
-        return lambda vectors: np.asarray(vectors @ gram)
+        # It is only a guess at the Hessian, so half the digits will do.
+        single = gram.astype(np.float32)
+        return lambda vectors: np.asarray(vectors.astype(np.float32) @ single, np.float64)
 
     @cached_property
     def _gram(self) -> Floats:

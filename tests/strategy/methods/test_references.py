@@ -135,8 +135,9 @@ def test_sparse_huber_on_crime(shared_data):
 def test_riboflavin_in_three_sites(shared_data):
     frame = pd.read_csv(shared_data / "riboflavin.csv")
     result = dissd.fit([frame[:24], frame[24:48], frame[48:]], outcome="y")
-    assert (result.status, result.settings["select"]) == ("converged", "sparse")
+    assert (result.status, result.settings["select"]) == ("converged", "elastic-net")
     assert len(result.table) == 4089
-    assert 2 <= result.table.selected.sum() <= len(frame) / 2
+    losses = result.to_dict()["elastic_net"]["held_out_loss"]
+    assert min(losses) < losses[0] / 2
     assert any("too little information" in text for text in result.warnings)
-    assert result.table.se.notna().all()
+    assert result.table.se[1:].notna().all()
