@@ -8,6 +8,7 @@ from dissd.families.huber import Huber, HuberFamily
 from dissd.families.linear import Linear, LinearFamily
 from dissd.families.logistic import Logistic, LogisticFamily
 from dissd.families.loss import LinkedLoss, Loss
+from dissd.families.negative_binomial import NegativeBinomialFamily
 from dissd.families.poisson import Poisson, PoissonFamily
 from dissd.families.quantile import MedianFamily, Quantile, QuantileFamily
 from dissd.support.errors import refuse_unknown
@@ -60,5 +61,6 @@ register(
     QuantileFamily(),
     LogisticFamily(),
     PoissonFamily(),
+    NegativeBinomialFamily(),
     CoxFamily(),
 )

@@ -10,6 +10,22 @@ from dissd.families.family import LinkedFamily
 from dissd.families.poisson import Poisson
 from dissd.support.types import Floats, Json
 
+_COMPETING = {
+    "cause-specific": (
+        "cause-specific Cox regression",
+        "Cause-specific hazard ratio",
+        "Follow-up ended at a competing event, so the ratios compare rates among those still free "
+        "of any event.",
+    ),
+    "fine-gray": (
+        "Fine-Gray regression",
+        "Subdistribution hazard ratio",
+        "Patients with a competing event stayed in the risk sets, weighted by their stratum's "
+        "Kaplan-Meier curve of censoring, which was taken as known.",
+    ),
+}
+"""The model's title, its ratio's name, and its sentence in the methods."""
+
 
 @dataclass(frozen=True)
 class Cox(Poisson):
@@ -31,7 +47,7 @@ class CoxFamily(LinkedFamily):
     baseline = "Log hazard"
     has_intercept = False
     is_standardised = False
-    options = ("event", "time", "ties", "time_grid")
+    options = ("event", "time", "competing", "ties", "time_grid")
     hides_weak_effects = True
     evidence = "count"
 
@@ -52,8 +68,16 @@ class CoxFamily(LinkedFamily):
     def informative_rows(self, rows: int, weight: float, psi_squares: float) -> float:
         return weight
 
+    def ratio_name(self, settings: Json, *, has_offset: bool) -> str | None:
+        return _COMPETING[kind][1] if (kind := settings.get("competing")) else self.ratio
+
+    def title(self, settings: Json) -> str:
+        return _COMPETING[kind][0] if (kind := settings.get("competing")) else "Cox regression"
+
     def methods(self, settings: Json, number: Callable[[float], str]) -> Iterator[str]:
         yield (
             "Each site was a stratum with its own baseline hazard, and tied times were handled by "
             f"{settings['ties'].capitalize()}'s method."
         )
+        if kind := settings.get("competing"):
+            yield _COMPETING[kind][2]

@@ -19,7 +19,7 @@ class Widths:
     """What a robust loss's widths are chosen from. Sizes are on the standardised scale."""
 
     scale: float = 1.0
-    """The residual scale."""
+    """The residual scale, or a loss's shape."""
     given: float | None = None
     """The value of the family's `width_option`, if the user set it."""
     level: float = 0.5
@@ -46,6 +46,8 @@ class Family(ABC):
     """What the exponential of a slope is called, where it has a name."""
     baseline: ClassVar[str]
     """What an intercept is called."""
+    response_text: ClassVar[str] = "η"
+    """`response`, as a reader would work it out from the linear predictor."""
     has_intercept: ClassVar[bool] = True
     """False where each site's own baseline, which stays there, takes the intercept's place."""
     has_likelihood: ClassVar[bool] = True
@@ -130,6 +132,10 @@ class Family(ABC):
         """The loss's widths for the record, where `unit` is the outcome's spread."""
         return {}
 
+    def shape(self, loss: Loss, totals: Floats) -> Json:
+        """The record's `shape`, from the loss's summed `shape_terms`."""
+        raise NotImplementedError
+
     def ratio_name(self, settings: Json, *, has_offset: bool) -> str | None:
         return self.ratio
 
@@ -159,6 +165,7 @@ class LinkedFamily(Family):
     """A generalised linear model."""
 
     loss_type: ClassVar[type[LinkedLoss]]
+    response_text = "the inverse link of η"
 
     def response(self, eta: Floats) -> Floats:
         return self.loss_type().mean(eta)

@@ -42,6 +42,7 @@ class LogisticFamily(BinaryFamily):
     loss_type = Logistic
     ratio = "Odds ratio"
     baseline = "Log odds"
+    response_text = "1 / (1 + exp(-η))"
     options = ("event",)
     has_incidental_bias = True
 

@@ -22,6 +22,8 @@ class Loss(ABC):
     """True for a generalised linear model, False for a function of the residual."""
     has_risk_sets: ClassVar[bool] = False
     """Whether rows are compared with those at risk beside them, and so are not summed alone."""
+    has_shape: ClassVar[bool] = False
+    """Whether it has a parameter of its own, which is fitted beside the coefficients."""
     is_quadratic: ClassVar[bool] = False
     """Whether the Hessian is the same at all coefficients, so that one Newton step is exact."""
     refit_tolerance: ClassVar[float] = 1e-7
@@ -95,6 +97,18 @@ class Loss(ABC):
         """
         return y + leverage / 2 / weights, weights
 
+    def moments(self, eta: Floats) -> tuple[Floats, Floats]:
+        """Under a likelihood: the outcome's mean, and its variance over the dispersion."""
+        return eta, np.ones_like(eta)
+
+    def shape_terms(self, eta: Floats, y: Floats) -> Floats:
+        """With `has_shape`: each row's first and second derivative in that parameter."""
+        raise NotImplementedError
+
+    def reshaped(self, totals: Floats) -> tuple["Loss", float]:
+        """The loss after a step by the summed `shape_terms`, and its length in standard errors."""
+        raise NotImplementedError
+
     def for_local_start(self, spread: float, *, keep_width: bool) -> "Loss":
         """The loss for one site's own fit, whose outcome has this robust spread."""
         return self
@@ -126,6 +140,9 @@ class LinkedLoss(Loss):
     @abstractmethod
     def link(self, mean: float) -> float:
         """The inverse of `mean`."""
+
+    def moments(self, eta: Floats) -> tuple[Floats, Floats]:
+        return self.mean(eta), self.exact_curvature(eta, 0 * eta)
 
     def psi(self, eta: Floats, y: Floats) -> Floats:
         return self.mean(eta) - y

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import xlogy
@@ -41,9 +42,10 @@ class Poisson(LinkedLoss):
 class PoissonFamily(CountFamily):
     name = "poisson"
     adjective = "Poisson"
-    loss_type = Poisson
+    loss_type: ClassVar[type[LinkedLoss]] = Poisson
     ratio = "Rate ratio"
     baseline = "Log rate"
+    response_text = "exp(η)"
     hides_weak_effects = True
 
     def response(self, eta: Floats) -> Floats:

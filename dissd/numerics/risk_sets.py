@@ -17,14 +17,39 @@ _LEAST_LOG_RISK = -200.0
 """Relative to a stratum's highest. It keeps every risk set's total, and its cube, above zero."""
 
 
+@dataclass(frozen=True)
+class Lingering:
+    """Fine and Gray's rows, which stay at risk after a competing event.
+
+    Each counts by its chance to have been followed since then. That is a factor for the time over
+    one for the row, so running sums serve here too.
+    """
+
+    end: Ints
+    """After each row's last risk set."""
+    followed_to_exit: Floats
+    """For each row."""
+    followed: Floats
+    """For each event time."""
+
+
 class RiskSets:
     """Row i is at risk at the event times from `first[i]` to before `end[i]`."""
 
-    def __init__(self, first: Ints, end: Ints, strata: Ints, event: Flags, *, efron: bool) -> None:
+    def __init__(
+        self,
+        first: Ints,
+        end: Ints,
+        strata: Ints,
+        event: Flags,
+        *,
+        efron: bool,
+        lingering: Lingering | None = None,
+    ) -> None:
         """`strata` has the stratum of each event time."""
-        self.rows = np.flatnonzero(first < end)
-        first, last = first[self.rows], end[self.rows] - 1
-        self.stratum = strata[last]
+        self.rows = np.flatnonzero(first < (lingering.end if lingering else end))
+        self.stratum, followed = strata[first[self.rows]], np.flatnonzero(first < end)
+        first, last = first[followed], end[followed] - 1
         edges = np.flatnonzero(np.diff(strata, prepend=-1, append=-1)).tolist()
         self._strata = [slice(a, b) for a, b in pairwise(edges)]
 
@@ -37,8 +62,13 @@ class RiskSets:
         """For each event, the share of its tied rows that has left its risk set."""
 
         shape, is_late = (len(strata), len(event)), ~np.isin(first, edges)
-        self._steps = _marks(last, self.rows, shape)
-        self._steps -= _marks(first[is_late] - 1, self.rows[is_late], shape)
+        self._steps = _marks(last, followed, shape)
+        self._steps -= _marks(first[is_late] - 1, followed[is_late], shape)
+        self._lingering = None
+        if lingering:
+            rows = np.flatnonzero(end < lingering.end)
+            starts = csr_array((1 / lingering.followed_to_exit[rows], (end[rows], rows)), shape)
+            self._lingering = starts, lingering.followed[:, None]
         self.failing = _marks(self.time, self.events, shape)
         """Event times by rows."""
         self.by_time = _marks(self.time, np.arange(len(self.time)), (len(strata), len(self.time)))
@@ -46,9 +76,10 @@ class RiskSets:
 
     def totals(self, columns: Floats) -> Floats:
         """Rows by k columns, summed over each event's risk set."""
-        at_risk = self._steps @ columns
-        for stratum in self._strata:
-            np.cumsum(at_risk[stratum][::-1], axis=0, out=at_risk[stratum][::-1])
+        at_risk = self._running(self._steps @ columns, -1)
+        if self._lingering:
+            starts, followed = self._lingering
+            at_risk += followed * self._running(starts @ columns, 1)
         totals = at_risk[self.time]
         if self.gone.any():
             totals -= self.gone[:, None] * (self.failing @ columns)[self.time]
@@ -56,13 +87,19 @@ class RiskSets:
 
     def accumulated(self, values: Floats) -> Floats:
         """The transpose of `totals`: events by k values, summed over each row's risk sets."""
-        so_far = self.by_time @ values
-        for stratum in self._strata:
-            np.cumsum(so_far[stratum], axis=0, out=so_far[stratum])
-        totals = self._steps.T @ so_far
+        totals = self._steps.T @ self._running(self.by_time @ values, 1)
+        if self._lingering:
+            starts, followed = self._lingering
+            totals += starts.T @ self._running(followed * (self.by_time @ values), -1)
         if self.gone.any():
             totals[self.events] -= (self.by_time @ (self.gone[:, None] * values))[self.time]
         return np.asarray(totals)
+
+    def _running(self, values: Floats, direction: int) -> Floats:
+        """Running sums over each stratum's event times, forwards or backwards, in place."""
+        for stratum in self._strata:
+            np.cumsum(values[stratum][::direction], axis=0, out=values[stratum][::direction])
+        return values
 
     def tied_mean(self, values: Floats) -> Floats:
         """For each event, the mean of k values over the events that are tied with it."""

@@ -21,6 +21,8 @@ FEATURES: dict[str, Callable[[Any], object]] = {
     "--se model": lambda options: options.se == "model",
     "--method paper": lambda options: options.method == "paper",
     "--loss cox": lambda options: options.family.has_follow_up,
+    "--loss negative-binomial": lambda options: options.family.loss_type.has_shape,
+    "--competing": lambda options: options.competing is not None,
     "a loss without a link": lambda options: not options.family.has_link,
     "a robust loss": lambda options: options.is_robust,
 }
@@ -47,10 +49,7 @@ REFUSED = {
         "a marginal likelihood has no loss for each held-out row; use --site-intercepts"
     ),
     ("--impute", "--method paper"): _PUBLISHED,
-    (
-        "--impute",
-        "--by-site",
-    ): "imputed values borrow from all sites, and so hide their differences",
+    ("--impute", "--competing"): "the imputation models know of one kind of event alone",
     ("--validate", "--method paper"): (
         "it rests on the master site, which cannot be held out; use the default method"
     ),
@@ -66,6 +65,8 @@ REFUSED = {
     ("--loss cox", "--no-intercept"): _STRATIFIED,
     ("--loss cox", "--firth"): "a term that separates the events is penalised without it",
     ("--loss cox", "--method paper"): _PUBLISHED,
+    ("--loss negative-binomial", "--firth"): "a term whose rows count nothing is penalised anyway",
+    ("--loss negative-binomial", "--method paper"): _PUBLISHED,
 }
 
 

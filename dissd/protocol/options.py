@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dissd.data.design.plan import TIES
+from dissd.data.design.plan import COMPETING, TIES
 from dissd.data.read.options import Reading
 from dissd.families import FAMILIES, Family
 from dissd.imputation.equations import MOST_IMPUTATIONS
@@ -32,6 +32,7 @@ CHOICES: dict[str, Collection[str]] = {
     "se": ("robust", "hc0", "model", "cluster"),
     "adjust": ("holm", "bh", "none"),
     "ties": TIES,
+    "competing": COMPETING,
     "start": ("local", "random", "proximal"),
 }
 
@@ -69,6 +70,7 @@ _NEEDS: dict[str, tuple[str, tuple[str, ...]]] = {
     "standardise": ("method", ("paper",)),
     "site_intercepts": ("method", ("default",)),
     "by_site": ("method", ("default",)),
+    "censored": ("competing", COMPETING),
 }
 
 
@@ -82,6 +84,8 @@ class Options:
     exclude: tuple[str, ...] = ()
     event: str | None = None
     time: str | None = None
+    competing: str | None = None
+    censored: str | None = None
     ties: str = "efron"
     time_grid: tuple[float, ...] = ()
     intercept: bool = True
@@ -241,7 +245,7 @@ def check_option(name: str, value: Any, called: str = "") -> Any:
             if all(isinstance(item, str) for item in names):
                 return names
         wanted = "a list of names"
-    elif isinstance(value, str) or name == "event":
+    elif isinstance(value, str) or name in ("event", "censored"):
         return str(value)
     else:
         wanted = "text"

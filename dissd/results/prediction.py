@@ -12,6 +12,8 @@ from dissd.data.read.options import Reading
 from dissd.data.read.sources import as_table
 from dissd.data.tables.names import Lookup, fold, label_of, number_of, numbered
 from dissd.data.tables.table import Table
+from dissd.families import Widths
+from dissd.families.random_intercept import Posterior
 from dissd.imputation.equations import Equations
 from dissd.imputation.gapped import GappedRows, columns_of
 from dissd.imputation.pool import expected_terms
@@ -41,6 +43,7 @@ def predict(
     sites: Any,
     site_column: str | None,
     at: float | None = None,
+    own_rows: Any = None,
 ) -> Prediction:
     if at is not None and scale != "response":
         raise InputError("--at gives the chance of survival, so it does not go with --scale")
@@ -51,6 +54,12 @@ def predict(
         raise NoAnswerError(
             f"the result has no valid answer ({record['status']}), so it cannot predict. "
             + cause_of_failure(record)
+        )
+    if own_rows is not None and (
+        "site_variation" not in record or sites is not None or site_column
+    ):
+        raise InputError(
+            "--own-rows is for a fit with --random-intercepts, in place of --site or --site-column"
         )
     if not isinstance(source, str | os.PathLike):
         reading = replace(
@@ -74,7 +83,23 @@ def predict(
         linear -= record["survival"]["centre"]
     if model.has_site_intercepts:
         names = _site_names(table, sites, site_column, record["settings"].get("site_column"))
-        linear += _site_intercepts(model, names, notes)
+        linear += _site_intercepts(
+            model.intercept_by_site(), names, notes, "Use --scale slopes to rank rows without it"
+        )
+    elif own_rows is not None:
+        linear += _own_effect(
+            record, predict(record, own_rows, reading, "linear", None, None), notes
+        )
+    elif "site_effects" in record and "site_sd" in record and (sites is not None or site_column):
+        known = {
+            row["site"]: row["effect"]
+            for row in record["site_effects"]
+            if row.get("effect") is not None
+        }
+        names = _site_names(table, sites, site_column, None)
+        linear += _site_intercepts(
+            known, names, notes, "Work it out from the site's table with --own-rows"
+        )
     return Prediction(table, linear if scale == "linear" else model.family.response(linear), notes)
 
 
@@ -160,8 +185,29 @@ def _site_names(
     return [labels[code] if code >= 0 else None for code in codes]
 
 
-def _site_intercepts(model: Model, names: list[str | None], notes: list[str]) -> Floats:
-    known = model.intercept_by_site()
+def _own_effect(record: Json, typical: Prediction, notes: list[str]) -> float:
+    """A site's shrunken intercept, from its rows' outcomes and a typical site's predictors."""
+    model, noise = Model(record), record["site_variation"]["noise"]
+    cases = Cases(replace(model.design.plan, fills=None), (), typical.table, ())
+    rows = cases.labelled() & ~np.isnan(typical.values)
+    if not rows.any():
+        raise InputError(
+            f"--own-rows has no complete row with the outcome '{model.design.outcome}'"
+        )
+    loss = model.family.loss(Widths(scale=record.get("shape", {}).get("estimate", 1.0)))
+    sd = record["site_sd"] / noise**0.5
+    posterior = Posterior.of(loss, typical.values[rows], cases.outcome(rows), None, sd, noise)
+    notes.append(
+        f"The site's own intercept, from {counted(int(rows.sum()), 'row')}, is "
+        f"{sd * posterior.mean:+.3g} (standard error {sd * posterior.variance**0.5:.2g}) against a "
+        "typical site."
+    )
+    return float(sd * posterior.mean)
+
+
+def _site_intercepts(
+    known: dict[str, float], names: list[str | None], notes: list[str], remedy: str
+) -> Floats:
     lookup, values = Lookup(list(known)), list(known.values())
     numbers = [number_of(site) for site in known]
     found: dict[str | None, float] = {}
@@ -178,7 +224,7 @@ def _site_intercepts(model: Model, names: list[str | None], notes: list[str]) ->
             has = (
                 f"it has one for {listed('site', known)}" if known else "the sites withheld theirs"
             )
-            raise InputError(f"{cause}; {has}. Use --scale slopes to rank rows without it")
+            raise InputError(f"{cause}; {has}. {remedy}")
         rows = sum(name not in found for name in names)
         notes.append(f"No prediction for {counted(rows, 'row')}: {cause}.")
     return np.array([found.get(name, np.nan) for name in names], np.float64)

@@ -133,6 +133,7 @@ class Result:
         sites: Any = None,
         site_column: str | None = None,
         at: float | None = None,
+        own_rows: Any = None,
         **reading: Any,
     ) -> Floats:
         """The sparse model's prediction for each row. It is NaN where a needed cell is missing.
@@ -143,9 +144,13 @@ class Result:
             scale: `response` (a probability, a count, a relative hazard or the outcome),
                 `linear`, or `slopes`, which is the linear predictor without any intercept.
             sites: For a model with site intercepts: one site's name, or a name for each row.
+                Random intercepts predict for a typical site unless one is named.
             site_column: Or the column of `X` that holds those names. The fit's own site column
                 is used if `X` has it. A row whose site has no intercept gets NaN and a warning.
-            at: For a Cox model: give the chance of no event by this time.
+            at: For a Cox model: give the chance not to have had the event by this time. Under
+                competing risks that is 1 less its cumulative incidence.
+            own_rows: For random intercepts: a table of one site's rows with their outcomes, from
+                which its shrunken intercept is worked out here.
             **reading: The reading options of `dissd.fit`, such as `missing=["-99"]`.
 
         Raises:
@@ -156,7 +161,7 @@ class Result:
         from dissd.results.prediction import predict
 
         rules = Reading.from_mapping(reading)
-        found = predict(self._record, X, rules, scale, sites, site_column, at)
+        found = predict(self._record, X, rules, scale, sites, site_column, at, own_rows)
         for note in found.notes:
             warnings.warn(note, stacklevel=2)
         return found.values

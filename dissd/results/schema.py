@@ -39,6 +39,7 @@ _NUMBER, _COUNT = _Nullable(float), _Nullable(int)
 _REASON = {"reason?": str}
 _WALD = dict.fromkeys(("estimate", "se", "ci_low", "ci_high", "p_value"), _NUMBER) | _REASON
 _OWN_FIT = {"term": str, "site": str, **_WALD, "rows?": _COUNT, "weight?": _NUMBER}
+ARM = {"level": str, "rows": int, "events": _COUNT}
 _EXTRAS = {
     "interval?": str,
     "fraction_missing?": _NUMBER,
@@ -49,8 +50,17 @@ _EXTRAS = {
 _CURVE = {
     "levels": [str],
     **{key: [int] for key in ("at_risk", "events")},
-    **{key: [_NUMBER] for key in ("survival", "se", "ci_low", "ci_high")},
+    **{key: [_NUMBER] for key in ("se", "ci_low", "ci_high")},
 }
+_INTERVAL = dict.fromkeys(("estimate", "ci_low", "ci_high"), _NUMBER)
+_SURVIVAL = _CURVE | {
+    "survival": [_NUMBER],
+    "median?": _INTERVAL,
+    "restricted_mean?": {**_INTERVAL, "se": _NUMBER},
+    "restricted_mean_difference?": _WALD,
+}
+_INCIDENCE = _CURVE | {"cause": str, "incidence": [_NUMBER]}
+RIVALS = {"slopes": [float], "centre": float}
 _POINT = {"n": int} | dict.fromkeys(("expected", *(f"observed{end}" for end in ENDS)), _NUMBER)
 VALIDATION = {
     "site": _Nullable(str),
@@ -58,6 +68,13 @@ VALIDATION = {
     "events": _COUNT,
     **{f"{name}{end}?": _NUMBER for name in MEASURES for end in ENDS},
     "calibration?": [_POINT],
+    "net_benefit?": [
+        dict.fromkeys(("threshold", "model", "treat_all", "sensitivity", "specificity"), float)
+        | dict.fromkeys(("ppv", "npv"), float)
+    ],
+    "between_sites?": _Keyed(
+        {"sites": int} | dict.fromkeys(("least", "most", "sd", "low", "high"), float)
+    ),
     "sites?": int,
     "horizon?": float,
 }
@@ -83,6 +100,16 @@ _RECORD = {
     "clusters?": int,
     "least_cell?": int,
     "site_sd?": float,
+    "shape?": {"estimate": float, "se": _NUMBER},
+    "site_variation?": {"noise": float, "ci_low?": float, "ci_high?": _NUMBER},
+    "site_effects?": [
+        {
+            "site": str,
+            "rows": _COUNT,
+            **dict.fromkeys(("observed", "expected", "variance"), _NUMBER),
+            **dict.fromkeys(("effect?", "se?"), _NUMBER),
+        }
+    ],
     "imputation?": {
         "imputations": int,
         "sweeps": int,
@@ -105,11 +132,17 @@ _RECORD = {
                 **_REASON,
             }
         ],
-        "kaplan_meier?": {"by": [str], "times": [float], "curves": [_CURVE]},
+        "kaplan_meier?": {"by": [str], "times": [float], "curves": [_SURVIVAL], "horizon?": float},
+        "cumulative_incidence?": {"by": [str], "times": [float], "curves": [_INCIDENCE]},
+        "log_rank?": _TEST,
+        "censors_other_causes?": bool,
         "baseline?": {
             "by": [str],
             "times": [float],
-            "strata": [{"levels": [str], "cumulative_hazard": [_NUMBER]}],
+            "strata": [
+                {"levels": [str], "cumulative_hazard": [_NUMBER], "rival_hazard?": [_NUMBER]}
+            ],
+            "rivals?": RIVALS,
         },
     },
     "privacy?": {
@@ -129,6 +162,7 @@ _RECORD = {
         "site_column?": _Nullable(str),
         "runtime?": str,
         "start?": str,
+        "competing?": _Nullable(CHOICES["competing"]),
         **dict.fromkeys(("formula?", "weights?", "cluster?"), _Nullable(str)),
         "pool?": {"rows?": _COUNT, "sites?": [str], "penalty?": _NUMBER},
         "reading?": {"missing?": [str]},
@@ -161,6 +195,7 @@ _RECORD = {
     ],
     "captions?": CAPTIONS,
     "levels?": {"least_cell": int, "counts": _Keyed(_Keyed(_COUNT))},
+    "level_events?": _Keyed(_Keyed(_COUNT)),
     "design": {},
     "history?": [{"moved?": _NUMBER, "change?": _NUMBER, "selected?": _COUNT}],
     "path?": [_Keyed(_NUMBER)],
@@ -200,6 +235,7 @@ _RECORD = {
     ],
     "interactions?": {"averages": [_EFFECT], "extrapolated": [str]},
     "by_site?": [_OWN_FIT],
+    "arms?": [{"site": str, "arms": _Nullable([ARM])}],
     "leave_one_out?": [_OWN_FIT],
     "validation?": [VALIDATION],
     "heterogeneity?": [
@@ -333,6 +369,18 @@ def _check_model(record: Json) -> None:
         raise _damaged("a term has no coefficient")
     if "survival" in record and not is_consistent(record["survival"], model, settings):
         raise _damaged("its survival curves do not fit their times or its model")
+    if "site_variation" in record:
+        _require(
+            "site_sd" in record and record["site_variation"]["noise"] > 0,
+            "site_variation",
+            "that of a fit with a 'site_sd'",
+        )
+    counts = record.get("levels", {}).get("counts", {})
+    if any(
+        own.keys() != counts.get(name, {}).keys()
+        for name, own in record.get("level_events", {}).items()
+    ):
+        raise _damaged("its events by level are not those of its levels")
     covariance = record.get("covariance", {"terms": [], "lower": []})
     if list(map(len, covariance["lower"])) != list(range(1, len(covariance["terms"]) + 1)):
         raise _damaged("its covariance does not fit its terms")

@@ -10,14 +10,15 @@ import numpy as np
 
 from dissd.support.types import Floats, Json
 from dissd.validation import cells
+from dissd.validation.decisions import net_benefit
 from dissd.validation.figures import Figures, Setting
 from dissd.validation.line import Line
 from dissd.validation.sums import Probe, Sums, guarded
 
 _MOST_PROBES = 14
 
-Assessment = Generator[Probe, Sums, tuple[Figures, list[Json]]]
-"""It returns the figures, and the points of the calibration plot."""
+Assessment = Generator[Probe, Sums, tuple[Figures, Json]]
+"""It returns the figures, and the record's keys for the calibration plot and any decision curve."""
 
 
 def assess(setting: Setting, least_cell: int | None) -> Assessment:
@@ -39,21 +40,43 @@ def assess(setting: Setting, least_cell: int | None) -> Assessment:
     figures = Figures(setting, sums, line.slope, is_binned=stages is not None)
     if not line.is_settled and setting.outcome == "number":
         # A robust loss's observed centre comes from the line, so it is unknown too.
-        return replace(figures, knows_level=False), []
+        return replace(figures, knows_level=False), {"calibration": []}
     if sums.groups is None or least_cell is None:
-        return figures, []
-    return figures, figures.points(_large_enough(sums.groups, setting, least_cell))
+        return figures, {"calibration": []}
+    if not setting.cuts:
+        return figures, {
+            "calibration": figures.points(_large_enough(sums.groups, setting, least_cell))
+        }
+    return figures, _with_decisions(figures, probe, least_cell)
+
+
+def _with_decisions(figures: Figures, probe: Probe, least: int) -> Json:
+    """Both rest on one set of groups, so that no difference between them is a small count."""
+    setting, sums = figures.setting, figures.sums
+    assert sums.groups is not None
+    assert probe.groups is not None
+    assert probe.edges is not None
+    labels = cells.runs(sums.groups[guarded(setting.outcome)], least * (least > 1))
+    groups, of_bin = cells.merged(sums.groups, labels), labels[probe.groups]
+    below = {edge: k + 1 for k, edge in enumerate(probe.edges[np.diff(of_bin) > 0].tolist())}
+    thresholds = {risk: below[cut] for risk, cut in setting.cuts.items() if cut in below}
+    points = cells.merged(groups, cells.points_of(groups, sums, setting.outcome))
+    keys = {"calibration": figures.points(_large_enough(points, setting, least))}
+    return keys | (
+        {"net_benefit": net_benefit(groups, thresholds)} if setting.has_exact_groups else {}
+    )
 
 
 def _stages(setting: Setting, least: int) -> Generator[Json | None, Sums, None]:
     """The fields that each probe adds to the one before it, and then None."""
     sums = yield {}
-    edges = cells.first_edges(sums, least)
+    cuts = np.array([*setting.cuts.values()], np.float64)
+    edges = cells.with_cuts(cells.first_edges(sums, least), cuts)
     sums = yield {"edges": edges}
     assert sums.bins is not None
-    labels = cells.runs(sums.bins[:1], least)
+    labels = cells.bins_of(sums.bins[:1], least, np.isin(edges, cuts))
     bins, edges = cells.merged(sums.bins, labels), edges[np.diff(labels) > 0]
-    groups = cells.planned_groups(bins, sums, setting.outcome, least)
+    groups = cells.planned_groups(bins, sums, setting.outcome, least, np.isin(edges, cuts))
     sums = yield {"edges": edges, "groups": groups}
     if setting.outcome == "binary" and not setting.within_sites:
         assert sums.groups is not None

@@ -1,16 +1,19 @@
 """Bins of the linear predictor and groups of bins, none of which holds too few patients."""
 
+from bisect import bisect_left
+
 import numpy as np
 from scipy.special import ndtri
 
-from dissd.support.types import Floats, Ints
-from dissd.validation.sums import GROUP_SUMS, Outcome, Sums
+from dissd.support.types import Flags, Floats, Ints
+from dissd.validation.sums import BIN_SUMS, GROUP_SUMS, Outcome, Sums
 
 LEAST_GROUP = 3
 """Even without a policy, a point of the plot needs so many events for its interval."""
 
 _MOST_BINS = 399
 _MOST_GROUPS = 10
+_FAR_HIGHER = 1.5
 _MARGIN = 4
 """A cell is planned this many times larger than the limit, so that chance seldom takes it below."""
 
@@ -51,17 +54,70 @@ def first_edges(sums: Sums, least: int) -> Floats:
     return np.asarray(np.sinh(mean + spread * ndtri(np.arange(1, count) / count)))
 
 
-def planned_groups(bins: Floats, sums: Sums, outcome: Outcome, least: int) -> Ints:
-    """Tenths of the rows, joined where the model expects few events, or few rows without one."""
-    patients, weight, expected = bins
+def with_cuts(edges: Floats, cuts: Floats) -> Floats:
+    """The edges, with each cut in place of the nearest."""
+    nearest = np.abs(edges[:, None] - cuts).argmin(axis=0) if len(edges) else []
+    return np.union1d(np.delete(edges, nearest), cuts)
+
+
+def bins_of(patients: Floats, least: int, is_cut: Flags) -> Ints:
+    """Runs of bins with enough patients. `is_cut` marks the edges that have the first claim."""
+    if not is_cut.any():
+        return runs(patients, least)
+    return _parted(patients, [(is_cut, least), (~is_cut, least)])
+
+
+def _parted(counts: Floats, claims: list[tuple[Flags, float]]) -> Ints:
+    """Each column's run. Each claim parts them at its edges, where both sides keep its least."""
+    totals, kept = np.pad(np.cumsum(counts, axis=1), [(0, 0), (1, 0)]), [0, counts.shape[1]]
+    for edges, least in claims:
+        for edge in (np.flatnonzero(edges) + 1).tolist():
+            at = bisect_left(kept, edge)
+            if (np.diff(totals[:, [kept[at - 1], edge, kept[at]]]) >= least - 1e-9).all():
+                kept.insert(at, edge)
+    return np.searchsorted(kept, np.arange(counts.shape[1]), "right") - 1
+
+
+def planned_groups(bins: Floats, sums: Sums, outcome: Outcome, least: int, is_cut: Flags) -> Ints:
+    """Tenths of the rows, joined where the model expects few events, or few rows without one.
+
+    The edges that `is_cut` marks come before the tenths.
+    """
+    tenths, counts = _tenths(bins[1]), _expected_sides(bins, sums, outcome)
+    if not is_cut.any():
+        return runs(merged(counts, tenths), _MARGIN * max(least, LEAST_GROUP))[tenths]
+    enough = _MARGIN * least * (least > 1)
+    return _parted(counts, [(is_cut, enough), (np.diff(tenths) > 0, enough)])
+
+
+def points_of(groups: Floats, sums: Sums, outcome: Outcome) -> Ints:
+    """Each group's point of the calibration plot: its tenth, as far as events are expected.
+
+    Where a few patients have far higher risks than their tenth, that tenth stays in its groups.
+    """
+    bins = groups[[GROUP_SUMS.index(name) for name in BIN_SUMS]]
+    _, weight, expected = bins
+    tenths, risks = _tenths(weight), expected / np.maximum(weight, 1e-300)
+    is_top = tenths == tenths[-1]
+    if risks.max() * weight[is_top].sum() > _FAR_HIGHER * expected[is_top].sum():
+        tenths[is_top] += np.arange(is_top.sum())
+    return runs(merged(_expected_sides(bins, sums, outcome), tenths), _MARGIN * LEAST_GROUP)[tenths]
+
+
+def _tenths(weight: Floats) -> Ints:
     middle = (np.cumsum(weight) - weight / 2) / weight.sum()
-    tenths = np.unique(np.floor(_MOST_GROUPS * middle + 1e-9), return_inverse=True)[1]
+    tenths = np.minimum(np.floor(_MOST_GROUPS * middle + 1e-9), _MOST_GROUPS - 1)
+    return np.asarray(np.unique(tenths, return_inverse=True)[1])
+
+
+def _expected_sides(bins: Floats, sums: Sums, outcome: Outcome) -> Floats:
+    patients, weight, expected = bins
     counts = [patients]
     if outcome != "number":
         scaled = expected * sums["observed"] / max(sums["expected"], 1e-300)
         events = np.minimum(scaled / np.maximum(weight, 1e-300), 1.0) * patients
         counts += [events, patients - events] if outcome == "binary" else [events]
-    return runs(merged(np.array(counts), tenths), _MARGIN * max(least, LEAST_GROUP))[tenths]
+    return np.array(counts)
 
 
 def rank_table(bins: Floats, groups: Ints, group_sums: Floats) -> Floats:

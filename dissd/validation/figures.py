@@ -1,7 +1,7 @@
 """The measures of performance and their intervals, by the delta method on the totals."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -43,6 +43,10 @@ class Setting:
     """False for a quantile other than the median, which squared errors cannot judge."""
     noise_share: float = 0.0
     """Where each site's rows are in the others' models: the share of a model that is noise."""
+    cuts: Mapping[float, float] = field(default_factory=dict)
+    """For predicted risks: each threshold, and the linear predictor that reaches it."""
+    has_exact_groups: bool = True
+    """False where each site moves the rows of its own small groups into others."""
 
 
 @dataclass(frozen=True)

@@ -29,13 +29,20 @@ def command(
     ] = "response",
     at: Annotated[
         float | None,
-        typer.Option(metavar="TIME", help="For a Cox model: the chance of no event by this time."),
+        typer.Option(metavar="TIME", help="For a Cox model: 1 less the risk of the event by then."),
     ] = None,
     site: Annotated[
         str | None, typer.Option(metavar="NAME", help="The site whose intercept all rows take.")
     ] = None,
     site_column: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Or the column that names each row's site.")
+    ] = None,
+    own_rows: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="For random intercepts: your site's rows with their outcomes, to find its own.",
+        ),
     ] = None,
     id_column: Annotated[
         str | None, typer.Option("--id", metavar="COLUMN", help="Copy this column to the output.")
@@ -53,9 +60,11 @@ def command(
     from dissd.support.files import write_atomically
 
     record = load(result).to_dict()
-    if out is not None and _is_an_input(out, file, result, result / "result.json"):
+    if out is not None and _is_an_input(
+        out, file, result, result / "result.json", own_rows or file
+    ):
         raise InputError(f"--out {out} would replace an input; choose another name")
-    found = predict(record, file, Reading(**reading), scale, site, site_column, at)
+    found = predict(record, file, Reading(**reading), scale, site, site_column, at, own_rows)
     values = [None if math.isnan(value) else value for value in found.values.tolist()]
     text = predictions_csv(found.table, id_column, values)
     if out is None:

@@ -25,13 +25,20 @@ _OPTIONS = {
     "outcome": _option(str, _MODEL, "The outcome. All other columns are candidates.", "COLUMN"),
     "formula": _option(str, _MODEL, "A model such as 'died ~ age + sex'.", "FORMULA"),
     "loss": _option(
-        str, _MODEL, "linear (default), huber, median, quantile, logistic, poisson or cox.", "LOSS"
+        str,
+        _MODEL,
+        "linear (default), huber, median, quantile, logistic, poisson, negative-binomial or cox.",
+        "LOSS",
     ),
     "exclude": _option(list[str], _MODEL, "Leave a column out. Repeatable.", "COLUMN"),
-    "event": _option(str, _MODEL, "The value of a binary outcome that counts as 1.", "LABEL"),
+    "event": _option(str, _MODEL, "The value of the outcome that is the event.", "LABEL"),
     "time": _option(str, _SURVIVAL, "The time to the --outcome, or to censoring.", "COLUMN"),
+    "competing": _option(
+        str, _SURVIVAL, "For a status with several causes: cause-specific or fine-gray.", "MODEL"
+    ),
+    "censored": _option(str, _SURVIVAL, "With --competing, the status for no event.", "LABEL"),
     "ties": _option(str, _SURVIVAL, "efron (default) or breslow.", "RULE"),
-    "time_grid": _option(str, _SURVIVAL, "The curves' times, such as 30,180,365.", "TIMES"),
+    "time_grid": _option(str, _SURVIVAL, "Landmarks for the curves, such as 30,180,365.", "TIMES"),
     "site_intercepts": _switch("--site-intercepts", _MODEL, "Give each site its own intercept."),
     "random_intercepts": _switch(
         "--random-intercepts", _MODEL, "Give each site a normal intercept. It suits tiny sites."

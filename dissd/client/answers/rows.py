@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from dissd.client.site import Site
 from dissd.data.design.follow_up import FollowUp
 from dissd.numerics.matrix.choice import standardised
 from dissd.numerics.matrix.matrix import Matrix
-from dissd.numerics.risk_sets import RiskSets
+from dissd.numerics.risk_sets import Lingering, RiskSets
 from dissd.protocol.queries.model import ScaledQuery
 from dissd.support.types import Floats, Ints
 
@@ -34,12 +36,33 @@ def scaled_rows(site: Site, query: ScaledQuery[Any]) -> Scaled:
         if not query.linked:
             y, offset = (y - offset - centre[-1]) / spread[-1], 0.0
         weights = None if rows.weights is None else rows.weights / query.mean_weight
-        return Scaled(x, y, offset, weights, rows.clusters, _risk_sets(rows.follow_up))
+        if (times := follow_up_of(site, query)) is None:
+            return Scaled(x, y, offset, weights, rows.clusters)
+        return Scaled(
+            x,
+            times.event.astype(np.float64),
+            offset,
+            weights,
+            rows.clusters,
+            _risk_sets(times, weights),
+        )
 
     return site.remember("scaled", query.scaling_key, scale)
 
 
-def _risk_sets(times: FollowUp | None) -> RiskSets | None:
-    if times is None:
-        return None
-    return RiskSets(*times.spans, times.event, efron=times.ties == "efron")
+def follow_up_of(site: Site, query: ScaledQuery[Any]) -> FollowUp | None:
+    times = site.rows(query.design).follow_up
+    return times.of_rivals() if times and query.rivals else times
+
+
+def _risk_sets(times: FollowUp, weights: Floats | None) -> RiskSets:
+    lingering = None
+    if times.lingers:
+        _, end, strata = times.spans
+        to_exit, to_event = (
+            times.followed(times.stop, times.stratum, weights),
+            np.zeros(len(strata)),
+        )
+        to_event[end[times.event] - 1] = to_exit[times.event]
+        lingering = Lingering(times.last_sets, to_exit, to_event)
+    return RiskSets(*times.spans, times.event, efron=times.ties == "efron", lingering=lingering)

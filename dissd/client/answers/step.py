@@ -95,6 +95,7 @@ def _row_sums(objective: Objective, query: Step) -> RowSums:
         "weight": weights.sum(),
         "weight_squares": float(weights @ weights),
         "ladder": None if query.scale is None else _ladder(objective, local, query.scale),
+        "shape": objective.shape_sums(beta, local) if query.loss.has_shape else None,
     }
     if "sd_cross" in descent.extras:
         scalars |= {name: descent.extras[name] for name in StepTotals.packed["random"]}

@@ -10,9 +10,10 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array, hstack
 
 from dissd.data.design.coding import Block, Part
-from dissd.data.design.factors import IsLevel, Node, Operation, Transform, Variable
+from dissd.data.design.dates import dates_cancel, in_days, is_dated
+from dissd.data.design.factors import Factor, IsLevel, Node, Operation, Transform, Variable
 from dissd.data.design.follow_up import FollowUp, are_tied
-from dissd.data.design.plan import WITH_EVENT, Plan
+from dissd.data.design.plan import FINE_GRAY, WITH_EVENT, Plan
 from dissd.data.tables.codebook import Entry
 from dissd.data.tables.column import PROBLEMS, UNUSABLE, Kind
 from dissd.data.tables.conform import (
@@ -44,6 +45,7 @@ from dissd.support.wording import quoted
 _PLAIN = Entry()
 _LARGEST_WEIGHT = 1e30
 _LARGEST_TIME = 1e15
+_FEW_HALF_RECORDED = 2
 
 
 class Cases:
@@ -124,7 +126,7 @@ class Cases:
                 cause = "holds text; use --loss logistic for two levels, or a numeric outcome"
                 self._refuse_outcome(np.ones(len(rows), bool), not_numbers(column), cause)
         for name in self.plan.formula.outcome_columns:
-            rows &= ~np.isnan(self._column(name))
+            rows &= ~np.isnan(self.column(name))
         if self.plan.weights is not None:
             rows[rows] = (
                 self.weights(rows) > 0
@@ -155,6 +157,8 @@ class Cases:
         factor, kind = self.plan.formula.outcome, self.plan.outcome_kind
         y = self.evaluate(factor.name, factor.node, rows)
         levels = self._entry(factor.column or "").levels
+        if self.plan.competing:
+            return np.asarray(self._causes(rows) == 1, np.float64)
         if kind in WITH_EVENT and levels:
             return np.asarray(y == levels.index(str(self.plan.event)), np.float64)
         if kind in WITH_EVENT:
@@ -170,6 +174,7 @@ class Cases:
             return None
         *entry, stop = times = [self.evaluate(f.name, f.node, rows) for f in factors]
         for factor, values in zip(factors, times, strict=True):
+            self._check_is_no_date(factor)
             cause = "is negative or huge in a row; correct it, or name the code with --missing"
             wrong = (values < 0) | (values > _LARGEST_TIME)
             self._refuse(rows, wrong, f"the time '{factor.name}' {cause}")
@@ -179,7 +184,53 @@ class Cases:
         levels = [self.level_positions(f.columns[0], rows) for f in self.plan.formula.strata]
         combined = np.column_stack([np.zeros(len(stop), np.intp), *levels])
         stratum = np.unique(combined, axis=0, return_inverse=True)[1] if levels else combined
-        return FollowUp(start, stop, self.outcome(rows) == 1, stratum.ravel(), str(self.plan.ties))
+        cause_of = self._causes(rows)
+        self._check_survivors(cause_of)
+        lingers = self.plan.competing == FINE_GRAY
+        return FollowUp(start, stop, cause_of, stratum.ravel(), str(self.plan.ties), lingers)
+
+    def _causes(self, rows: Flags) -> Ints:
+        """0 for no event, and otherwise 1 more than its position in the plan's `causes`."""
+        if not self.plan.competing:
+            return self.outcome(rows).astype(np.int64)
+        name, order = str(self.plan.formula.outcome.column), (self.plan.censored, *self.plan.causes)
+        numbers = np.array([order.index(level) for level in self._entry(name).levels], np.int64)
+        return numbers[self.level_positions(name, rows)]
+
+    def _check_survivors(self, causes: Ints) -> None:
+        """A time of death is often empty for the living, whose loss would bias all else."""
+        status, time = self.plan.formula.outcome, self.plan.formula.times[-1]
+        has_status, has_time = (
+            ~np.isnan([self.column(name) for name in factor.columns]).any(axis=0)
+            for factor in (status, time)
+        )
+        censored = int((causes == 0).sum())
+        untimed = int((self._causes(self.complete & has_status & ~has_time) == 0).sum())
+        unmarked = int((self.complete & has_time & ~has_status).sum())
+        if causes.any() and untimed > max(censored, _FEW_HALF_RECORDED):
+            raise InputError(
+                f"most rows without an event lack the time '{time.name}', so they cannot be "
+                "censored; give them the time at which they were last seen"
+            )
+        if causes.any() and not censored and unmarked > _FEW_HALF_RECORDED:
+            raise InputError(
+                f"no row is censored, and some have a time but lack '{status.name}'; give the "
+                "censored rows both, or else remove those rows"
+            )
+
+    @cached_property
+    def _in_days(self) -> dict[str, tuple[Floats, bool]]:
+        """The columns of the times that hold dates or durations."""
+        names = {name for factor in self.plan.formula.times for name in factor.columns}
+        dated = (name for name in names - self.position.keys() if is_dated(self.table.column(name)))
+        return {name: in_days(self.table, name, self._entry(name).missing) for name in dated}
+
+    def _check_is_no_date(self, time: Factor) -> None:
+        if not dates_cancel(time.node, [name for name, own in self._in_days.items() if own[1]]):
+            raise InputError(
+                f"the time '{time.name}' is a date; subtract the date on which follow-up began, "
+                "as in Surv(left - entered, died)"
+            )
 
     def offset(self, rows: Flags) -> Floats | None:
         parts = [self.evaluate(f.name, f.node, rows) for f in self.plan.formula.offsets]
@@ -218,9 +269,9 @@ class Cases:
     def level_positions(self, name: str, rows: Flags) -> AnyArray:
         entry = self._entry(name)
         if entry.type == "category":
-            return self._column(name)[rows].astype(np.intp)
+            return self.column(name)[rows].astype(np.intp)
         if name in self.plan.imputable:
-            numbers, at = np.unique(self._column(name)[rows], return_inverse=True)
+            numbers, at = np.unique(self.column(name)[rows], return_inverse=True)
             levels = Levels(entry.levels, entry.aliases)
             return np.array([levels.find(label_of(number)) for number in numbers], np.intp)[at]
         return read_levels(self.table, name, entry)[rows]
@@ -233,7 +284,7 @@ class Cases:
         value: Any
         match node:
             case Variable(column):
-                return self._column(column)[rows]
+                return self.column(column)[rows]
             case IsLevel(column, level):
                 entry = self._entry(column)
                 wanted = Levels(entry.levels, entry.aliases).find(level)
@@ -317,12 +368,16 @@ class Cases:
             raise cell_error(self.table, name, unused, cause)
         return np.where(unused | (codes < 0), np.nan, codes if numbers is None else numbers)
 
-    def _column(self, name: str) -> Floats:
+    def column(self, name: str) -> Floats:
         is_sparse = isinstance(self.stored, SparseRows) and "values" not in vars(self)
         if name in self.position and is_sparse:
             return column_of(self._by_column, self.position[name])
         if name in self.position:
             return self.values[:, self.position[name]]
+        if any(name in factor.columns for factor in self.plan.formula.times) and (
+            name in self._in_days
+        ):
+            return self._in_days[name][0]
         return self._read_column(name, ("unknown",))
 
     def _entry(self, name: str) -> Entry:

@@ -35,7 +35,7 @@ class Supposed(Cases):
         return self._part(part, self.complete)
 
     def level_positions(self, name: str, rows: Flags) -> AnyArray:
-        entry, values = self._entry(name), self._column(name)
+        entry, values = self._entry(name), self.column(name)
         if entry.type == "category":
             return values.astype(np.intp)
         numbers, at = np.unique(values, return_inverse=True)
@@ -48,7 +48,7 @@ class Supposed(Cases):
     def _value(self, node: Node, rows: Flags, name: str) -> Floats:
         return self.given[node] if node in self.given else super()._value(node, rows, name)
 
-    def _column(self, name: str) -> Floats:
+    def column(self, name: str) -> Floats:
         if Variable(name) not in self.given:
             raise NoValueError(f"'{name}' is not a term of its own")
         return self.given[Variable(name)]

@@ -20,12 +20,14 @@ FORMAT = 1
 _KEYS = (
     *("format", "outcome", "kind", "intercept", "terms"),
     *("event", "offsets", "columns", "unused", "learned", "weights", "cluster", "fills"),
-    *("times", "strata", "ties"),
+    *("times", "strata", "ties", "competing", "censored"),
 )
 _OUTCOME_KINDS = ("number", "binary", "count", "survival")
 WITH_EVENT = ("binary", "survival")
-"""The kinds of outcome with two values, of which one is the event."""
+"""The kinds of outcome in which one value is the event."""
 TIES = ("efron", "breslow")
+COMPETING = CAUSE_SPECIFIC, FINE_GRAY = ("cause-specific", "fine-gray")
+MOST_CAUSES = 8
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,16 @@ class Plan:
     """With imputation, the value at which each column's gaps start: its mean or commonest level."""
     ties: str | None = None
     """A Cox model's rule for tied times."""
+    competing: str | None = None
+    """With several kinds of event, the model for the `event` among them."""
+    censored: str | None = None
+    """The status that is then no event of any kind."""
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        """The event, and then those that compete with it."""
+        levels = self.entries[str(self.formula.outcome.column)].levels if self.competing else ()
+        return (str(self.event), *(own for own in levels if own not in (self.event, self.censored)))
 
     @cached_property
     def imputable(self) -> frozenset[str]:
@@ -105,6 +117,11 @@ class Plan:
             raise InputError(
                 f"--loss cox needs a time; on the left write Surv(time, {formula.outcome.name})"
             )
+        if self.competing == FINE_GRAY and len(formula.times) > 1:
+            raise InputError(
+                "--competing fine-gray does not go with Surv(start, stop, event): its weights "
+                "take everyone to be followed from time zero; use --competing cause-specific"
+            )
         for factor in formula.times:
             if any(isinstance(node, Transform) for node in walk(factor.node)):
                 raise InputError(f"{factor.name} cannot be a time; use a column or arithmetic")
@@ -140,6 +157,8 @@ class Plan:
             "times": [_factor_json(factor) for factor in formula.times],
             "strata": [factor.column for factor in formula.strata],
             "ties": self.ties,
+            "competing": self.competing,
+            "censored": self.censored,
         }
         values = {
             "format": FORMAT,
@@ -185,8 +204,12 @@ class Plan:
         _require(isinstance(values["intercept"], bool) and values["kind"] in _OUTCOME_KINDS)
         outcome, event = _factor(values["outcome"]), values.get("event")
         entries = {k: Entry.from_json(k, v) for k, v in values.get("columns", {}).items()}
-        if values["kind"] in WITH_EVENT:
-            levels = entries.get(outcome.column or "", Entry()).levels or ("0", "1")
+        competing, censored = values.get("competing"), values.get("censored")
+        levels = entries.get(outcome.column or "", Entry()).levels or ("0", "1")
+        if competing or censored:
+            _require(competing in COMPETING and values["kind"] == "survival")
+            _require(2 < len(levels) <= MOST_CAUSES + 1 and len({event, censored} & {*levels}) == 2)
+        elif values["kind"] in WITH_EVENT:
             _require(event in levels and len(levels) == 2)
         else:
             _require(event is None)
@@ -203,7 +226,7 @@ class Plan:
         sampling = [values.get(key) for key in ("weights", "cluster")]
         _require(all(name is None or isinstance(name, str) for name in sampling))
         plan = cls(formula, values["kind"], event, entries, unused, learned, *sampling)
-        plan = replace(plan, ties=values.get("ties"))
+        plan = replace(plan, ties=values.get("ties"), competing=competing, censored=censored)
         if "fills" not in values:
             return plan
         fills = {name: float(value) for name, value in values["fills"].items()}

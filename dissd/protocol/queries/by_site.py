@@ -30,6 +30,7 @@ class OwnEffects(Totals):
     change: Floats
     """The site's own coefficient less the pooled one."""
     information_there: Floats
+    """Zero where Firth's penalty outweighs the site's rows, so that it has no estimate."""
     score: Floats
     """At the pooled coefficients, as are all below."""
     information: Floats
@@ -55,7 +56,7 @@ class OwnFit(FitQuery[Answer]):
     disclosure = Disclosure(
         title="Each site's own estimates",
         contents="with `by_site`: its rows, and for each term its own estimate, with its score and "
-        "their variances",
+        "their variances; and its rows and events in each level of the exposure",
         has_sums=False,
         needs="estimates",
         extras="estimates",
@@ -65,6 +66,8 @@ class OwnFit(FitQuery[Answer]):
     rows: int
     """The whole study's."""
     beta: Floats
+    arms: str | None = None
+    """The exposure's column, if it has levels. A number's are 0 and 1."""
 
     def read(self, answer: Answer) -> Answer:
         return answer

@@ -42,6 +42,8 @@ class ScaledQuery(DesignQuery[T]):
     """Centres and spreads, of the design's terms and then of the outcome."""
     mean_weight: float = 1.0
     """The study's mean sampling weight, by which each weight is divided."""
+    rivals: bool = False
+    """Whether the competing events take the event's place."""
     imputation: str | None = None
     """With --impute, the chained equations' structure, as JSON text."""
     imputation_draws: Floats | None = None
@@ -49,6 +51,8 @@ class ScaledQuery(DesignQuery[T]):
     offset_terms: Ints | None = None
     offset_betas: Floats | None = None
     """Coefficients of the `offset_terms` that make an offset: one row, or one for each fold."""
+    propensity: bool = False
+    """Whether the design's first term, a treatment, stands in for the outcome."""
 
     @cached_property
     def equations(self) -> Equations | None:
@@ -83,6 +87,7 @@ class ScaledQuery(DesignQuery[T]):
             self.intercept == "shared",
             self.linked,
             self.mean_weight,
+            self.rivals,
         )
 
 

@@ -49,6 +49,9 @@ class StepTotals(Totals):
     design_effect: Floats | None = None
     """The variance of each term's gradient under the weights and clusters, and without them."""
 
+    shape: Floats | None = None
+    """The two derivatives in the loss's own parameter, if it has one."""
+
     # With imputation, the sums above are means over the imputations
     gradients: Floats | None = None
     """Each imputation's gradient in the `reached` terms."""
@@ -79,8 +82,9 @@ class Step(FitQuery[StepTotals]):
         title="Gradient and curvature",
         contents="the loss, the gradient, the Hessian's diagonal and its columns for the working "
         "set, smooth counts of residuals, and two checksums that find copied columns; under a "
-        "link, the sums of each term's first four powers; with "
-        "weights or clusters, the gradient's variance; with random intercepts, the same "
+        "link, the sums of each term's first four powers; two derivatives for a negative "
+        "binomial's shape; with weights or clusters, the gradient's variance; with random "
+        "intercepts, the same "
         "derivatives for their spread, and the square of its own intercept; with --impute, each "
         "imputation's gradient, and for each incomplete column the gradients, Hessian and "
         "residual products of its regression, over the rows that have it",
@@ -121,6 +125,8 @@ class Step(FitQuery[StepTotals]):
             shapes["fingerprint"] = (2, self.term_count)
         if self.first and self.loss.has_link:
             shapes["powers"] = (5, self.term_count)
+        if self.loss.has_shape:
+            shapes["shape"] = (2,)
         if self.design_effect:
             shapes["design_effect"] = (2, self.term_count)
         if self.site_sd is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from dissd.protocol.options import MOST_GRID_TIMES
 from dissd.protocol.queries.model import DesignQuery, FitQuery
 from dissd.protocol.query import Totals
 from dissd.support.types import Floats
+
+T = TypeVar("T")
 
 MOST_GROUPS = 12
 JUST_AFTER_ZERO = 1e-100
@@ -92,17 +95,22 @@ class LifeTableTotals(Totals):
     """The last two axes are the groups and the intervals."""
 
     counts: Floats
-    """Rows that enter, have the event, and are censored. Before the grid's intervals stands time
-    zero, and after them all later time. The last group is the rows whose group is unknown."""
+    """Rows that enter, have the event, are censored, and have each competing event. Before the
+    grid's intervals stands time zero, and after them all later time. The last group is the rows
+    whose group is unknown."""
     weighted: Floats
-    """The events' weights, and the weights and squared weights of the rows at risk. A row that
-    enters or is censored in an interval counts by the quarters of it that it was at risk."""
+    """The events' weights, the weights and squared weights of the rows at risk, and each competing
+    event's weights. A row that enters or is censored in an interval counts by the quarters of it
+    that it was at risk."""
+    log_rank: Floats | None = None
+    """Each group's observed less expected events, and below them their covariance."""
+    mixed: Floats | None = None
+    """The sites at which the rows without the event differ in their status."""
 
 
 def at_risk(counts: Floats) -> Floats:
     """Groups by slots: the rows still at risk at zero, and after each time of the grid."""
-    entered, failed, censored = counts
-    return np.asarray(np.cumsum(entered - failed - censored, axis=1)[:, :-1])
+    return np.asarray(np.cumsum(counts[0] - counts[1:].sum(axis=0), axis=1)[:, :-1])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,15 +119,24 @@ class LifeTable(OnGrid, DesignQuery[LifeTableTotals | None]):
     disclosure = Disclosure(
         title="Counts for survival curves",
         contents=f"for up to {MOST_GRID_TIMES} intervals of time, in each level of the exposure or "
-        "the strata: the rows that enter, have the event or are censored, and the weights of the "
-        "events and of the rows at risk",
+        "the strata: the rows that enter, have each kind of event or are censored, and the "
+        "weights of the events and of the rows at risk; over all time, each level's log-rank "
+        "score with its variance; and where the event is a condition, whether the other rows "
+        "differ in their status",
     )
 
     mean_weight: float = 1.0
+    log_rank: bool = False
+    mixed: bool = False
 
     def sums(self) -> Mapping[str, Shape]:
-        times = len(self.grid)
-        return {"counts": (3, self.groups + 1, times + 2), "weighted": (3, self.groups, times)}
+        times, groups = len(self.grid), self.groups
+        kinds = 2 + len(Design.from_text(self.design).plan.causes)
+        shapes: dict[str, Shape] = {"counts": (kinds, groups + 1, times + 2)}
+        shapes["weighted"] = (kinds, groups, times)
+        if self.log_rank:
+            shapes["log_rank"] = (groups + 1, groups)
+        return shapes | ({"mixed": (1,)} if self.mixed else {})
 
     def read(self, answer: Answer) -> LifeTableTotals | None:
         return None if answer.refused else LifeTableTotals.from_sums(answer.totals)
@@ -143,3 +160,17 @@ class Baseline(OnGrid, FitQuery[Floats | None]):
 
     def read(self, answer: Answer) -> Floats | None:
         return answer.totals.get("risks")
+
+
+@dataclass(frozen=True, kw_only=True)
+class AgainstBaseline(FitQuery[T]):
+    """A request that may compare a site's events with a Cox model's absolute predictions."""
+
+    baseline: Floats | None = None
+    """A grid of times, then each stratum's cumulative hazard, or -1."""
+    horizon: float | None = None
+    """The time at which the predictions are judged."""
+    rival_baseline: Floats | None = None
+    """Under a cause-specific model, each stratum's cumulative hazard of the competing events."""
+    rival_beta: Floats | None = None
+    """Their coefficients, for all terms."""

@@ -8,12 +8,13 @@ from functools import cached_property
 from dissd.data.design.coding import Block, Part, reference_of
 from dissd.data.design.factors import Factor, Transform, Variable
 from dissd.data.design.hierarchy import hierarchy_of
+from dissd.data.design.plan import CAUSE_SPECIFIC
 from dissd.results.model import Model
 from dissd.results.report import digits
 from dissd.results.report.captions import caption
 from dissd.results.report.counts import dropped_rows
 from dissd.support.types import Json
-from dissd.support.wording import counted
+from dissd.support.wording import counted, quoted
 
 FEW_TERMS = 50
 FEW_SITES = 12
@@ -35,6 +36,8 @@ class Findings:
     def __init__(self, record: Json, truth: Mapping[str, float] | None = None) -> None:
         self.record, self.truth = record, truth
         self.settings: Json = record["settings"]
+        if record.get("survival", {}).get("censors_other_causes"):
+            self.settings = self.settings | {"competing": CAUSE_SPECIFIC}
         self.model = Model(record)
         self.valid = self.model.valid
         self.ratio = self.model.family.ratio_name(
@@ -59,6 +62,7 @@ class Findings:
             term["p_value"] is not None for term in self.slopes if term["name"] in exposure
         )
         """The number of p-values that are adjusted together."""
+        self.is_adjusted = bool(self.adjustment) and self.in_family > 1
         self.selected = sum(term["selected"] for term in self.slopes)
 
     @property
@@ -74,7 +78,14 @@ class Findings:
     @property
     def event(self) -> str | None:
         design = self.model.design
-        return None if design.event is None else f"{self.caption(design.outcome)} = {design.event}"
+        if design.event is None:
+            return None
+        if design.plan.formula.outcome.column is None:  # A condition says it all.
+            return design.outcome if design.event == "1" else f"not {design.outcome}"
+        event = f"{self.caption(design.outcome)} = {design.event}"
+        if rivals := design.plan.causes[1:]:
+            event += f", with {quoted(rivals)} competing"
+        return event
 
     @property
     def ending(self) -> str:

@@ -10,7 +10,13 @@ from dissd.support.types import Json
 
 
 def slopes(found: Findings) -> Table:
-    heads = ["Term", found.ratio or "Estimate", f"{found.level} CI", "p", "Adjusted p"]
+    heads = [
+        "Term",
+        found.ratio or "Estimate",
+        f"{found.level} CI",
+        "p",
+        *["Adjusted p"] * found.is_adjusted,
+    ]
     if found.is_sparse:
         heads.append("In the sparse model")
     terms = {term["name"]: term for term in found.shown if found.is_effect(term)}
@@ -37,7 +43,11 @@ def baselines(found: Findings) -> Table:
     standing_in = [term for term in found.shown if term["name"] in found.baselines]
     rows = [
         Row(term["name"], list(found.effect(term, as_ratio=False)), term.get("reason", ""))
-        for term in [*found.model.intercept, *standing_in, *found.model.site_intercepts]
+        for term in [
+            *found.model.intercept,
+            *standing_in,
+            *tables.in_order(found.model.site_intercepts, "name"),
+        ]
     ]
     measure = "Log risk" if found.ratio == "Risk ratio" else found.model.family.baseline
     return Table(["Baseline", measure, f"{found.level} CI"], rows)
@@ -61,7 +71,8 @@ def _block_rows(found: Findings, block: Block, terms: dict[str, Json]) -> Iterat
 def _row(found: Findings, label: str, term: Json, *, indented: bool = False) -> Row:
     if term["estimate"] is None:
         return Row(label, [], term.get("reason", ""), not indented, indented)
-    cells = [*found.effect(term), *(digits.p_value(term[k]) for k in ("p_value", "p_adjusted"))]
+    keys = ["p_value", *["p_adjusted"] * found.is_adjusted]
+    cells = [*found.effect(term), *(digits.p_value(term[key]) for key in keys)]
     if found.is_sparse:
         cells.append("yes" if term["selected"] else "no")
     return Row(label, cells, found.remark(term), not indented, indented)

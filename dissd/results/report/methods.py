@@ -33,12 +33,14 @@ def paragraph(found: Findings) -> str:
 def _model(found: Findings) -> Iterator[str]:
     settings, design, family = found.settings, found.model.design, found.model.family
     kind = family.title(settings)
-    event = "" if design.event is None else f", with '{design.event}' as the event,"
+    is_named = design.event is not None and design.plan.formula.outcome.column is not None
+    event = f", with '{design.event}' as the event," if is_named else ""
     terms = counted(len(found.slopes), "candidate term" if found.is_sparse else "term")
+    terms = terms if found.slopes else "only an intercept" if family.has_intercept else "no terms"
     yield (
         f"We fitted a {kind} of '{design.outcome}'{event} to "
         f"{'about ' * found.is_private}{counted(found.record['n'], 'row')} from {_sites(found)}, "
-        f"with {terms if found.slopes else 'only an intercept'}."
+        f"with {terms}."
     )
     if formula := settings.get("formula"):
         yield f"The formula was {shorten(formula, 400)}."
@@ -147,6 +149,8 @@ def _inference(found: Findings) -> Iterator[str]:
     if not found.valid:
         yield f"The fit found no valid answer ({found.record['status']})."
         return
+    if not (found.slopes or found.model.intercept):
+        return
     ratios = f"{found.ratio.lower()}s" if found.ratio else "coefficients"
     yield (
         f"We give {ratios} with {found.level} Wald confidence intervals and two-sided p-values, "
@@ -154,7 +158,7 @@ def _inference(found: Findings) -> Iterator[str]:
     )
     if rare := sum("interval" in term for term in found.slopes):
         yield (
-            f"For {counted(rare, 'term')} on which few events bear, these were instead mid-p "
+            f"For {counted(rare, 'term')} with a skewed estimate, these were instead mid-p "
             "values and intervals from a saddlepoint approximation."
         )
     if any("selective_low" in term for term in found.slopes):

@@ -101,9 +101,11 @@ def _key_figures(found: Findings) -> list[tuple[str, str]]:
         figures.append((f"{found.selected:,}", f"of {counted(terms, 'term')} selected"))
     else:
         figures.append(_counted(terms, "term"))
-    if found.valid:
+    if found.valid and found.slopes:
         significant = sum(map(found.is_significant, found.slopes))
-        figures.append((f"{significant:,}", f"with adjusted p < {found.alpha:.3g}"))
+        figures.append(
+            (f"{significant:,}", f"with {'adjusted ' * found.is_adjusted}p < {found.alpha:.3g}")
+        )
     rounds, noun = _counted(record["rounds"], "round")
     return [*figures, (rounds, f"{noun}, {record['status'] if found.valid else 'no answer'}")]
 
@@ -122,7 +124,7 @@ def _site_estimates(found: Findings) -> Table:
 def _settings(found: Findings) -> Table:
     rows = [
         Row(name, [], shorten(json.dumps(value, ensure_ascii=False), 2000))
-        for name, value in sorted(found.settings.items())
+        for name, value in sorted(found.record["settings"].items())
         if value not in (None, [], {})
     ]
     return Table(["Setting"], rows)

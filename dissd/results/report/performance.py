@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from dissd.families import FAMILIES
-from dissd.results.report import digits
+from dissd.results.report import decisions, digits
 from dissd.results.report.figures import calibration
 from dissd.results.report.section import Section
-from dissd.results.report.tables import Row, Table
+from dissd.results.report.tables import Row, Table, in_order
 from dissd.support.types import Json
 from dissd.support.wording import counted, listed
 from dissd.validation.figures import ENDS
@@ -41,10 +41,16 @@ class Performance:
         points, is_number = self._overall.get("calibration", []), self._overall["events"] is None
         plot = calibration.plot(points, self._quantity, from_zero=not is_number)
         each = self._of_each()
-        parts = {"plot": plot, "level": self._level, "how": " ".join(how), "each": each}
+        parts: Json = {"plot": plot, "level": self._level, "how": " ".join(how), "each": each}
         if len(each.rows) > _MOST_SITE_ROWS:
             each = Table([], [], ["Each site's own figures are in the page that --out writes."])
-        tables = [self._of_all(heading), each]
+        tables = [
+            self._of_all(heading),
+            each,
+            self._between_sites(),
+            decisions.table(self._overall),
+        ]
+        parts["decision_curve"] = decisions.plot(self._overall)
         methods = [*how, *self._methods()]
         return Section("validation", heading, tables, "validation.html", parts, methods)
 
@@ -100,7 +106,7 @@ class Performance:
         return Table([heading, "Estimate", f"{self._level} CI"], rows, [" ".join(notes)])
 
     def _of_each(self) -> Table:
-        own = [row for row in self.record["validation"] if row["site"] is not None]
+        own = in_order(row for row in self.record["validation"] if row["site"] is not None)
         shown = [m for m in _NAMES if _NAMES[m][1] and any(r.get(m) is not None for r in own)]
         if "mean_error" in shown and "observed_over_expected" in shown:
             shown.remove("observed_over_expected")
@@ -129,7 +135,35 @@ class Performance:
             return Table([], [])
         return Table(["Site", *["Rows", "Events"][: len(counts)], *heads], rows, [" ".join(notes)])
 
+    def _between_sites(self) -> Table:
+        rows = []
+        for measure, own in self._overall.get("between_sites", {}).items():
+            spans = [
+                f"{own[a]:.2f} to {own[b]:.2f}" for a, b in (("least", "most"), ("low", "high"))
+            ]
+            rows.append(
+                Row(
+                    self._name(measure, short=True),
+                    [f"{own['sites']:,}", spans[0], f"{own['sd']:.2f}", spans[1]],
+                )
+            )
+        note = (
+            "The range holds chance too, and the standard deviation does not. It is of the logit "
+            f"of the {self._name('auc', short=True)}, and of the logarithm of O/E. A new site's "
+            f"true figure is expected within its {self._level} prediction interval."
+        )
+        return Table(
+            ["Between sites", "Sites", "Range", "SD", "At a new site"], rows, [note] * bool(rows)
+        )
+
     def _methods(self) -> Iterator[str]:
+        if "between_sites" in self._overall:
+            yield (
+                "The sites' own figures were combined by random-effects meta-analysis, with Paule "
+                "and Mandel's variance and a prediction interval from Student's t."
+            )
+        if self._overall.get("net_benefit"):
+            yield "Clinical use was assessed by net benefit over thresholds of predicted risk."
         if self._overall.get("own_baselines"):
             yield "Predictions were judged within sites, each with its own baseline."
         if self._is_survival and self._overall.get("brier") is not None:

@@ -1,6 +1,8 @@
 """The tables that the terminal and the page share, with their cells as text."""
 
+import re
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from dissd.results.report import digits
@@ -31,14 +33,23 @@ def term_notes(found: Findings) -> list[str]:
     """What a reader needs to know about the table of terms."""
     tested = counted(found.in_family, "term")
     adjusted = f"adjusted p-values use {found.adjustment} over {tested}"
-    adjusted = adjusted if found.adjustment else "no p-value is adjusted"
-    if found.adjustment and found.in_family < found.tested:
+    adjusted = adjusted if found.is_adjusted else "no p-value is adjusted"
+    if found.is_adjusted and found.in_family < found.tested:
         adjusted += ", without the exposure"
-    notes = [f"Intervals use {found.errors}; {adjusted}."]
+    notes = [f"Intervals use {found.errors}; {adjusted}."] * bool(
+        found.slopes or found.model.intercept
+    )
     if rare := sum("interval" in term for term in found.slopes):
-        notes.append(f"For {counted(rare, 'term')} with few events they come from the likelihood.")
-    if (spread := found.record.get("site_sd")) is not None:
-        notes.append(f"The sites' intercepts have a standard deviation of {digits.number(spread)}.")
+        notes.append(
+            f"For {counted(rare, 'term')} with a skewed estimate they come from the likelihood."
+        )
+    if shape := found.record.get("shape"):
+        theta = digits.number(shape["estimate"], shape["se"])
+        notes.append(
+            f"The shape θ is {theta} (standard error {digits.number(shape['se'], shape['se'])})."
+            if shape["se"]
+            else "The counts are not overdispersed: θ is at its limit, which is Poisson's model."
+        )
     if found.is_sparse:
         notes.append(
             f"The sparse model has {found.selected:,} of {counted(len(found.slopes), 'term')}. "
@@ -130,7 +141,17 @@ def by_term(found: Findings, key: str) -> dict[str, list[Json]]:
     grouped = defaultdict(list)
     for row in found.record.get(key, []):
         grouped[row["term"]].append(row)
-    return grouped
+    return defaultdict(list, {term: in_order(rows) for term, rows in grouped.items()})
+
+
+def in_order(rows: Iterable[Json], key: str = "site") -> list[Json]:
+    """By name, with 2 before 10."""
+
+    def place(row: Json) -> list[tuple[str, int, str]]:
+        parts = re.findall(r"([^0-9]*)0*([0-9]*)", row[key])
+        return [(text.casefold(), len(number), number) for text, number in parts]
+
+    return sorted(rows, key=place)
 
 
 def by_site(found: Findings, labels: dict[str, str]) -> Table:
@@ -214,6 +235,6 @@ def accounting(found: Findings, most_columns: int = 4) -> Table:
             name, list(map(digits.count, numbers)), gaps(dropped or {}, most_columns), strong
         )
 
-    rows = [row(site["name"], site) for site in found.record["sites"]]
+    rows = [row(site["name"], site) for site in in_order(found.record["sites"], "name")]
     total = row("All sites", found.record["accounting"], strong=True)
     return Table(["Site", "Rows", "Used", "No outcome", "Dropped"], [*rows, total])

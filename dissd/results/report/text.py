@@ -57,9 +57,19 @@ def _tables(found: Findings) -> Iterator[Table]:
 
 def _terms(found: Findings) -> Table:
     middle = [found.ratio] if found.ratio else []
-    heads = ["Term", "Estimate", "SE", *middle, f"{found.level} CI", "p", "Adj. p"]
+    heads = [
+        "Term",
+        "Estimate",
+        "SE",
+        *middle,
+        f"{found.level} CI",
+        "p",
+        *["Adj. p"] * found.is_adjusted,
+    ]
     own = found.model.site_intercepts
-    intercepts = found.model.intercept + (own if len(own) <= FEW_SITES else [])
+    intercepts = found.model.intercept + (
+        tables.in_order(own, "name") if len(own) <= FEW_SITES else []
+    )
     rows = [_term(found, term, is_slope=False) for term in intercepts]
     rows += [_term(found, term, is_slope=True) for term in found.shown]
     notes = tables.term_notes(found) + tables.not_effects(found)
@@ -73,7 +83,7 @@ def _terms(found: Findings) -> Table:
     if found.truth is not None:
         heads.insert(1, "Truth")
         notes.append(_against_truth(found))
-    return Table(heads, rows, [" ".join(notes)])
+    return Table(heads, rows, [" ".join(notes)] if notes else [])
 
 
 def _term(found: Findings, term: Json, *, is_slope: bool) -> Row:
@@ -87,7 +97,7 @@ def _term(found: Findings, term: Json, *, is_slope: bool) -> Row:
     else:
         cells += ["", ""]
     cells.append(digits.p_value(term["p_value"]))
-    cells.append(digits.p_value(term["p_adjusted"]) if is_slope else "")
+    cells += [digits.p_value(term["p_adjusted"]) if is_slope else ""] * found.is_adjusted
     if found.truth is not None:
         cells.insert(0, digits.number(found.truth.get(name), se))
     mark = "" if term["selected"] or term["estimate"] is None else " *"

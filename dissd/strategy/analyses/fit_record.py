@@ -176,7 +176,7 @@ def _quality(problem: Problem, fit: Fit, inference: Inference) -> Json:
     if random := fit.model.random:
         sd = random.sd * np.sqrt(random.dispersion)
         quality["site_sd"] = float(round(sd, 4) and sd) * problem.outcome_spread
-    elif problem.family.has_likelihood:
+    elif problem.family.has_likelihood and problem.names:
         quality["deviance"] = 2 * inference.totals.loss * problem.outcome_spread**2
     return quality
 

@@ -4,7 +4,7 @@ from dissd.results.record import TERM_COLUMNS, site_term
 from dissd.support.notices import Code
 from dissd.support.types import Json
 
-_COMPARISONS = ("by_site", "leave_one_out", "heterogeneity")
+_COMPARISONS = ("by_site", "leave_one_out", "heterogeneity", "arms")
 _ABOUT_SITES = (Code.LOST_ROWS, Code.IDLE_SITE, Code.BY_SITE, Code.POOL, Code.VALIDATION)
 _OPEN_FACTS = ("name", "bytes_sent", "bytes_received")
 _WITHHELD = dict.fromkeys(TERM_COLUMNS) | {"selected": False, "reason": "it is another site's own"}
@@ -22,8 +22,12 @@ def record_for(site: str, record: Json) -> Json:
         shared["terms"] = [
             {"name": t["name"], **_WITHHELD} if t["name"] in hidden else t for t in record["terms"]
         ]
-    if "validation" in record:
-        shared["validation"] = [row for row in record["validation"] if row["site"] not in others]
+    for key in record.keys() & {"validation", "site_effects"}:
+        shared[key] = [row for row in record[key] if row["site"] not in others]
+    if rows := shared.get("validation"):  # The extremes are other sites' own figures.
+        shared["validation"] = [
+            {k: v for k, v in row.items() if k != "between_sites"} for row in rows
+        ]
     if (pool := record.get("settings", {}).get("pool", {})).get("sites"):
         unsized = {key: value for key, value in pool.items() if key not in ("rows", "penalty")}
         shared["settings"] = record["settings"] | {"pool": unsized}

@@ -8,10 +8,13 @@ from scipy.special import chdtrc
 from dissd.numerics.wald import COLUMNS, wald_row
 from dissd.protocol.messages import Answer, Procedure
 from dissd.protocol.queries.by_site import OwnEffects, OwnFit
+from dissd.protocol.queries.survival import levels_of
+from dissd.results import schema
 from dissd.strategy.fitted import Fit
 from dissd.strategy.inference.leave_one_out import leave_one_out
+from dissd.strategy.model import Model
 from dissd.strategy.problem import Problem
-from dissd.support.errors import FederationError
+from dissd.support.errors import FederationError, InputError
 from dissd.support.notices import Code, Notice, coded
 from dissd.support.types import Floats, Json
 from dissd.support.wording import listed
@@ -19,6 +22,7 @@ from dissd.support.wording import listed
 _WITHHELD = "the site's policy withholds it"
 _UNINFORMATIVE = "the site has a single row, no events, or only events"
 _CONSTANT = "the term is constant in these rows, or they lack its reference level"
+_TOO_FEW = "too few of the site's outcomes bear on it"
 
 
 def compare_sites(problem: Problem, fit: Fit) -> Procedure[tuple[Json, list[Notice]]]:
@@ -27,7 +31,15 @@ def compare_sites(problem: Problem, fit: Fit) -> Procedure[tuple[Json, list[Noti
         text = "No term was selected, so there is nothing to compare by site."
         return {}, [Notice(Code.BY_SITE, text)]
     beta, sites = fit.beta[fit.support], sorted(problem.study.sites)
-    query = OwnFit(**problem.frame, loss=fit.loss, terms=fit.support, rows=problem.rows, beta=beta)
+    model, arms = Model(fit.loss, imputations=fit.model.imputations), _arms_column(problem)
+    query = OwnFit(
+        **problem.frame,
+        **model.fields(),
+        terms=fit.support,
+        rows=problem.rows,
+        beta=beta,
+        arms=arms,
+    )
     answer = yield from query.ask("each site's own effects", optional=True)
     told = {site: _effects(site, answer, len(beta)) for site in sites if answer.own.get(site)}
     lacking = {
@@ -47,20 +59,55 @@ def compare_sites(problem: Problem, fit: Fit) -> Procedure[tuple[Json, list[Noti
         found = dict(comparison.estimates(problem, fit))
         for site in sites:
             row = found.get(site) or dict.fromkeys(COLUMNS) | {
-                "reason": lacking.get(site, _CONSTANT)
+                "reason": lacking.get(site, _TOO_FEW if site in comparison.sites else _CONSTANT)
             }
             rows = answer.info.get(site, {}).get("rows")
             by_site[site].append({"term": name, "site": site, "rows": rows, "weight": None} | row)
 
     without: list[Json] = []
-    if problem.options.firth or problem.options.random_intercepts:
-        said.append("Leave-one-site-out is not run with --firth or --random-intercepts.")
+    if problem.options.firth or problem.options.random_intercepts or model.imputations:
+        said.append(
+            "Leave-one-site-out is not run with --firth or --random-intercepts, or --impute."
+        )
     elif answer.refused or not (without := (yield from leave_one_out(problem, fit))):
         said.append("Leave-one-site-out needs every site to allow it, and was not run.")
     own_rows = [row for site in sites for row in by_site[site]]
-    return {"by_site": own_rows, "heterogeneity": tests, "leave_one_out": without}, coded(
-        Code.BY_SITE, said
-    )
+    keys = {"by_site": own_rows, "heterogeneity": tests, "leave_one_out": without}
+    if arms is not None:
+        keys["arms"] = list(_arms(problem, levels_of(problem.design, arms), answer))
+    return keys, coded(Code.BY_SITE, said)
+
+
+def exposure_column(problem: Problem) -> list[str]:
+    """The exposure's column, if it has levels or is 0 or 1."""
+    if problem.exposure is None or (covariate := problem.exposure.covariate).factor.column is None:
+        return []
+    is_grouping = covariate.levels or problem.is_zero_one(covariate.main_span.start)
+    return covariate.factor.columns if is_grouping else []
+
+
+def _arms_column(problem: Problem) -> str | None:
+    imputed = problem.gaps.columns if problem.gaps else ()
+    return next((name for name in exposure_column(problem) if name not in imputed), None)
+
+
+def _arms(problem: Problem, levels: tuple[str, ...], answer: Answer) -> Iterator[Json]:
+    for site, info in sorted(answer.info.items()):
+        if (counts := info.get("arms")) is None:
+            continue
+        try:
+            arms = [
+                {
+                    "level": level,
+                    "rows": rows,
+                    "events": events if problem.family.has_link else None,
+                }
+                for level, (rows, events) in zip(levels, counts, strict=True)
+            ]
+            schema.check_shape(arms, [schema.ARM], "arms")
+        except (InputError, TypeError, ValueError):
+            raise FederationError(f"site '{site}' sent malformed counts of its arms") from None
+        yield {"site": site, "arms": arms}
 
 
 def _effects(site: str, answer: Answer, terms: int) -> OwnEffects:
@@ -108,6 +155,8 @@ class _Comparison:
             variances *= self.information / np.maximum(self._column("information_there"), 1e-300)
         estimates, unit = fit.beta[term] + self._column("change"), problem.units[term]
         for k, site in enumerate(self.sites):
+            if not self.sites[site].information_there[self.at] > 0:
+                continue
             row = wald_row(
                 unit * estimates[k], unit * variances[k] ** 0.5, np.inf, problem.options.confidence
             )

@@ -31,12 +31,30 @@ def few_clusters(problem: Problem) -> Iterator[Notice]:
         )
 
 
+def excess_dispersion(problem: Problem, totals: IntervalTotals) -> float:
+    """How many times more the counts vary than the model says, or 1 if that may be chance."""
+    if not problem.family.may_be_overdispersed:
+        return 1.0
+    dispersion = totals.psi_squares / max(totals.weight, 1e-300)
+    return (
+        dispersion
+        if dispersion > max(_TOLERATED_DISPERSION, 1 + 4 * (2 / problem.rows) ** 0.5)
+        else 1.0
+    )
+
+
 def overdispersion(problem: Problem, fit: Fit, totals: IntervalTotals) -> Iterator[Notice]:
-    """`--se model` trusts that a count's variance is its mean."""
-    if problem.options.se != "model" or not fit.loss.has_link or problem.options.method == "paper":
+    """`--se model` and random intercepts trust the model's variance of a count."""
+    if problem.options.method == "paper" or (dispersion := excess_dispersion(problem, totals)) == 1:
         return
-    dispersion = problem.family.dispersion(totals.psi_squares / max(totals.weight, 1e-300))
-    if dispersion > max(_TOLERATED_DISPERSION, 1 + 4 * (2 / problem.rows) ** 0.5):
+    if problem.options.random_intercepts and not fit.loss.has_shape:
+        yield Notice(
+            Code.OVERDISPERSION,
+            f"The counts vary {dispersion:.1f} times as much as Poisson's model says. Random "
+            "intercepts take that for differences between sites, so their spread is too large, "
+            "and the rate ratios may move with it. Use --loss negative-binomial.",
+        )
+    if problem.options.se == "model":
         yield Notice(
             Code.OVERDISPERSION,
             f"The counts vary {dispersion:.1f} times as much as the model says, so the intervals "

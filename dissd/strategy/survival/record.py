@@ -1,10 +1,14 @@
 """The `survival` key of a Cox model's result. A site's refusal costs only the part in question."""
 
+from dissd.data.design.plan import CAUSE_SPECIFIC
 from dissd.protocol.messages import Procedure
+from dissd.results.survival import censored_causes
 from dissd.strategy.fitted import Fit
+from dissd.strategy.inference.by_site import exposure_column
 from dissd.strategy.problem import Problem
-from dissd.strategy.survival.curves import baseline_hazard, count_by, kaplan_meier
+from dissd.strategy.survival.curves import Counted, baseline_hazard, count_by, curves_of
 from dissd.strategy.survival.proportional import proportional_hazards
+from dissd.strategy.survival.rivals import with_rivals
 from dissd.support.notices import Code, Notice, coded
 from dissd.support.types import Json
 
@@ -27,22 +31,26 @@ def survival_record(problem: Problem, fit: Fit) -> Procedure[tuple[Json, list[No
 
     strata = [factor.columns[0] for factor in problem.design.plan.formula.strata]
     counted = yield from count_by(problem, strata)
-    if counted and (baseline := (yield from baseline_hazard(problem, fit, counted))):
+    baseline = counted and (yield from baseline_hazard(problem, fit, counted))
+    why, is_mixed = _WHY, _is_mixed(counted)
+    if counted and baseline and problem.options.competing == CAUSE_SPECIFIC:
+        why = "the model of the competing events has no answer, or a site's policy refused it"
+        baseline = yield from with_rivals(problem, counted, baseline)
+    if baseline:
         found["baseline"] = baseline
     else:
-        said.append(f"The result gives hazard ratios but cannot predict survival: {_WHY}.")
-    if (by := _exposure_column(problem)) or (strata and "baseline" not in found):
+        said.append(f"The result gives hazard ratios but cannot predict survival: {why}.")
+    if (by := exposure_column(problem)) or (strata and not baseline):
         counted = yield from count_by(problem, by)
-    if counted and (curves := kaplan_meier(problem, counted)):
-        found["kaplan_meier"] = curves
+    if counted and (curves := curves_of(problem, counted)):
+        found |= curves
     else:
         said.append(f"There are no survival curves: {_WHY}.")
+    if is_mixed or _is_mixed(counted):
+        found["censors_other_causes"] = True
+        said.append(censored_causes(problem.design))
     return {"survival": found}, coded(Code.SURVIVAL, said)
 
 
-def _exposure_column(problem: Problem) -> list[str]:
-    """The exposure's column, if it has levels or is 0 or 1."""
-    if problem.exposure is None or (covariate := problem.exposure.covariate).factor.column is None:
-        return []
-    is_grouping = covariate.levels or problem.is_zero_one(covariate.main_span.start)
-    return covariate.factor.columns if is_grouping else []
+def _is_mixed(counted: Counted | None) -> bool:
+    return bool(counted and counted.totals.mixed is not None and counted.totals.mixed[0] > 0.5)

@@ -14,6 +14,8 @@ from dissd.strategy.problem import Problem
 from dissd.support.errors import FederationError, InputError, RefusalError
 from dissd.support.types import AnyArray, Floats, Json
 from dissd.validation.assessment import assess
+from dissd.validation.between_sites import between_sites
+from dissd.validation.decisions import THRESHOLDS
 from dissd.validation.figures import ENDS, MEASURES, named
 from dissd.validation.sums import Sums, guarded
 
@@ -47,7 +49,15 @@ def judge(
         masked=problem.options.secure_sums,
         line=np.zeros(2),
     )
-    setting = replace(query.setting, noise_share=noise_share)
+    setting = replace(
+        query.setting,
+        noise_share=noise_share,
+        has_exact_groups=query.masked or query.least_cell <= 1,
+    )
+    if query.outcome == "binary" and setting.has_baseline:
+        setting = replace(
+            setting, cuts={risk: problem.family.null_intercept(risk, 0.0) for risk in THRESHOLDS}
+        )
     assessment = assess(setting, problem.least_cell)
     first: Answer | None = None
     try:
@@ -60,13 +70,17 @@ def judge(
             _check_size(query, sums)
             probe = assessment.send(sums)
     except StopIteration as finished:
-        figures, points = finished.value
+        figures, plots = finished.value
     assert first is not None
     overall = _row(query, None, figures.sums["rows"], figures.sums["events"], figures.table())
-    own = (_own_row(query, site, told) for site, told in sorted(first.own.items()) if told)
-    facts = {"sites": round(figures.sums["sites"]), "own_baselines": not setting.has_baseline}
-    rows = [overall | facts | {"calibration": points}, *own]
-    return [_without_ratio(row) for row in rows] if _is_net_of_offset(problem) else rows
+    own = [_own_row(query, site, told) for site, told in sorted(first.own.items()) if told]
+    facts: Json = {"sites": round(figures.sums["sites"]), "own_baselines": not setting.has_baseline}
+    overall, *own = (
+        map(_without_ratio, [overall, *own]) if _is_net_of_offset(problem) else [overall, *own]
+    )
+    if spread := between_sites(own, query.confidence):
+        facts["between_sites"] = spread
+    return [overall | facts | plots, *own]
 
 
 def check_consent(answer: Answer) -> None:

@@ -14,7 +14,9 @@ from dissd.protocol.options import CHOICES, Options, check_option
 from dissd.results import schema
 from dissd.results.model import Model
 from dissd.results.record import cause_of_failure
-from dissd.results.survival import baseline_for
+from dissd.results.survival import baseline_for, censored_causes
+from dissd.strategy.problem import Problem
+from dissd.strategy.survival.baseline_fields import as_sent, baseline_fields
 from dissd.support.errors import InputError, NoAnswerError
 from dissd.support.settings_file import Section
 from dissd.support.types import Json
@@ -33,7 +35,14 @@ _SHAPE = {
     "scale": schema.nullable(float),
     "imputation": {"equations?": {"structure": str, "numbers": [float]}},
     "baseline": schema.nullable(
-        {"times": [float], "hazards": [[float]], "centre": float, "at": schema.nullable(float)}
+        {
+            "times": [float],
+            "hazards": [[float]],
+            "centre": float,
+            "at": schema.nullable(float),
+            "rivals?": schema.RIVALS | {"hazards": [[float]]},
+            "censors_other_causes?": bool,
+        }
     ),
     "origin": {"n": int, "sites": [str]},
 }
@@ -47,7 +56,7 @@ class StoredModel:
     intercept: float
     slopes: list[float]
     scale: float | None
-    """The scale of a robust fit's residuals."""
+    """The scale of a robust fit's residuals, or a negative binomial's shape."""
     imputation: Json
     baseline: Json | None
     """A Cox model's, if it can predict survival."""
@@ -76,9 +85,19 @@ class StoredModel:
         design = Design(
             replace(plan, weights=options.get("weights"), cluster=options.get("cluster"))
         )
-        design = _without_idle_columns(design, {name for name, value in slopes.items() if value})
+        baseline, used = (
+            _baseline(record, choices.get("at")),
+            {name for name in slopes if slopes[name]},
+        )
+        if rivals := (baseline or {}).get("rivals"):
+            theirs = dict(zip(slopes, rivals["slopes"], strict=True))
+            used |= {name for name in theirs if theirs[name]}
+        design = _without_idle_columns(design, used)
+        if rivals:
+            rivals["slopes"] = [theirs[name] for name in design.terms]
         equations = record.get("imputation", {}).get("equations")
         scale = (record.get("history") or [{}])[-1].get("scale")
+        scale = record.get("shape", {}).get("estimate", scale)
         return cls(
             design_text=design.text,
             options={"loss": record["loss"], **options},
@@ -86,7 +105,7 @@ class StoredModel:
             slopes=[slopes[name] for name in design.terms],
             scale=scale if isinstance(scale, float) and scale > 0 else None,
             imputation={"equations": equations} if equations else {},
-            baseline=_baseline(record, choices.get("at")),
+            baseline=baseline,
             origin={"n": record["n"], "sites": [site["name"] for site in record["sites"]]},
         )
 
@@ -102,6 +121,10 @@ class StoredModel:
             len(model.baseline["times"])
         }:
             raise InputError("its baseline is not on its grid of times")
+        if model.baseline and (rivals := model.baseline.get("rivals")):
+            sizes = [[*map(len, own["hazards"])] for own in (rivals, model.baseline)]
+            if sizes[0] != sizes[1] or len(rivals["slopes"]) != len(model.slopes):
+                raise InputError("its competing events are not those of its baseline")
         return model
 
     def to_json(self) -> Json:
@@ -116,6 +139,22 @@ class StoredModel:
         """The columns of the terms that have a coefficient."""
         used = (block for block, span in self.design.spans if np.any(self.slopes[span]))
         return list(dict.fromkeys(name for block in used for name in columns_of(block)))
+
+    @property
+    def cautions(self) -> list[str]:
+        return (
+            [censored_causes(self.design)]
+            if (self.baseline or {}).get("censors_other_causes")
+            else []
+        )
+
+    def baseline_fields(self, problem: Problem) -> Json:
+        """The fields of a `Judge`."""
+        if not self.baseline:
+            return {}
+        return baseline_fields(problem, self.baseline, self.slopes) | {
+            "horizon": self.baseline["at"]
+        }
 
     def judged_with(self, running: Options) -> Options:
         """No term is fitted, so none needs the rows that a kept term would."""
@@ -148,13 +187,10 @@ def _baseline(record: Json, at: Any) -> Json | None:
     stored = baseline_for(at, record)
     if at is not None and (at <= 0 or len(record["design"]["times"]) > 1):
         raise InputError("--at needs a time above 0, and a model of Surv(time, event)")
-    hazards = [own["cumulative_hazard"] for own in stored["strata"]]
-    return {
-        "times": stored["times"],
-        "hazards": [[-1.0 if value is None else value for value in own] for own in hazards],
-        "centre": stored["centre"],
-        "at": at and float(at),
-    }
+    found = as_sent(stored) | {"at": at and float(at)}
+    return found | (
+        {"censors_other_causes": True} if record["survival"].get("censors_other_causes") else {}
+    )
 
 
 def _without_idle_columns(design: Design, used: set[str]) -> Design:

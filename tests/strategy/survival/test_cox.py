@@ -175,7 +175,6 @@ def test_nobody_need_be_censored_and_a_site_need_have_no_event():
         ({"formula": "Surv(time, y) ~ age + log(time)"}, "'time' is both"),
         ({"formula": "Surv(time, y) ~ age * strata(ward)"}, "part of an interaction"),
         ({"formula": "Surv(time, y) ~ age + strata(site)"}, "a stratum already"),
-        ({"formula": "Surv(time, y) ~ strata(ward)"}, "no terms"),
         ({"formula": "Surv(ward, y) ~ age"}, "ward"),
         ({"formula": "Surv(scale(time), y) ~ age"}, "cannot be a time"),
         ({"formula": "Surv(time - 5, y) ~ age"}, "negative"),

@@ -22,6 +22,10 @@ def curves(frame, **options):
     return fit(frame, **options).to_dict()["survival"]["kaplan_meier"]
 
 
+def at_times(table, curve, key, times):
+    return [curve[key][table["times"].index(time)] for time in times]
+
+
 def exact(frame, times, **more):
     """Kaplan-Meier from the pooled rows, and its standard errors."""
     found = SurvfuncRight(frame.time, frame.y, **more)
@@ -37,12 +41,15 @@ def test_support_agrees_with_r(shared_data):
     table = curves(frame, **model, time_grid=expected.time.unique(), secure_sums=True)
     assert [curve["levels"] for curve in table["curves"]] == [["female"], ["male"]]
     for curve, (sex, wanted) in zip(table["curves"], expected.groupby("group"), strict=True):
-        assert (np.abs(curve["survival"][1:] - wanted.survival) < wanted.se / 4).all()
-        assert curve["se"][1:] == pytest.approx(list(wanted.se), rel=0.02)
+        survival, se, at_risk = (
+            at_times(table, curve, k, wanted.time) for k in ("survival", "se", "at_risk")
+        )
+        assert (np.abs(survival - wanted.survival) < wanted.se / 4).all()
+        assert se == pytest.approx(list(wanted.se), rel=0.02)
         # R counts those who die on the day itself as at risk.
         deaths = frame.days[(frame.sex == sex) & (frame.death == 1)]
         on_the_day = [(deaths == time).sum() for time in wanted.time]
-        assert curve["at_risk"][1:] == list(wanted.at_risk - on_the_day)
+        assert at_risk == list(wanted.at_risk - on_the_day)
 
 
 def test_each_level_of_the_exposure_has_its_curve():
@@ -64,13 +71,14 @@ def test_it_is_exact_for_whole_times_with_entry_weights_and_a_common_end():
     frame["start"] = 2.0 * ((frame.time > 2) & (frame.index % 2 == 0))
     model = {"formula": "Surv(start, time, y) ~ age", "weights": "w"}
     table = curves(frame, **model, time_grid=[1, 2, 3, 4, 5, 6])
-    assert table["times"] == [0, 1, 2, 3, 4, 5]
+    assert table["times"][-1] == 5
     shares = [
         frame.w[(frame.time == t) & (frame.y == 1)].sum()
         / frame.w[(frame.start < t) & (t <= frame.time)].sum()
         for t in range(6)[1:]
     ]
-    assert table["curves"][0]["survival"][1:] == pytest.approx(np.cumprod(1 - np.array(shares)))
+    survival = at_times(table, table["curves"][0], "survival", [1, 2, 3, 4, 5])
+    assert survival == pytest.approx(np.cumprod(1 - np.array(shares)))
 
 
 @pytest.mark.parametrize("time_grid", [(), (50, 60, 70)])
@@ -95,16 +103,15 @@ def test_on_the_scale_of_age_curves_start_when_rows_have_entered(time_grid):
 def test_rows_that_are_censored_at_zero_are_at_risk_of_the_events_at_zero():
     frame = clinic("cox").assign(time=lambda f: f.time // 15)
     result = fit(frame, formula="Surv(time, y) ~ I(age * 0 + 1)", time_grid=[1, 2, 3])
-    (curve,) = result.to_dict()["survival"]["kaplan_meier"]["curves"]
-    survival = exact(frame, [0, 1, 2, 3])[0]
-    assert curve["survival"][1:] == pytest.approx(survival[1:])
+    table, survival = result.to_dict()["survival"]["kaplan_meier"], exact(frame, [0, 1, 2, 3])[0]
+    assert at_times(table, table["curves"][0], "survival", [1, 2, 3]) == pytest.approx(survival[1:])
     assert [result.predict(frame, at=at)[0] for at in range(4)] == pytest.approx(survival)
 
 
 def test_a_patient_counts_until_the_first_event():
     first = clinic("cox").assign(id=lambda f: f.index, start=0.0)
     again = first[first.y == 1].assign(start=lambda f: f.time, time=lambda f: 2 * f.time)
-    model = {"formula": "Surv(start, time, y) ~ age", "time_grid": [10, 20, 40]}
+    model = {"formula": "Surv(start, time, y) ~ age", "time_grid": np.arange(1, 41)}
     (both,) = curves(pd.concat([first, again]), cluster="id", **model)["curves"]
     assert both["survival"] == pytest.approx(curves(first, **model)["curves"][0]["survival"])
     assert set(both["ci_low"]) == {None}
@@ -150,8 +157,8 @@ def test_one_stray_time_does_not_coarsen_the_curve():
 def test_what_cannot_be_predicted_is_named():
     frame = clinic("cox")
     result = fit(frame, formula="Surv(time, y) ~ age + strata(ward)", time_grid=[10, 20])
-    with pytest.raises(dissd.InputError, match="from 0 to 20"):
-        result.predict(frame, at=21)
+    with pytest.raises(dissd.InputError, match="must be a time from 0 to"):
+        result.predict(frame, at=200)
     with pytest.raises(dissd.InputError, match="does not go with --scale"):
         result.predict(frame, at=5, scale="linear")
     with pytest.raises(dissd.InputError, match="needs --loss cox"):

@@ -12,7 +12,7 @@ from dissd.numerics.matrix.dense import by_cluster
 from dissd.numerics.roots import increasing_root
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.by_site import OwnEffects, OwnFit
-from dissd.support.types import Floats
+from dissd.support.types import Flags, Floats
 
 if TYPE_CHECKING:
     from dissd.client.answers.objective.objective import Local, Objective
@@ -42,7 +42,7 @@ def own_fit(objective: Objective, query: OwnFit) -> Reply:
     clusters = np.arange(count) if rows.clusters is None else rows.clusters
     observed, expected = (by_cluster(part, clusters) @ x for part in (psi, model_sd))
     pearson = np.bincount(clusters, psi) / np.maximum(np.bincount(clusters, model_sd), 1e-150)
-    change, information = _own_effects(objective, local, x, has_intercept)
+    change, information = _own_effects(objective, local, query.beta, x, has_intercept)
     effects = OwnEffects(
         change=change,
         information_there=information,
@@ -74,7 +74,7 @@ def without_reference(query: OwnFit, x: Floats) -> list[int]:
 
 
 def _own_effects(
-    objective: Objective, local: Local, x: Floats, has_intercept: bool
+    objective: Objective, local: Local, beta: Floats, x: Floats, has_intercept: bool
 ) -> tuple[Floats, Floats]:
     """How far each coefficient alone would move, and its information there.
 
@@ -83,7 +83,7 @@ def _own_effects(
     loss, y = objective.loss, objective.rows.y[:, None]
     weights = objective.weighted(np.ones(len(y)))
 
-    def slope_at(change: Floats) -> tuple[Floats, Floats]:
+    def slope_at(change: Floats, is_penalised: bool = loss.has_link) -> tuple[Floats, Floats]:
         eta = local.eta[:, None] + x * change
         if has_intercept:
             eta = eta + loss.best_shift(eta, y, weights)
@@ -92,7 +92,7 @@ def _own_effects(
         centred = x - has_intercept * (curvature * x).sum(axis=0) / total
         parts = curvature * centred**2
         information = parts.sum(axis=0)
-        if loss.has_link:
+        if is_penalised:
             leverage = parts / np.maximum(information, 1e-300) + has_intercept * curvature / total
             more_y, more_weights = loss.with_pseudo_data(y, weights[:, None], leverage)
             psi = more_weights * loss.psi(eta, more_y)
@@ -101,7 +101,21 @@ def _own_effects(
     size = 1.0 if loss.has_link else max(float(np.abs(local.eta - objective.rows.y).max()), 1e-9)
     reach = REACH * size / np.maximum(np.abs(x).max(axis=0), 1e-9)
     change = increasing_root(slope_at, -reach * x.any(axis=0), reach * x.any(axis=0), 1e-9)
-    return change, slope_at(change)[1]
+    information = slope_at(change)[1]
+    if loss.has_link:
+        ends = (slope_at(end, is_penalised=False)[0] for end in (-reach, reach))
+        information *= follows_the_rows(beta, change, *ends)
+    return change, information
+
+
+def follows_the_rows(beta: Floats, change: Floats, below: Floats, above: Floats) -> Flags:
+    """False where the rows send a coefficient to infinity, and its penalty turns it the other way.
+
+    `below` and `above` are the loss's slopes far to either side. One patient, who had the event,
+    would otherwise make a harmful term look protective.
+    """
+    side = 1.0 * (above <= 0) - (below >= 0)
+    return np.asarray((side == 0) | ((side * change > 0) & (side * (beta + change) > 0)))
 
 
 def refit_sums(objective: Objective, betas: Floats) -> tuple[Floats, ...]:

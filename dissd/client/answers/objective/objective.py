@@ -93,6 +93,10 @@ class Objective:
         """The `values` of an earlier round, which had this spread of any random intercepts."""
         return self.values(beta)
 
+    def shape_sums(self, beta: Floats, local: Local) -> Floats:
+        """The two derivatives in the loss's own parameter."""
+        return np.asarray(self.weighted(self.loss.shape_terms(local.eta, self.rows.y)).sum(axis=1))
+
     def interval_sums(self, query: Intervals) -> Reply:
         """The scores along the request's directions, with the sandwich's bread and meat."""
         return intervals.interval_sums(self, query)

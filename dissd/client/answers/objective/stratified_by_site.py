@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dissd.client.answers.objective.by_site import REACH, without_reference
+from dissd.client.answers.objective.by_site import REACH, follows_the_rows, without_reference
 from dissd.numerics.risk_sets import PartialLikelihood
 from dissd.numerics.roots import increasing_root
 from dissd.protocol.messages import Reply
@@ -36,15 +37,20 @@ def _own_hazard_ratios(
     """The own effects of the columns `x`, one at a time. `reach` bounds each one's change."""
     likelihood, eta = local.likelihood, objective.predictor(beta)
 
-    def slope_at(changes: Floats) -> tuple[Floats, Floats]:
-        moved = (
+    def moved_by(changes: Floats) -> Iterator[PartialLikelihood]:
+        return (
             PartialLikelihood.at(likelihood.sets, eta + change * column, objective.rows.weights)
             for change, column in zip(changes, x.T, strict=True)
         )
-        slopes, information = np.array(list(map(_penalised_slope, moved, x.T))).T
+
+    def slope_at(changes: Floats) -> tuple[Floats, Floats]:
+        slopes, information = np.array(list(map(_penalised_slope, moved_by(changes), x.T))).T
         return slopes, information
 
     change = increasing_root(slope_at, -reach, reach, 1e-9)
+    low, high = (
+        np.einsum("ji,ij->j", [own.psi for own in moved_by(end)], x) for end in (-reach, reach)
+    )
     influence, product = likelihood.residuals(x)
     influence /= np.sqrt(np.maximum(1 - likelihood.baseline_leverage, 0.01))[:, None]
     information, squares = (product * x).sum(axis=0), local.centred_from(product) ** 2
@@ -53,7 +59,7 @@ def _own_hazard_ratios(
     events = local.curvature.sum()
     return OwnEffects(
         change=change,
-        information_there=slope_at(change)[1],
+        information_there=slope_at(change)[1] * follows_the_rows(beta, change, low, high),
         score=-local.psi @ x,
         information=information,
         observed_variance=(objective.by_patient(influence) ** 2).sum(axis=0),

@@ -14,7 +14,7 @@ from dissd.protocol.messages import Reply
 from dissd.protocol.queries.validation.judge import Judge
 from dissd.support.types import Floats
 from dissd.validation.assessment import assess
-from dissd.validation.sums import Probe, guarded
+from dissd.validation.sums import AS_PREDICTED, Probe, guarded
 
 
 def judge(site: Site, query: Judge) -> Reply:
@@ -39,7 +39,7 @@ def _judged_rows(site: Site, query: Judge) -> JudgedRows | None:
         return None
     block = np.column_stack([np.ones(len(eta)), eta])
     objective, follow_up = replace(objective, block=block), site.rows(query.design).follow_up
-    absolute = up_to_horizon(site, query, objective)
+    absolute = up_to_horizon(site, query, objective, np.array(AS_PREDICTED))
     return JudgedRows(objective, query.outcome, has_own, follow_up, absolute)
 
 

@@ -127,7 +127,9 @@ class JudgedRows:
             features["error_weight"] = weights * self.absolute.error_weights
             features["error_squared"] = features["error_weight"] * self.absolute.error**2
         if self.follow_up is not None:
-            pairs = survival_pairs(self._predictor, y > 0, weights, *self.follow_up.spans[:2])
+            pairs = survival_pairs(
+                self._predictor, y > 0, weights, self.follow_up.spans[0], self.follow_up.last_sets
+            )
         elif self.outcome == "binary":
             pairs = binary_pairs(self._predictor, y > 0, weights)
         else:

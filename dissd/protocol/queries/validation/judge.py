@@ -6,14 +6,14 @@ from functools import cached_property
 
 from dissd.protocol.disclosure import Disclosure, Need
 from dissd.protocol.messages import Answer, Shape
-from dissd.protocol.queries.model import FitQuery
+from dissd.protocol.queries.survival import AgainstBaseline
 from dissd.support.types import Floats, Ints
 from dissd.validation.figures import Setting
 from dissd.validation.sums import Outcome, Probe
 
 
 @dataclass(frozen=True, kw_only=True)
-class Judge(FitQuery[Answer]):
+class Judge(AgainstBaseline[Answer]):
     """A site judges the one model, or the model that is named for it, or one that it works out."""
 
     action = "query.judge"
@@ -21,7 +21,7 @@ class Judge(FitQuery[Answer]):
         title="How well the model predicts",
         contents="for a validation: sums of outcomes, predictions, squared errors and ranks, with "
         "their products; the gradient and Hessian of the calibration line; the patients and their "
-        "predictions in up to 400 bins; and their events in up to ten groups",
+        "predictions in about 400 bins; and their events in up to 25 groups",
         sometimes_needs=(
             Need("estimates", "a model for each site", lambda query: query.left_out is not None),
         ),
@@ -35,10 +35,6 @@ class Judge(FitQuery[Answer]):
     gap_structures: list[str] | None = None
     """With --impute, each model's equations without the outcome, as a result stores them."""
     gap_numbers: list[Floats] | None = None
-    baseline: Floats | None = None
-    """A stored Cox model's: a grid of times, then each stratum's cumulative hazard, or -1."""
-    horizon: float | None = None
-    """The time at which its predicted survival is judged."""
 
     # Given these totals at the one model, a site takes its own rows out of that model.
     study_gradient: Floats | None = None

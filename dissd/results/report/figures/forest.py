@@ -18,6 +18,7 @@ _LINE, _TOP, _BOTTOM = 24, 28, 46
 _FONT, _BOLD = 12.5, 13.5
 """Bold letters take the room of a larger size."""
 _INDENT = 14
+_COLUMN = 104
 _OTHER_UNITS = 1000
 """A term with an interval this many times the usual one has no say in the axis."""
 
@@ -38,6 +39,8 @@ class Line:
     pooled: bool
     is_heading: bool = False
     indent: int = 0
+    has_point: bool = True
+    counts: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,8 @@ class Forest:
     null: float
     lines: list[Line]
     notes: list[str]
+    columns: Sequence[tuple[float, str]] = ()
+    """Where each column of the lines' `counts` ends, and its head."""
 
 
 def of_terms(found: Findings) -> Forest | None:
@@ -71,8 +76,10 @@ def of_terms(found: Findings) -> Forest | None:
 def of_sites(found: Findings) -> list[Forest]:
     """For each of the first terms that were compared: the sites' own estimates, then all sites'."""
     pooled = {term["name"]: term for term in found.slopes if _has_interval(term)}
-    panels = []
-    for name, own in tables.by_term(found, "by_site").items():
+    panels, exposure = [], found.record.get("exposure", {}).get("terms", ())
+    by_term = tables.by_term(found, "by_site")
+    for name in sorted(by_term, key=lambda name: name not in exposure):
+        own = by_term[name]
         fits, notes = list(filter(_has_interval, own)), tables.lacking_sites(own)
         if not fits or name not in pooled or name in found.baselines:
             continue
@@ -80,12 +87,43 @@ def of_sites(found: Findings) -> list[Forest]:
             notes.append("In brackets: each site's rows, and its weight.")
         if len(fits) > _MOST_SITES:
             notes.append(f"The {_MOST_SITES} most precise of {counted(len(fits), 'site')}.")
-            fits = sorted(fits, key=lambda row: row["se"])[:_MOST_SITES]
+            fits = tables.in_order(sorted(fits, key=lambda row: row["se"])[:_MOST_SITES])
+        heads: list[str] = []
+        if name in exposure:
+            heads, fits = _with_arms(found, name, own if len(own) <= _MOST_SITES else fits, notes)
         rows = [*((_site_label(row), row) for row in fits), ("All sites", pooled[name])]
-        panels.append(_forest(found, found.labels[name], rows, pooled[name], 428, notes))
+        width = 880 if name in exposure else 428
+        panels.append(_forest(found, found.labels[name], rows, pooled[name], width, notes, heads))
         if len(panels) == _MOST_PANELS:
             break
     return panels
+
+
+def _with_arms(
+    found: Findings, term: str, rows: list[Json], notes: list[str]
+) -> tuple[list[str], list[Json]]:
+    """The two levels that a term compares, and the sites' rows with their `counts` in each."""
+    told = {own["site"]: own["arms"] for own in found.record.get("arms", ()) if own["arms"]}
+    part = next(block for block in found.model.blocks if term in block.names).parts[0]
+    levels: list[str | None] = ["1", "0"]
+    if part.levels and part.factor.column:
+        known = found.model.design.plan.entries[part.factor.column].levels
+        levels = [known[part.levels[part.names.index(term)]], found.reference(part)]
+    if not told or None in levels:
+        return [], rows
+
+    def counts(site: str) -> list[str]:
+        arms = [arm for level in levels for arm in told.get(site, ()) if arm["level"] == level]
+        return [
+            f"{arm['rows']:,}" if arm["events"] is None else f"{arm['events']:,} / {arm['rows']:,}"
+            for arm in arms
+        ]
+
+    notes.append(f"Under each level stand its {'events and ' * bool(found.ratio)}rows.")
+    heads = [fitted(f"{part.factor.column} = {level}", _BOLD, _COLUMN - 6) for level in levels]
+    if heads[0] == heads[1] or any(head.endswith("…") for head in heads):
+        heads = [fitted(str(level), _BOLD, _COLUMN - 6) for level in levels]
+    return heads, [row | {"counts": counts(row["site"])} for row in rows]
 
 
 def of_subgroups(
@@ -130,19 +168,21 @@ def _forest(
     pooled: Json | None,
     width: int,
     notes: list[str],
+    heads: Sequence[str] = (),
 ) -> Forest:
     """A row without numbers is the heading of those below it."""
-    texts = [digits.typeset("{} ({})".format(*found.effect(row))) if row else "" for _, row in rows]
+    texts = [_text(found, row) if row else "" for _, row in rows]
     indent = _INDENT * any(row is None for _, row in rows)
     widest = max(width_of(label, _FONT if row else _BOLD) for label, row in rows)
     label_room = min(0.31 * width + 5 * indent, 12 + indent + widest)
     text_room = min(0.45 * width, 14 + max(width_of(text, _FONT) for text in texts))
-    span = _span([row for _, row in rows if row])
-    axis = Axis.around(*span, label_room + 8, width - text_room - 8)
+    span = _span([row for _, row in rows if row and _has_interval(row)])
+    axis = Axis.around(*span, label_room + _COLUMN * len(heads) + 8, width - text_room - 8)
     lines = []
     for position, ((label, row), text) in enumerate(zip(rows, texts, strict=True)):
+        has_point = row is not None and _has_interval(row)
         estimate, low, high = (
-            row[key] if row else 0.0 for key in ("estimate", "ci_low", "ci_high")
+            row[key] if row and has_point else 0.0 for key in ("estimate", "ci_low", "ci_high")
         )
         lines.append(
             Line(
@@ -159,6 +199,8 @@ def _forest(
                 excludes_null=low > 0 or high < 0,
                 pooled=row is not None and row is pooled,
                 is_heading=row is None,
+                has_point=has_point,
+                counts=(row or {}).get("counts", ()),
                 indent=indent * (row is not None and row is not pooled),
             )
         )
@@ -176,7 +218,12 @@ def _forest(
         null=axis.place(0.0),
         lines=lines,
         notes=notes,
+        columns=[(round(label_room + _COLUMN * k - 6, 1), head) for k, head in enumerate(heads, 1)],
     )
+
+
+def _text(found: Findings, row: Json) -> str:
+    return digits.typeset("{} ({})".format(*found.effect(row))) if _has_interval(row) else "none"
 
 
 def _span(rows: Sequence[Json]) -> tuple[float, float]:

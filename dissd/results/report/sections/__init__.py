@@ -6,6 +6,7 @@ from dissd.results.report.findings import Findings
 from dissd.results.report.section import Section
 from dissd.results.report.sections import (
     effects,
+    equation,
     imputation,
     interactions,
     levels,
@@ -14,6 +15,7 @@ from dissd.results.report.sections import (
     splines,
     survival,
     validation,
+    variation,
 )
 from dissd.results.report.tables import Table
 
@@ -32,9 +34,11 @@ AFTER_ESTIMATES: list[Builder] = [
     selection.cross_validation,
     survival.curves,
     survival.proportional_hazards,
+    variation.section,
     levels.section,
     imputation.section,
     validation.section,
+    equation.section,
     private.section,
 ]
 

@@ -37,7 +37,9 @@ def _effects(found: Findings, exposure: Json) -> Table:
     rows = []
     for effect in exposure["effects"]:
         rows.append(Row(found.label(effect["name"]), [], strong=True))
+        is_alone = len(found.slopes) == len(exposure["terms"])
         measure = f"Adjusted {(found.ratio or 'difference').lower()}"
+        measure = (found.ratio or "Difference") if is_alone else measure
         rows.append(_row(measure, found.effect(effect), effect))
         marginal = found.record.get("marginal", [])
         rows += [_standardised(found, row) for row in marginal if row["name"] == effect["name"]]
@@ -79,7 +81,7 @@ def _notes(found: Findings, exposure: Json) -> Iterator[str]:
     if exposure["subgroups"]:
         yield "The adjusted effect is averaged over the subgroups."
     if any("interval" in row for row in exposure["effects"]):
-        yield "Few events bear on it, so intervals come from the likelihood."
+        yield "Its estimate is skewed, so intervals come from the likelihood."
     if test := exposure.get("test"):
         yield f"Test of any effect, over all its terms: {stated_test(test)}."
     yield "No p-value here is adjusted for multiplicity."

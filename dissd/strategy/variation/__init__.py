@@ -1,0 +1,1 @@
+"""What the terms leave unexplained: between patients, and between sites."""
