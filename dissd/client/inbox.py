@@ -28,11 +28,12 @@ def keep_result(inbox: Path, study: str, run: str, record: Json) -> Path | None:
 
 def _write_report(record: Json, folder: Path) -> None:
     """The report is imported only here, once the run has ended."""
+    from dissd.results.compare.comparison import Comparison
     from dissd.results.result import load
     from dissd.results.table_one.table_one import TableOne
     from dissd.results.validation import Validation
 
-    views = {"describe": TableOne.load, "validate": Validation.load}
+    views = {"describe": TableOne.load, "validate": Validation.load, "compare": Comparison.load}
     if "terms" in record:
         load(folder / "result.json").write(folder)
     elif view := views.get(str(record.get("kind"))):

@@ -8,6 +8,7 @@ import numpy as np
 
 from dissd.client.answers.rows import Scaled, scaled_rows
 from dissd.client.site import Site
+from dissd.data.design.rows import Rows
 from dissd.numerics.matrix.matrix import Matrix
 from dissd.protocol.messages import MalformedError
 from dissd.protocol.queries.model import ScaledQuery
@@ -52,8 +53,23 @@ def predicted(site: Site, query: ScaledQuery[Any], x: Matrix, terms: Ints, betas
     return each[:, 0] if len(betas) == 1 else each[np.arange(len(each)), folds_of(site, query)]
 
 
+def of_own_fold(site: Site, query: ScaledQuery[Any], values: Floats) -> Floats:
+    """One model's value; or for each row, that of the model which left its fold out."""
+    return values if len(values) == 1 else np.asarray(values[folds_of(site, query)])
+
+
+def arm_of(rows: Rows) -> Floats:
+    """1 for a treated row. The treatment is the design's first term."""
+    arm = np.asarray(rows.x[:, :1]).ravel()
+    if len(arm) != len(rows.y) or ((arm != 0) & (arm != 1)).any():
+        raise MalformedError("its design's first term is not a treatment of two arms")
+    return arm
+
+
 def with_offset(site: Site, query: ScaledQuery[Any], rows: Scaled) -> Scaled:
-    """The rows, with the predictions that the request gives as an offset, if it does."""
+    """The rows with the offset that the request gives, or with their treatment as the outcome."""
+    if query.propensity:
+        rows = Scaled(rows.x, arm_of(site.rows(query.design)), 0.0, rows.weights, rows.clusters)
     if query.offset_terms is None or query.offset_betas is None:
         return rows
     offset = predicted(site, query, rows.x, query.offset_terms, query.offset_betas)

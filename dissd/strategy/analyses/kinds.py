@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dissd.protocol.messages import Procedure
+from dissd.results.compare.comparison import deliver as deliver_comparison
 from dissd.results.result import Result
 from dissd.results.table_one.table_one import deliver as deliver_table
 from dissd.results.terminal import deliver
 from dissd.results.validation import deliver as deliver_validation
-from dissd.strategy.analyses import table_one, validation
+from dissd.strategy.analyses import compare, table_one, validation
 from dissd.strategy.analyses.fit import fit_model
 from dissd.strategy.analyses.preview import Preview
+from dissd.strategy.compare import choices as comparing
 from dissd.strategy.study import Study
 from dissd.strategy.table_one.choices import KEYS, read_choices
 from dissd.strategy.validation import stored_model
@@ -57,6 +59,11 @@ KINDS = {
         Task(
             stored_model.KEYS, stored_model.read_model, validation.preview, stored_model.for_sites
         ),
+    ),
+    "compare": Kind(
+        compare.compare,
+        deliver_comparison,
+        Task(comparing.FILE_KEYS, comparing.read_choices, compare.preview),
     ),
 }
 

@@ -1,0 +1,55 @@
+"""What a site tells before any effect: the arms' sizes, and their balance."""
+
+import numpy as np
+from scipy.special import expit
+
+from dissd.client.answers.compare.outcomes import controls_of
+from dissd.client.answers.compare.weights import members_of, weightings
+from dissd.client.answers.imputation.completed import Mean, completed_rows
+from dissd.client.answers.predicted import arm_of
+from dissd.client.site import Site
+from dissd.protocol.messages import Reply
+from dissd.protocol.queries.compare import BINS, Arms, ArmTotals, Balance, BalanceTotals
+
+
+def arms(site: Site, query: Arms) -> Reply:
+    rows = site.rows(query.design)
+    present = len(np.unique(arm := arm_of(rows)))
+    members = members_of(arm, within_sites=query.within_sites)
+    used = members.any(axis=0)
+    outcomes = [rows.y, *(one.y for one in controls_of(site, query.design, query.controls))]
+    patients = used.sum() if rows.clusters is None else len(np.unique(rows.clusters[used]))
+    return ArmTotals(
+        rows=members.sum(axis=1),
+        patients=np.array([patients], np.float64),
+        sites=np.array([present == 1, present == 2], np.float64),
+        outcomes=np.array([[y @ used, y**2 @ used] for y in outcomes]),
+    ).to_reply(info={"arms": present})
+
+
+def balance(site: Site, query: Balance) -> Reply:
+    sums, stated = Mean(), Mean()
+    for rows in completed_rows(site, query):
+        found = weightings(site, query, rows)
+        each = np.array([weights.by_arm for weights in found])
+        flat, shape = each.reshape(2 * len(each), len(rows.y)), (len(each), 2, -1)
+        squares = histogram = None
+        if query.estimand == "crude":
+            squares = np.reshape([rows.x.squares(own) for own in flat], shape)
+        statements = [weights.stated for weights in found]
+        said = {kind: np.array([one[kind] for one in statements]) for kind in statements[0]}
+        said = statements[0] if len(found) == 1 else said
+        if query.treated_log_odds is not None:
+            preference = expit(found[0].fit.eta - query.treated_log_odds)
+            bins = np.minimum(preference * BINS, BINS - 1).astype(np.intp)
+            histogram = np.array([np.bincount(bins, own, BINS) for own in found[0].members], float)
+            said["bin"] = bins + 1.0  # Two histograms must not differ by a few rows either.
+        totals = BalanceTotals(
+            weights=np.stack([each.sum(axis=2), (each**2).sum(axis=2)], axis=2),
+            terms=rows.x.left_product(flat).reshape(shape),
+            squares=squares,
+            histogram=histogram,
+        )
+        sums.add(totals.to_sums())
+        stated.add(said)
+    return Reply(sums.value, row_weights=stated.value)

@@ -1,0 +1,1 @@
+"""A comparison of two treatments: its record, and how it is shown."""

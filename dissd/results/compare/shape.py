@@ -1,0 +1,66 @@
+"""The shape of `comparison.json`, which may be damaged or a stranger's."""
+
+from dissd.families import FAMILIES
+from dissd.results import schema
+from dissd.results.compare.record import EFFECT_KEYS, MEANS
+from dissd.results.compare.wording import CHECKS, ESTIMATORS, POPULATIONS
+from dissd.results.schema import _Keyed, _Nullable
+from dissd.support.errors import InputError
+from dissd.support.types import Json
+
+_NUMBER, _COUNT = _Nullable(float), _Nullable(int)
+_EFFECT = {
+    "outcome": str,
+    "estimator": ESTIMATORS.keys(),
+    "measure": ("difference", "log_ratio", "log_hazard_ratio"),
+    **dict.fromkeys(EFFECT_KEYS[3:], _NUMBER),
+    **{f"calibrated_{key}?": float for key in EFFECT_KEYS[3:]},
+}
+_ARM = {
+    "level": str,
+    "n": int,
+    "effective_n": float,
+    "preference": [{"n": _COUNT}],
+    "events?": _COUNT,
+    "means?": {f"{name}?": _NUMBER for name in ESTIMATORS},
+}
+_TERM = {"term": str, "factor": str, "columns": [str], "is_share": bool}
+_CURVE = {key: [_NUMBER] for key in ("survival", "ci_low", "ci_high")}
+_MODEL = {"model": str, "terms": int}
+_SHAPE = {
+    **dict.fromkeys(("version", "outcome", "treatment"), str),
+    **dict.fromkeys(("event", "time"), _Nullable(str)),
+    **dict.fromkeys(("is_rate", "blinded"), bool),
+    **dict.fromkeys(("n", "least_cell"), int),
+    **{key: [str] for key in ("imputed", "warnings")},
+    "loss": FAMILIES.keys(),
+    "left_out": dict.fromkeys(("of", "without_outcome", "one_arm"), _COUNT)
+    | {"gaps": _Keyed(_COUNT)},
+    "arms": [_ARM],
+    "propensity_model": _MODEL,
+    "outcome_model?": _MODEL,
+    "effects": [_EFFECT],
+    "balance": [_TERM | dict.fromkeys(("before", "after", *MEANS), _NUMBER)],
+    "diagnostics": [{"name": CHECKS.keys(), "value": _NUMBER, "limit": float, "passed": bool}],
+    "negative_controls?": {
+        "effects": [_EFFECT | dict.fromkeys((*EFFECT_KEYS[3:], "unit"), float)],
+        "null": _Nullable({"mean": float, "sd": float}),
+    },
+    "e_value?": {"estimator": ESTIMATORS.keys(), "estimate": float, "interval": float},
+    "curves?": {"times": [float], "curves": [_CURVE | {"at_risk": [int], "events": [int]}]},
+    "captions": _Keyed({"label": str, "unit": str}),
+    "settings": {
+        "estimand": POPULATIONS.keys(),
+        "confidence": float,
+        **dict.fromkeys(("site_intercepts", "secure_sums"), bool),
+    },
+    "sites": [{"name": str}],
+    "exchanges?": schema.EXCHANGES,
+}
+
+
+def check_comparison(record: Json) -> None:
+    schema.check_shape(record, _SHAPE, "")
+    has_arms = len(record["arms"]) == 2 and all(a["n"] and a["preference"] for a in record["arms"])
+    if not has_arms or [row["name"] for row in record["diagnostics"]][:3] != list(CHECKS)[:3]:
+        raise InputError("it is damaged, as it lacks an arm or a diagnostic; run the study again")

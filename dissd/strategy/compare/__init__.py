@@ -1,0 +1,1 @@
+"""Comparing two treatments by propensity weights."""
