@@ -12,7 +12,7 @@ from dissd.strategy.compare.controls import Controls
 from dissd.strategy.compare.effects import Estimates, Estimation
 from dissd.strategy.compare.scale import Scale
 from dissd.strategy.problem import Problem
-from dissd.strategy.survival.curves import count_by, kaplan_meier
+from dissd.strategy.survival.curves import count_by, curves_of
 from dissd.support.errors import RefusalError
 from dissd.support.notices import Code, Notice
 from dissd.support.types import Floats, Json
@@ -86,4 +86,5 @@ def _curves(problem: Problem, fields: Json) -> Procedure[Json | None]:
         return None
     query = Curves(**fields, grid=counted.query.grid, by=by)
     totals = yield from query.ask("weighted survival curves", optional=True)
-    return kaplan_meier(problem, replace(counted, totals=totals)) if totals else None
+    found = curves_of(problem, replace(counted, totals=totals)) if totals else {}
+    return found.get("kaplan_meier")
