@@ -27,6 +27,7 @@ EXACT = [action for action in QUERIES if action != "query.private"]  # See test_
 MODEL = {"site_column": "site", "formula": "y ~ center(age) + dose + ward", "master": "west"}
 LENIENT = Policy(allow=tuple(PERMISSIONS), secure_sums=False)
 STUDIES = [
+    {"loss": "logistic", "random_intercepts": True, "validate": True},
     {"loss": "cox", "formula": "Surv(time, y) ~ center(age) + dose + ward", "time_grid": [20]},
     {"select": "elastic-net"},
     {"impute": 2},

@@ -14,12 +14,14 @@ from dissd.client.answers import (
     consortium,
     effects,
     intervals,
+    level_events,
     likelihood,
     paper,
     path,
     precision,
     scaling,
     step,
+    variation,
 )
 from dissd.client.answers import cells as cell_counts
 from dissd.client.answers import columns as names
@@ -32,6 +34,7 @@ from dissd.client.governance.rules import (
     cells,
     columns,
     imputation,
+    own_counts,
     permissions,
     rows,
     study_limits,
@@ -61,7 +64,7 @@ _TABLE = (*_ALWAYS, rows.of_table)
 _NAMED = (*_ALWAYS, columns.of_models)
 _CASES = (*_NAMED, imputation.gaps, rows.of_cases)
 _MODEL = (*_NAMED, imputation.gaps, rows.labelled, cells.of_model)
-_FIT = (*_MODEL, imputation.regressions)
+_FIT = (*_MODEL, imputation.regressions, own_counts.of_rivals)
 _HESSIAN = (*_FIT, working_set.within_share)
 _COHORT = (*_ALWAYS, columns.of_cohorts, columns.of_models, rows.of_cohort)
 
@@ -98,8 +101,11 @@ _ENTRIES: tuple[Entry[Any], ...] = (
     Entry(q.Baseline, (*_FIT, cells.of_grid), life_table.baseline, _WEIGHTED),
     Entry(q.Standardise, _HESSIAN, effects.standardise, _WEIGHTED),
     # Comparing the sites, and validation
-    Entry(q.OwnFit, _HESSIAN, by_site.own_fit, _WEIGHTED),
+    Entry(q.OwnFit, _HESSIAN, by_site.own_fit, (*_WEIGHTED, own_counts.large_arms)),
     Entry(q.LeaveOut, _HESSIAN, by_site.leave_out, _WEIGHTED),
+    Entry(q.SiteSpread, _HESSIAN, variation.site_spread, _WEIGHTED),
+    Entry(q.OwnLevel, _FIT, variation.own_level, (*_WITH_OWN, own_counts.large_level)),
+    Entry(q.LevelEvents, (*_MODEL, own_counts.of_level_events), level_events.level_events, _SUMS),
     Entry(q.OwnShare, _MODEL, held_out.own_share, _SUMS),
     Entry(q.HeldOut, (*_HESSIAN, imputation.regressions_of_steps), held_out.held_out, _WEIGHTED),
     Entry(q.Judge, (*_ALWAYS, cells.of_bins, *_FIT), judge.judge, _WITH_OWN),

@@ -10,6 +10,7 @@ from dissd.protocol.queries.consortium import Check, Overlap
 from dissd.protocol.queries.effects import Standardise
 from dissd.protocol.queries.imputation import Gaps, SharedRows
 from dissd.protocol.queries.intervals import Intervals
+from dissd.protocol.queries.level_events import LevelEvents
 from dissd.protocol.queries.likelihood import Likelihood
 from dissd.protocol.queries.paper import LocalStart, PaperStep, Proximal, Scale
 from dissd.protocol.queries.path import Path
@@ -21,6 +22,7 @@ from dissd.protocol.queries.survival import Baseline, LifeTable, Trends
 from dissd.protocol.queries.table_one import Census, CohortOverlap, Moments, Ranks, Tabulate
 from dissd.protocol.queries.validation.held_out import HeldOut, OwnShare
 from dissd.protocol.queries.validation.judge import Judge
+from dissd.protocol.queries.variation import OwnLevel, SiteSpread
 from dissd.protocol.query import Query
 from dissd.support.errors import refuse_unknown
 
@@ -45,6 +47,9 @@ QUERIES: dict[str, type[Query[Any]]] = {
         Standardise,
         OwnFit,
         LeaveOut,
+        SiteSpread,
+        OwnLevel,
+        LevelEvents,
         OwnShare,
         HeldOut,
         Judge,

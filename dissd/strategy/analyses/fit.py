@@ -4,6 +4,7 @@ import dataclasses
 
 from dissd.protocol.messages import Procedure
 from dissd.strategy.analyses.fit_record import result_record, with_notices
+from dissd.strategy.analyses.level_events import level_events
 from dissd.strategy.analyses.net_record import with_net
 from dissd.strategy.analyses.private_fit import fit_privately
 from dissd.strategy.effects.record import effects_record
@@ -15,8 +16,10 @@ from dissd.strategy.methods.registry import METHODS
 from dissd.strategy.prepare.columns import agree_on_design
 from dissd.strategy.prepare.scaling import describe
 from dissd.strategy.study import Study
+from dissd.strategy.survival.no_terms import without_terms
 from dissd.strategy.survival.record import survival_record
 from dissd.strategy.validation import held_out
+from dissd.strategy.variation.record import variation_record
 from dissd.support.notices import Code, coded
 from dissd.support.types import Json
 
@@ -42,7 +45,11 @@ def fit_model(study: Study) -> Procedure[Json]:
     hypotheses = Hypotheses.asked_of(problem)
 
     method = METHODS[options.method]
-    fit = yield from method.fit(problem, hypotheses.terms)
+    fit = (
+        (yield from method.fit(problem, hypotheses.terms))
+        if problem.names
+        else without_terms(problem)
+    )
     if fit.problem is not None and fit.problem.select != problem.select:
         problem = described = dataclasses.replace(
             problem, select=fit.problem.select, forced=fit.problem.forced
@@ -61,6 +68,8 @@ def fit_model(study: Study) -> Procedure[Json]:
             survival, remarks = yield from survival_record(problem, fit)
             extras |= survival
             notices += remarks
+        extras |= yield from variation_record(problem, fit, extras.get("survival", {}))
+        extras |= yield from level_events(problem)
         if options.by_site:
             comparison, remarks = yield from compare_sites(problem, fit)
             extras |= comparison

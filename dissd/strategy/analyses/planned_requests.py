@@ -5,11 +5,13 @@ from collections.abc import Iterable, Iterator
 from dissd.families import Widths
 from dissd.protocol.options import Options
 from dissd.protocol.queries import Cells, by_site, effects, intervals, scaling, survival
+from dissd.strategy.analyses import level_events
 from dissd.strategy.inference.intervals import interval_settings
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.methods.private import method as private
 from dissd.strategy.methods.registry import METHODS
 from dissd.strategy.validation import held_out
+from dissd.strategy.variation import record as variation
 
 
 def planned_requests(options: Options, *, has_pool: bool) -> Iterator[Planned]:
@@ -28,6 +30,8 @@ def planned_requests(options: Options, *, has_pool: bool) -> Iterator[Planned]:
         yield Planned(survival.Baseline.outline(loss=loss), "costs")
     if options.exposure is not None and options.family.is_standardised:
         yield Planned(effects.Standardise.outline())
+    yield from variation.planned(options)
+    yield from level_events.planned(options)
     if options.by_site:
         yield Planned(by_site.OwnFit.outline(), "costs")
         yield Planned(by_site.LeaveOut.outline(), "costs")

@@ -170,6 +170,8 @@ class Iterate:
         beta[support] += newton if self.rare is None else self.rare.damped(newton, support, hessian)
         move = (beta - self.beta)[working_set]
         moved = float(np.sqrt(abs(move @ block @ move) / dispersion))
+        if sums.totals.shape is not None:
+            moved = max(moved, self.loss.reshaped(sums.totals.shape)[1])
         model, working_model = (
             Submodel(sums, positions, target, dispersion) for positions in (kept, live)
         )
@@ -197,7 +199,9 @@ class Iterate:
         if problem.options.firth:
             self.penalty = firth.penalty_at(step.model, self.beta)
         self.previous, self.beta, self.spread = self.beta, step.beta, step.spread
-        if self.penalty or self.spread:
+        if sums.totals.shape is not None:
+            self.loss = self.loss.reshaped(sums.totals.shape)[0]
+        if self.penalty or self.spread or self.loss.has_shape:
             self.allowance += tuning.CHANGING_LOSS * step.model.dispersion
         self.working_set, self.last = np.concatenate([sums.working_set, admitted]), sums
         if lacked_penalty:
