@@ -11,7 +11,7 @@ from dissd.support.errors import DissdError, FederationError, FitWarning, InputE
 from dissd.support.offline import keep_flower_offline
 
 if TYPE_CHECKING:
-    from dissd.api import describe, fit, validate
+    from dissd.api import describe, extract, fit, validate
     from dissd.client.own_app import client_app
     from dissd.estimators import DISSDClassifier, DISSDRegressor
     from dissd.numerics.scio.solver import scio
@@ -37,6 +37,7 @@ __all__ = [
     "Validation",
     "client_app",
     "describe",
+    "extract",
     "fit",
     "load",
     "scio",
@@ -49,6 +50,7 @@ _HOMES = {
     "DISSDClassifier": "dissd.estimators",
     "DISSDRegressor": "dissd.estimators",
     "describe": "dissd.api",
+    "extract": "dissd.api",
     "fit": "dissd.api",
     "load": "dissd.results.result",
     "Result": "dissd.results.result",

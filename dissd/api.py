@@ -1,8 +1,11 @@
-"""`dissd.fit`, `dissd.describe` and `dissd.validate`."""
+"""`dissd.fit`, `dissd.describe`, `dissd.validate` and `dissd.extract`."""
 
+import os
 import warnings
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from dissd.extraction.run import run_recipe
 from dissd.launch.runtimes.choice import runtime_named
 from dissd.launch.sites import plan_study, site_tables
 from dissd.launch.table_one import plan_description
@@ -13,6 +16,9 @@ from dissd.results.table_one.table_one import TableOne
 from dissd.results.validation import Validation
 from dissd.strategy.study import Progress
 from dissd.support.errors import FitWarning
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def fit(
@@ -108,3 +114,27 @@ def validate(
     run = runtime_named(runtime)
     study, tables = plan_validation(result, sites, site_column, runtime, options)
     return Validation(run(study, tables, progress))
+
+
+def extract(
+    recipe: str | os.PathLike[str], source: Any, *, out: str | os.PathLike[str] | None = None
+) -> "pd.DataFrame":
+    """Turn a site's long tables into one row for each patient.
+
+    Args:
+        recipe: The path of the recipe that every site runs.
+        source: A folder of CSV or Parquet files, a DuckDB or SQLite file, a database's URL, or an
+            Ibis connection.
+        out: A Parquet file to write as well.
+
+    Returns:
+        The table. Its `attrs` say which columns are codes, and under `steps` how many patients
+        each step removed and left. Each notice is issued as a warning.
+
+    Raises:
+        InputError: The recipe or the source cannot be used, or an arm is empty.
+    """
+    table = run_recipe(Path(recipe), source, None if out is None else Path(out))
+    for notice in table.notices:
+        warnings.warn(notice, stacklevel=2)
+    return table.frame()

@@ -31,6 +31,7 @@ SECTIONS = {
         "roster": "Write or show the list of a study's public keys.",
     },
     "A hospital": {
+        "extract": "Turn long tables, such as OMOP's, into one row for each patient.",
         "enrol": "Set up a site, and write the file for the coordinator.",
         "accept": "Take in the coordinator's invitation.",
         "join": "Take part in a study, or see what it would send.",

@@ -12,17 +12,18 @@ import pandas as pd
 from dissd.data.read.columns import numerals
 from dissd.data.read.columns.cells import Cells, Interpreter
 from dissd.data.read.columns.decimals import restored, widened
-from dissd.data.read.columns.kinds import kind_of_numbers
+from dissd.data.read.columns.kinds import has_identifying_name, kind_of_numbers
 from dissd.data.read.columns.value_labels import labelled_numbers, labelled_text
 from dissd.data.read.layout import assemble
 from dissd.data.read.options import Reading
 from dissd.data.read.summaries import without_summaries
+from dissd.data.tables.codes import KEY, Codes
 from dissd.data.tables.column import Column, Kind
 from dissd.data.tables.names import label_of, number_of, tidy
-from dissd.data.tables.storage import check_size
+from dissd.data.tables.storage import Nonzeros, check_size
 from dissd.data.tables.table import Table
 from dissd.support.errors import InputError
-from dissd.support.types import Flags
+from dissd.support.types import Flags, Floats
 
 _AS_IT_IS = Reading()
 
@@ -35,6 +36,8 @@ class Metadata:
     kinds: dict[Any, Kind] = field(default_factory=dict)
     """For dates that came as numbers, and for columns that could not be read."""
     notes: list[str] = field(default_factory=list)
+    sparse: Mapping[str, Nonzeros] = field(default_factory=dict)
+    """The codes of an extracted table, which are kept out of its DataFrame."""
 
 
 def frame_table(
@@ -42,11 +45,14 @@ def frame_table(
 ) -> Table:
     """A site's whole table, which may hold identifiers and rows of totals."""
     frame = _as_pandas(frame)
+    codes = Codes.from_text(frame.attrs.get(KEY))
 
     def read(rows: Flags | None) -> Table:
         part = frame if rows is None else frame.loc[rows]
         return _table(part, source, reading, metadata or Metadata(), find_identifiers=True)
 
+    if codes.patterns:  # An extracted table has no totals.
+        return replace(read(None), codes=codes)
     return without_summaries(read, reading)
 
 
@@ -94,6 +100,8 @@ def _table(
             typed = Column(kind, typed)
         elif labels := metadata.value_labels.get(keys[position]):
             typed = _labelled(typed, labels, name, interpreter)
+        if isinstance(typed, np.ndarray) and _is_too_long(typed, dtypes[position]):
+            typed = _long_integers(frame.iloc[:, position], name, typed, find_identifiers)
         if isinstance(typed, Cells) and pd.api.types.is_string_dtype(frame.iloc[:, position]):
             interpreter.add_text(name, typed)
         elif isinstance(typed, Cells):
@@ -107,7 +115,23 @@ def _table(
     interpreter = Interpreter(reading, typed_gaps=True, notes=list(metadata.notes))
     columns = assemble(names, interpreter, add)
     notes = tuple(interpreter.notes)
-    return Table.from_columns(columns, len(frame), source=source, notes=notes)
+    return Table.from_columns(
+        {**columns, **metadata.sparse}, len(frame), source=source, notes=notes
+    )
+
+
+def _is_too_long(values: Floats, dtype: Any) -> bool:
+    """Whether a float could stand for two of a column's integers."""
+    return dtype.kind in "iu" and bool((abs(values) >= 2.0**53).any())
+
+
+def _long_integers(
+    series: "pd.Series[Any]", name: str, values: Floats, may_identify: bool
+) -> Column:
+    """With their digits as labels, which keep patients and sites apart."""
+    positions, distinct = pd.factorize(series)
+    kind = Kind.IDENTIFIER if may_identify and has_identifying_name(name) else Kind.NUMBER
+    return Column(kind, values, positions.astype(np.int32), tuple(map(str, distinct)))
 
 
 def _labelled(typed: Any, labels: Mapping[Any, str], name: str, interpreter: Interpreter) -> Any:
@@ -136,6 +160,8 @@ def written(value: Any, decimal_mark: str | None) -> str:
     """A typed cell as text that reads back as the same value."""
     if isinstance(value, str):
         return value
+    if isinstance(value, decimal.Decimal) and value.is_finite() and value == int(value):
+        return str(int(value))  # A database's long ids, which a float would merge.
     if isinstance(value, float | np.floating | decimal.Decimal):
         value = float(str(value)) if isinstance(value, np.float32 | np.float16) else value
         text = "" if value != value else label_of(float(value))

@@ -61,7 +61,7 @@ def as_table(
     from dissd.data.read.columns.cells import compacted, settle
 
     columns = {name: compacted(settle(name, table.column(name), reading)) for name in table.columns}
-    details = {key: getattr(table, key) for key in ("source", "notes", "outcome", "lines")}
+    details = {key: getattr(table, key) for key in ("source", "notes", "outcome", "lines", "codes")}
     return Table.from_columns(columns, len(table), **details)
 
 
@@ -110,7 +110,7 @@ def _note_unlisted(table: Table, reading: Reading) -> Table:
     book = reading.codebook
     if book is None or book.partial:
         return table
-    unlisted = [name for name in table.columns if book.entry(name) is None]
+    unlisted = [name for name in table.plain_columns if book.entry(name) is None]
     if not unlisted:
         return table
     note = (

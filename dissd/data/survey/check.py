@@ -13,7 +13,7 @@ from dissd.data.survey.survey import Survey, describe_columns, sites_with
 from dissd.data.tables import conform
 from dissd.data.tables.codebook import Codebook, Entry
 from dissd.data.tables.column import LEFT_OUT, Column, Kind
-from dissd.data.tables.names import label_of, level_key, suggestion
+from dissd.data.tables.names import are_two_codes, label_of, level_key, suggestion
 from dissd.data.tables.table import Table
 from dissd.support.errors import InputError
 from dissd.support.types import Flags, Floats
@@ -72,13 +72,16 @@ class StudyCheck:
 def check_table(table: Table, codebook: Codebook | None = None) -> TableCheck:
     """One site's table, against the codebook if there is one."""
     codebook = codebook or _NO_CODEBOOK
-    report = check_columns(table, table.columns, codebook)
-    unlisted = [name for name in table.columns if codebook.entry(name) is None]
+    report = check_columns(table, table.plain_columns, codebook)
+    unlisted = [name for name in table.plain_columns if codebook.entry(name) is None]
     absent = []
     for name, entry in codebook.columns.items():
         if entry.type not in LEFT_OUT and not table.lookup.matches(name):
-            hint = suggestion(name, unlisted) if unlisted else "add it"
+            others = [other for other in unlisted if not are_two_codes(name, other)]
+            hint = suggestion(name, others) if others else "add it"
             absent.append(f"the codebook's column '{name}' is absent; {hint}")
+    if lacking := [one for one in codebook.codes if one not in table.codes.patterns]:
+        absent.append(f"the table lacks the codes {quoted(lacking)}; run the study's recipe")
     if absent:
         report.problems[:0], report.complete = absent, 0
     return report
@@ -107,7 +110,9 @@ def _has_value(column: Column, entry: Entry, check: ColumnCheck) -> Flags:
 def check_sites(tables: Mapping[str, Table], codebook: Codebook | None = None) -> StudyCheck:
     codebook = codebook or _NO_CODEBOOK
     study = StudyCheck({site: check_table(t, codebook) for site, t in tables.items()}, [], [])
-    survey = Survey({site: describe_columns(t, t.columns) for site, t in tables.items()})
+    survey = Survey({site: describe_columns(t, t.plain_columns) for site, t in tables.items()})
+    if len({(table.codes.recipe, table.codes.patterns) for table in tables.values()}) > 1:
+        study.problems.append("the tables' codes do not all come from one recipe")
     for name in survey.names:
         kinds, entry = survey.kinds(name), codebook.entry(name)
         if any(kind in kinds for kind in LEFT_OUT) or (entry is None and not codebook.partial):

@@ -35,7 +35,7 @@ PREAMBLE = """\
 
 def draft_codebook(tables: Mapping[str, Table]) -> tuple[Codebook, list[str]]:
     """The codebook, and what its author should look at. Ranges are left out, as they are cells."""
-    survey = Survey({site: describe_columns(t, t.columns) for site, t in tables.items()})
+    survey = Survey({site: describe_columns(t, t.plain_columns) for site, t in tables.items()})
     notes = list(reading_notices(tables.values()))
     entries = {}
     for name in survey.names:
@@ -55,7 +55,7 @@ def draft_codebook(tables: Mapping[str, Table]) -> tuple[Codebook, list[str]]:
             )
     if not entries:
         raise InputError("every column is empty, so there is nothing to describe")
-    return Codebook(entries), list(dict.fromkeys(notes))
+    return Codebook(entries, codes=survey.codes), list(dict.fromkeys(notes))
 
 
 def _problems(name: str, tables: Mapping[str, Table]) -> list[str]:

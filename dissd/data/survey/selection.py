@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 
 from dissd.data.survey.survey import Kinds, Survey, sites_with
 from dissd.data.tables.codebook import Codebook, Entry
+from dissd.data.tables.codes import is_code
 from dissd.data.tables.column import LEFT_OUT, Kind
-from dissd.data.tables.names import Lookup, closest, suggestion
+from dissd.data.tables.names import Lookup, are_two_codes, closest, suggestion
 from dissd.support.errors import InputError
 from dissd.support.wording import listed
 
@@ -28,7 +29,8 @@ class Selection:
         lookup = Lookup(names)
         for name in removed:
             # A file may hold columns that its codebook lacks, but a near miss is a slip.
-            if not lookup.matches(name) and (not by_codebook or closest(name, names)):
+            is_known = lookup.matches(name) or is_code(name, self.codebook.codes)
+            if not is_known and (not by_codebook or closest(name, names)):
                 raise InputError(
                     f"there is no column '{name}' to leave out; {suggestion(name, names)}"
                 )
@@ -119,10 +121,13 @@ class Selection:
             raise InputError(f"there is no column '{name}'; {suggestion(name, self.survey.names)}")
         lacking = sites_with(kinds, [None])
         own = self.survey.info[lacking[0]]["columns"]
-        close = closest(name, [other for other in own if None in self.survey.kinds(other)])
+        alike = (other for other in own if not are_two_codes(name, other))
+        close = closest(name, [other for other in alike if None in self.survey.kinds(other)])
         if self.imputes and not close:
             return
         remedy = f"rename '{close}' there if it is the same" if close else "add it there"
+        if not close and any(map(str.isdigit, name)):
+            remedy += ", as zeros if it is a code that nobody there has"
         raise InputError(
             f"column '{name}' is absent at {listed('site', lacking)}; {remedy}, "
             "or leave it out with --exclude or a formula"

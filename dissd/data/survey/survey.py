@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dissd.data.tables import limits
+from dissd.data.tables.codes import read_patterns
 from dissd.data.tables.column import Column, Kind
 from dissd.data.tables.names import Lookup, fold, label_of, level_key, number_of
 from dissd.data.tables.storage import empty_columns
@@ -36,6 +37,8 @@ def describe_columns(table: Table, names: Sequence[str]) -> Json:
         "kinds": {name: kinds[name].value for name in names if name in kinds},
         "outcome": table.outcome,
     }
+    if table.codes.patterns:
+        info["codes"] = list(table.codes.patterns)
     if not empty.isdisjoint(names):
         info["few_rows"] = len(table) < _FEW_ROWS
     return info
@@ -69,6 +72,9 @@ class Survey:
             _expect(site, isinstance(reply.get("outcome"), str | None))
             key = (tuple(reply["columns"]), tuple(reply["kinds"].items()))
             layouts.setdefault(key, []).append(site)
+        patterns = (p for reply in info.values() for p in read_patterns(reply.get("codes", [])))
+        self.codes = tuple(dict.fromkeys(patterns))
+        """The patterns of the codes, which are not among the names."""
         self._layouts = [
             (sites, Lookup(names), names, dict(kinds)) for (names, kinds), sites in layouts.items()
         ]

@@ -11,6 +11,7 @@ from typing import Any
 import tomli_w
 
 from dissd.data.tables import limits
+from dissd.data.tables.codes import is_code, read_patterns
 from dissd.data.tables.names import Lookup, fold, label_of, suggestion, tidy
 from dissd.support.errors import InputError
 from dissd.support.types import Json
@@ -105,16 +106,29 @@ class Entry:
             raise InputError(f"{quoted(taken)} cannot be both a level and another level's alias")
 
 
+_PLAIN = Entry()
+
+
 @dataclass(frozen=True)
 class Codebook:
     """Entries by column name. Unless `partial`, they are all the columns that a study may use."""
 
     columns: Mapping[str, Entry]
     partial: bool = False
+    codes: tuple[str, ...] = ()
+    """The patterns of an extracted table's codes, which need no entries."""
 
     def entry(self, name: str) -> Entry | None:
+        if is_code(name, self.codes):
+            return self.columns.get(name, _PLAIN)
         position = self._lookup.find(name)
         return None if position is None else self._entries[position]
+
+    def labelled(self, labels: Mapping[str, str]) -> "Codebook":
+        """For a record's captions: with these labels, where a column has none of its own."""
+        bare = ((name, self.columns.get(name, _PLAIN)) for name in labels)
+        added = {name: replace(entry, label=entry.label or labels[name]) for name, entry in bare}
+        return replace(self, columns={**self.columns, **added})
 
     def rules(self) -> "Codebook":
         """What the sites agree to, which is all but the labels and units."""
@@ -151,7 +165,7 @@ class Codebook:
             if not isinstance(values.get("format"), int):
                 raise InputError(f"it must begin with the line: format = {FORMAT}")
             raise InputError(f"this release of dissd reads format {FORMAT} only; upgrade dissd")
-        _check_keys(values, ["format", "partial", "columns"])
+        _check_keys(values, ["format", "partial", "codes", "columns"])
         columns, partial = values.get("columns"), values.get("partial", False)
         if not isinstance(columns, Mapping) or not 0 < len(columns) <= limits.COLUMNS:
             raise InputError(f"it must hold from 1 to {limits.COLUMNS:,} [columns.NAME] tables")
@@ -160,11 +174,12 @@ class Codebook:
         entries = {tidy(str(name)): Entry.from_json(name, v) for name, v in columns.items()}
         if len(entries) < len(columns):
             raise InputError("two of its columns differ only in their spaces; remove one")
-        return cls(entries, partial)
+        return cls(entries, partial, read_patterns(values.get("codes", [])))
 
     def to_json(self) -> Json:
         columns = {name: entry.to_json() for name, entry in self.columns.items()}
-        return {"format": FORMAT, **({"partial": True} if self.partial else {}), "columns": columns}
+        optional = {"partial": self.partial, "codes": list(self.codes)}
+        return {"format": FORMAT, **{k: v for k, v in optional.items() if v}, "columns": columns}
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.to_json())

@@ -13,6 +13,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 """East Asian keyboards' wide forms of the ASCII characters."""
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_CODE = re.compile(r"(?:\b[a-z])?\d+")
 _TRUTH = {"false": 0.0, "true": 1.0}
 
 
@@ -79,6 +80,12 @@ def closest(name: str, known: Iterable[str]) -> str | None:
     by_key = {fold(item): item for item in known}
     close = difflib.get_close_matches(fold(name), by_key, n=1)
     return by_key[close[0]] if close else None
+
+
+def are_two_codes(name: str, other: str) -> bool:
+    """Whether they differ as dx_011 does from dx_084 or dx_E11 from dx_I11, which is no slip."""
+    first, second = (_CODE.findall(fold(text).replace("_", " ")) for text in (name, other))
+    return bool(first and second) and "".join(first) != "".join(second)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

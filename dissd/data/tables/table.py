@@ -4,7 +4,7 @@ import hashlib
 import io
 import json
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from dissd.data.tables import limits
+from dissd.data.tables.codes import CodedLookup, Codes
 from dissd.data.tables.column import PROBLEMS, UNUSABLE, Column, Kind
 from dissd.data.tables.names import Lookup, fold, suggestion
 from dissd.data.tables.storage import (
@@ -24,7 +25,7 @@ from dissd.data.tables.storage import (
 )
 from dissd.support.errors import InputError
 from dissd.support.types import AnyArray, Floats, Json
-from dissd.support.wording import quoted
+from dissd.support.wording import counted, quoted
 
 _FORMAT = 1
 _SPARSE_KEYS = ("data", "indices", "indptr")
@@ -45,6 +46,7 @@ class Table:
     outcome: str | None = None
     lines: AnyArray | None = None
     """Each row's line in its file."""
+    codes: Codes = field(default_factory=Codes)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -75,7 +77,16 @@ class Table:
 
     @cached_property
     def lookup(self) -> Lookup:
-        return Lookup(self.columns)
+        return (
+            CodedLookup(self.columns, self.codes) if self.codes.patterns else Lookup(self.columns)
+        )
+
+    @cached_property
+    def plain_columns(self) -> tuple[str, ...]:
+        """All but the codes, whose very names tell of patients."""
+        if not self.codes.patterns:
+            return self.columns
+        return tuple(name for name in self.columns if name not in self.codes)
 
     @cached_property
     def positions(self) -> dict[str, int]:
@@ -84,9 +95,11 @@ class Table:
 
     def find(self, name: str) -> str:
         """This table's spelling of a column's name."""
+        if name in self.codes:
+            return name
         found = [self.columns[position] for position in self.lookup.matches(name)]
         if not found:
-            raise InputError(f"there is no column '{name}'; {suggestion(name, self.columns)}")
+            raise InputError(f"there is no column '{name}'; {suggestion(name, self.plain_columns)}")
         if len(found) > 1:
             raise InputError(f"'{name}' could be any of the columns {quoted(found)}; rename one")
         return found[0]
@@ -95,6 +108,8 @@ class Table:
         name = self.find(name)
         if name in self.others:
             return self.others[name]
+        if name not in self.positions:  # A code that nobody here has.
+            return Column(Kind.NUMBER, np.zeros(len(self)))
         if self._by_column is not None:
             return Column(Kind.NUMBER, column_of(self._by_column, self.positions[name]))
         return Column(Kind.NUMBER, self.numbers[:, self.positions[name]])
@@ -105,24 +120,32 @@ class Table:
         return f"{where} of {self.source}" if self.source else where
 
     def split(self, column: str) -> dict[str, "Table"]:
-        """One table for each label in a column, without that column."""
+        """One table for each label in a column, without that column or the rows that lack one."""
         name = self.find(column)
         sites = self.column(name)
         if sites.kind in UNUSABLE:
             raise InputError(f"column '{name}' {PROBLEMS[sites.kind]}")
         codes, labels = sites.as_labels()
         if (codes < 0).any():
-            raise InputError(
-                f"the site column '{name}' has an empty cell; give every row a site",
-                private=self.place(int(np.argmax(codes < 0))),
-            )
+            if (codes < 0).all():
+                raise InputError(f"the site column '{name}' is empty; give the rows a site")
+            rows = counted(int((codes < 0).sum()), "row")
+            note = f"the study leaves out {rows} in which the site column '{name}' is empty"
+            placed = self._take(np.flatnonzero(codes >= 0))
+            return replace(placed, notes=(*self.notes, note)).split(name)
         first: dict[str, int] = {}
         merged = np.array([first.setdefault(fold(label), k) for k, label in enumerate(labels)], int)
         order = np.argsort(merged[codes], kind="stable")
         found, starts = np.unique(merged[codes][order], return_index=True)
-        rest = self._without(name)
+        rest = self._without({name})
         parts = zip(found, np.split(order, starts[1:]), strict=False)
         return dict(sorted((labels[code], rest._take(rows)) for code, rows in parts))
+
+    def only(self, wanted: Container[str]) -> "Table":
+        """With these columns and patterns of codes, which are given folded."""
+        codes = replace(self.codes, patterns=tuple(p for p in self.codes.patterns if p in wanted))
+        gone = {name for name in self.columns if fold(name) not in wanted and name not in codes}
+        return replace(self._without(gone), codes=codes if codes.patterns else Codes())
 
     def to_bytes(self) -> bytes:
         """The table for a site's process. It is not meant for storage."""
@@ -161,14 +184,14 @@ class Table:
             digest.update(same.tobytes())
         return digest.hexdigest()
 
-    def _without(self, name: str) -> "Table":
-        kept = [j for j, known in enumerate(self.number_names) if known != name]
+    def _without(self, names: set[str]) -> "Table":
+        kept = [j for j, known in enumerate(self.number_names) if known not in names]
         return replace(
             self,
-            columns=tuple(known for known in self.columns if known != name),
-            numbers=self.numbers[:, kept] if name in self.positions else self.numbers,
+            columns=tuple(known for known in self.columns if known not in names),
+            numbers=self.numbers[:, kept] if len(kept) < len(self.positions) else self.numbers,
             number_names=tuple(self.number_names[j] for j in kept),
-            others={known: column for known, column in self.others.items() if known != name},
+            others={known: column for known, column in self.others.items() if known not in names},
         )
 
     def _take(self, rows: AnyArray) -> "Table":
@@ -196,6 +219,7 @@ class Table:
             "numbers": self.number_names,
             "others": [[name, c.kind, c.labels, c.ordered] for name, c in self.others.items()],
             "outcome": self.outcome,
+            **({"codes": self.codes.to_text()} if self.codes.patterns else {}),
         }
         return header, arrays
 
@@ -224,6 +248,7 @@ class Table:
             tuple(header["notes"]),
             header["outcome"],
             arrays.get("lines"),
+            Codes.from_text(header.get("codes")),
         )
 
 

@@ -123,8 +123,14 @@ def test_split_keeps_labels_as_written_and_types_from_the_whole_file(read):
     assert (sites["010"].column("x").kind, sites["010"].column("g").labels) == ("mixed", ("b",))
     assert list(read("site,x\n1.1,1\n1.10,2\n2,3\n").split("site")) == ["1.1", "1.10", "2"]
     assert list(read("site,x\nYork,1\nyork ,2\n").split("site")) == ["York"]
-    with pytest.raises(InputError, match=r"empty cell.*line 3"):
-        read("site,x\na,1\n,2\n").split("site")
+
+
+def test_a_row_without_a_site_is_counted_and_left_out(read):
+    (only,) = read("site,x\na,1\n,2\na,3\n").split("site").values()
+    assert (only.column("x").values.tolist(), only.lines.tolist()) == ([1, 3], [2, 4])
+    assert only.notes == ("the study leaves out 1 row in which the site column 'site' is empty",)
+    with pytest.raises(InputError, match="'site' is empty; give the rows a site"):
+        read("site,x\n,1\n,2\n").split("site")
 
 
 def test_bytes_round_trip_and_the_digest_follows_the_cells(read):

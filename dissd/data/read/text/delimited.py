@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 
 from dissd.data.read.columns.cells import Interpreter
-from dissd.data.read.encodings import NOT_TEXT, find_encoding
+from dissd.data.read.encodings import find_encoding
 from dissd.data.read.layout import Row, find_head, is_gap, is_number, table_from_rows
 from dissd.data.read.options import Reading
 from dissd.data.read.text import bulk
@@ -48,14 +48,19 @@ def read_delimited(
             table = body.table(interpreter, source, needed)
         return table_from_rows(top, interpreter, source) if table is None else table
     except UnicodeError:
-        raise InputError(f"it is not {encoding} text; name its encoding with --encoding") from None
+        raise InputError(
+            f"it is not text in {encoding}; name its encoding with --encoding, or save it as CSV"
+        ) from None
 
 
 def _lines(data: bytes, encoding: str) -> Iterator[str]:
     stream = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
     for number, line in enumerate(stream):
         if "\0" in line:
-            raise InputError(NOT_TEXT)
+            raise InputError(
+                f"it is not text, as line {number + 1} holds a NUL character, nor any other kind "
+                "of table that dissd reads; mend that line, or save it as CSV"
+            )
         yield line.lstrip("\ufeff") if number == 0 else line
 
 
