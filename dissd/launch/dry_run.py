@@ -20,6 +20,7 @@ from dissd.launch.private_dry_run import check_answerable, has_answered_exactly,
 from dissd.protocol.disclosure import PERMISSIONS
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
+from dissd.protocol.queries.codes import CodeCounts, CodeNames
 from dissd.protocol.queries.columns import Columns, Levels
 from dissd.protocol.queries.consortium import Overlap
 from dissd.protocol.queries.model import DesignQuery
@@ -129,8 +130,16 @@ class DryRun:
         design = foresee([site], unlearned_design(options, codebook), admit)
         self._rules.admit(Overlap(design=design.text, others=[]))
         model = approval.model_of(design)
-        yield f"The model explains '{design.outcome}' by {quoted(model['terms'], 30)}."
-        yield f"It uses {listed('column', model['columns'], 30)}."
+        codes, terms, columns = site.table.codes, model["terms"], model["columns"]
+        if chooses_codes := any(isinstance(one.query, CodeNames) for one in asked):
+            terms, columns = ([n for n in names if n not in codes] for names in (terms, columns))
+        yield f"The model explains '{design.outcome}' by {quoted(terms, 30) or 'codes alone'}."
+        yield f"It uses {listed('column', columns, 30)}."
+        if chooses_codes:
+            yield (
+                f"It also uses those of the codes {quoted(codes.patterns)} that are common in the "
+                f"whole study. This site alone would give {len(model['terms']) - len(terms):,}."
+            )
         try:
             design, _ = foresee_design([site], options, codebook, admit)
         except InputError as error:
@@ -146,6 +155,10 @@ class DryRun:
         yield from self._permissions(planned, options.master)
         about_rows = [one.query for one in planned if isinstance(one.query, DesignQuery)]
         self._grant(approval.scope_of(site, design.text), list(about_rows))
+        if about_codes := [
+            one.query for one in asked if isinstance(one.query, CodeCounts | CodeNames)
+        ]:
+            self._grant("", list(about_codes))
         self._models.append(model | {"loss": options.loss})
 
     def _task(self, analysis: Analysis, previewing: Procedure[Preview]) -> Iterator[str]:

@@ -19,6 +19,7 @@ from dissd.launch.written_files import toml_text
 from dissd.support.errors import InputError
 from dissd.support.files import refuse_to_replace, write_atomically
 from dissd.support.settings_file import FORMAT, Section, open_settings
+from dissd.support.types import Json
 from dissd.support.wording import listed
 from dissd.transport.identity.keys import create_key, load_public, parse_public
 from dissd.transport.identity.roster import Roster
@@ -33,21 +34,23 @@ class Enrolment:
     columns: Codebook | None = None
 
     def to_toml(self) -> str:
-        columns = self.columns.to_json()["columns"] if self.columns else {}
+        book = self.columns.to_json() if self.columns else {"columns": {}}
+        offered: Json = {key: book[key] for key in ("codes", "columns") if key in book}
         title = "An enrolment, for the coordinator's `dissd invite`. Read it before you send it."
-        return toml_text(title, {"name": self.name, "public_key": self.key, "columns": columns})
+        return toml_text(title, {"name": self.name, "public_key": self.key, **offered})
 
 
 def load_enrolment(path: Path) -> Enrolment:
     """From `dissd enrol`, or a public key that is named after its site."""
     if path.suffix == ".pub":
         return Enrolment(path.stem, load_public(path))
-    file = open_settings(path, ("name", "public_key", "columns"))
+    file = open_settings(path, ("name", "public_key", "codes", "columns"))
     key, columns = file.need("public_key", str).strip(), file.get("columns", dict)
     with file.about("public_key"):
         parse_public(key)
     with file.about("columns"):
-        book = Codebook.from_json({"format": FORMAT, "columns": columns}) if columns else None
+        offered = {"format": FORMAT, "codes": file.values.get("codes", []), "columns": columns}
+        book = Codebook.from_json(offered) if columns else None
     return Enrolment(file.need("name", str), key, book)
 
 
@@ -85,7 +88,7 @@ def offered_columns(table: Table, policy: Policy) -> tuple[Codebook, list[str]]:
                 "names them, the dry run will say so"
             )
         entries[name] = dataclasses.replace(entry, levels=common)
-    return Codebook(entries), notes
+    return Codebook(entries, codes=draft.codes), notes
 
 
 def common_codebook(enrolments: Sequence[Enrolment]) -> tuple[Codebook, list[str]]:
@@ -98,7 +101,9 @@ def common_codebook(enrolments: Sequence[Enrolment]) -> tuple[Codebook, list[str
         if len(found) < len(books):
             partly.append(name)
         elif Codebook(entries).entry(name) is None:
-            levels, said = merge_levels(name, [{"labels": list(e.levels)} for e in found])
+            is_one_order = len({entry.levels for entry in found}) == 1
+            reports = [{"labels": list(entry.levels), "ordered": is_one_order} for entry in found]
+            levels, said = merge_levels(name, reports)
             is_category = any(entry.type == "category" for entry in found)
             entries[name] = Entry(type="category", levels=levels) if is_category else Entry()
             if len({entry.type for entry in found}) > 1:
@@ -108,4 +113,6 @@ def common_codebook(enrolments: Sequence[Enrolment]) -> tuple[Codebook, list[str
         raise InputError("the sites offer no column in common; give a codebook with --codebook")
     if partly:
         notes.append(f"not every site offers {listed('column', partly)}, which the codebook omits")
-    return Codebook(entries), notes
+    if len({book.codes for book in books}) > 1:
+        raise InputError("the sites offer different kinds of codes; run one recipe everywhere")
+    return Codebook(entries, codes=books[0].codes), notes

@@ -17,6 +17,7 @@ from dissd.data.design.design import Design
 from dissd.data.design.formula import ParsedFormula
 from dissd.data.read.options import Reading
 from dissd.data.tables.codebook import Codebook, Entry
+from dissd.data.tables.codes import is_code
 from dissd.data.tables.table import Table, reading_notices
 from dissd.launch import written_files
 from dissd.launch.agreement import foresee, foresee_design
@@ -27,6 +28,7 @@ from dissd.protocol.messages import Reply, Request
 from dissd.protocol.options import Options
 from dissd.protocol.private_options import honest_sites
 from dissd.protocol.queries import query_of
+from dissd.protocol.queries.codes import CodeNames
 from dissd.protocol.queries.model import DesignQuery
 from dissd.protocol.query import Query
 from dissd.server.study_file import RUN_OPTIONS, StudyFile, chosen_options, load_study_file
@@ -140,11 +142,11 @@ def _draft_model(sites: list[Site], sources: Sources, options: Options) -> Draft
     asked: list[Query[Any]] = []
     design, notes = foresee_design(sites, options, sources.reading.codebook, asked.append)
     # The codebook will spare the sites the questions that come before there is a design.
-    planned = [Planned(query) for query in asked if isinstance(query, DesignQuery)]
+    planned = [Planned(query) for query in asked if isinstance(query, DesignQuery | CodeNames)]
     planned += planned_requests(options, has_pool=sources.unlabelled is not None)
     return Draft(
         {"model": chosen_options(options)},
-        codebook_for(design, options),
+        codebook_for(design, options, sites[0].table.codes.patterns),
         permissions_of(planned, masked=options.secure_sums),
         [*study.notices, *notes],
         [describe(dataclasses.replace(study, options=options, governed=True), design)],
@@ -212,12 +214,17 @@ def _policy(options: Options, needed: dict[str, str]) -> tuple[Policy, list[str]
     return written_files.new_policy(**choices), notes
 
 
-def codebook_for(design: Design, options: Options) -> Codebook:
+def codebook_for(design: Design, options: Options, codes: tuple[str, ...] = ()) -> Codebook:
     """The agreed columns, so that no site has to tell its names."""
-    used = [*design.plan.formula.outcome_columns, *design.columns]
+    used = [
+        *design.plan.formula.outcome_columns,
+        *(c for c in design.columns if not is_code(c, codes)),
+    ]
     removed = ParsedFormula(options.formula).removed() if options.formula else options.exclude
     entries = dict.fromkeys(removed, Entry(type="text", description="left out of the model"))
-    return Codebook(entries | {name: design.plan.entries.get(name, Entry()) for name in used})
+    return Codebook(
+        entries | {name: design.plan.entries.get(name, Entry()) for name in used}, codes=codes
+    )
 
 
 def _study_toml(

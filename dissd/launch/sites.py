@@ -9,6 +9,7 @@ from typing import Any
 from dissd.data.design.formula import ParsedFormula
 from dissd.data.read.options import Reading
 from dissd.data.read.sources import as_table
+from dissd.data.survey.unlike import unlike_sites
 from dissd.data.tables.names import fold
 from dissd.data.tables.table import Table, reading_notices
 from dissd.protocol.options import Options
@@ -67,9 +68,15 @@ def plan_study(
         master=master,
         codebook=reading.codebook,
         design=None if reading.codebook else array_design(options, tables),
-        notices=reading_notices([*tables.values(), *pool[:1]]),
+        notices=(*reading_notices([*tables.values(), *pool[:1]]), *_unlike(tables, options)),
         settings=settings,
     )
+
+
+def _unlike(tables: Mapping[str, Table], options: Options) -> list[str]:
+    removed = ParsedFormula(options.formula).removed() if options.formula else options.exclude
+    spared = [*removed, options.weights, options.cluster]
+    return unlike_sites(tables, _needed_columns(options, None), spared)
 
 
 def check_site_column(options: Options, site_column: str) -> None:

@@ -90,4 +90,4 @@ def _joined(model: Codebook, cohort: Cohort, options: Options) -> Codebook:
             f"the table's {listed('column', more)} would join the model's candidates; "
             "exclude that from the model, or give a formula that names every term"
         )
-    return Codebook(entries)
+    return replace(model, columns=entries)

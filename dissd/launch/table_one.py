@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dissd.data.read.options import Reading
+from dissd.data.survey.unlike import unlike_sites
 from dissd.data.tables.codebook import Codebook
 from dissd.data.tables.column import Column, Kind
 from dissd.data.tables.names import fold, suggestion
@@ -42,13 +43,14 @@ def plan_description(
         tables = {name: _with_name(table, by, name) for name, table in tables.items()}
     else:
         book = without_column(book, site_column)
+    used = [*choices.columns, by] if choices.columns else None
     study = Study(
         options=options,
         kind=KIND,
         inputs=choices.to_json(),
         sites=tuple(tables),
         codebook=book,
-        notices=reading_notices(tables.values()),
+        notices=(*reading_notices(tables.values()), *unlike_sites(tables, used, choices.exclude)),
         settings={"runtime": runtime, "site_column": site_column, "reading": reading.to_json()},
     )
     return study, tables

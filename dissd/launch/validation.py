@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from dissd.data.read.options import Reading
+from dissd.data.survey.unlike import unlike_sites
 from dissd.data.tables.names import numbered, suggestion
 from dissd.data.tables.table import Table, reading_notices
 from dissd.launch.sites import site_tables
@@ -38,12 +39,13 @@ def plan_validation(
     reading = Reading.from_mapping(among(Reading.keys()))
     tables = site_tables(sites, site_column, as_in_the_fit(reading, model, record["settings"]))
     _check_widths(tables, model.design.columns)
+    used = [*stored.needed_columns, *stored.design.plan.formula.outcome_columns]
     study = Study(
         options=Options(**among(RUN_OPTIONS)),
         kind=KIND,
         inputs=stored.to_json(),
         sites=tuple(tables),
-        notices=reading_notices(tables.values()),
+        notices=(*reading_notices(tables.values()), *unlike_sites(tables, used)),
         settings={"runtime": runtime, "site_column": site_column, "reading": reading.to_json()},
     )
     return study, tables

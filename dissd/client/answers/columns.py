@@ -25,12 +25,15 @@ _SUGGESTIONS = 5
 def columns(site: Site, query: Columns) -> Reply:
     """The names and kinds of the columns."""
     table = site.table
-    names = list(table.columns)
+    names = list(table.plain_columns)
     if (wanted := query.columns) is not None:
         absent = [name for name in wanted if not table.lookup.matches(name)]
         close = [closest(name, names) for name in absent[:_SUGGESTIONS]]
         keys = {fold(name) for name in [*wanted, *close] if name is not None}
         names = [name for name in names if fold(name) in keys]
+    # Every site has every code, if only as zeros.
+    asked = dict.fromkeys([*(query.columns or ()), *(query.spared or ())])
+    names += [name for name in asked if name in table.codes]
     for name in query.required:
         if table.lookup.find(name) is not None:
             _refuse_problem(table, name)
@@ -107,7 +110,8 @@ def _check_labels(name: str, kind: Kind, labels: list[str], is_binary: bool) -> 
     if is_binary and len(set(map(fold, labels))) > 2:
         raise InputError(
             f"the outcome '{name}' has more than two values; correct it, name a code for a gap "
-            f"with --missing, or write a condition such as I({name} == 2) in a formula",
+            f"with --missing, or write a condition such as I({name} == 2) in a formula; for a Cox "
+            "model's competing events, use --competing",
             private=quoted(labels),
         )
     if kind in LEFT_OUT:

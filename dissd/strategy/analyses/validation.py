@@ -23,8 +23,6 @@ from dissd.support.errors import InputError
 from dissd.support.types import Floats, Json
 from dissd.support.wording import counted, listed, sentence
 
-_LARGEST_SHIFT = 30.0
-
 
 def validate_model(study: Study) -> Procedure[Json]:
     """Count the rows under the fit's own design, and judge its predictions."""
@@ -37,7 +35,7 @@ def validate_model(study: Study) -> Procedure[Json]:
 
     loss = loss_at(problem, model.scale / problem.outcome_spread if model.scale else 1.0, 2)
     fields = model_fields([_standardised(model, problem)], [model.imputation])
-    rows = yield from judge(problem, loss, fields | _baseline(model, problem))
+    rows = yield from judge(problem, loss, fields | model.baseline_fields(problem))
     if model.baseline:
         rows[0]["horizon"] = model.baseline["at"] or model.baseline["times"][-1]
     return {
@@ -89,15 +87,6 @@ def _standardised(model: StoredModel, problem: Problem) -> Floats:
     return np.asarray(beta)
 
 
-def _baseline(model: StoredModel, problem: Problem) -> Json:
-    """The fields of a `Judge`. The hazards are those of a row at these sites' centres."""
-    if not (stored := model.baseline):
-        return {}
-    hazards, shift = np.array(stored["hazards"], np.float64), problem.scaling[0, :-1] @ model.slopes
-    hazards[hazards > 0] *= np.exp(min(shift - stored["centre"], _LARGEST_SHIFT))
-    return {"baseline": np.vstack([stored["times"], hazards]), "horizon": stored["at"]}
-
-
 def _gaps(query: Describe, totals: DescribeTotals, problem: Problem) -> Iterator[str]:
     if dropped := problem.accounting["dropped"]:
         # Under a limit on cells, only the gate may tell a count.
@@ -119,6 +108,7 @@ def _gaps(query: Describe, totals: DescribeTotals, problem: Problem) -> Iterator
 
 
 def _cautions(model: StoredModel, totals: DescribeTotals, problem: Problem) -> Iterator[str]:
+    yield from model.cautions
     if known := sorted(set(model.origin["sites"]).intersection(problem.study.sites)):
         yield (
             f"The fit also had {listed('site', known)}. If these are the rows that it was fitted "

@@ -10,6 +10,7 @@ from dissd.data.design.design import Design
 from dissd.data.design.factors import Factor, IsLevel, walk
 from dissd.data.design.formula import Formula, ParsedFormula
 from dissd.data.design.plan import WITH_EVENT, Plan
+from dissd.data.design.status import check_is_no_flag_of_censoring, competing_levels
 from dissd.data.survey.selection import Selection
 from dissd.data.survey.survey import (
     Survey,
@@ -20,6 +21,7 @@ from dissd.data.survey.survey import (
     unshared_levels,
 )
 from dissd.data.tables.codebook import Codebook, Entry
+from dissd.data.tables.codes import is_code
 from dissd.data.tables.column import Kind
 from dissd.data.tables.conform import Levels
 from dissd.data.tables.names import fold, number_of, numbered, suggestion, tidy
@@ -28,6 +30,7 @@ from dissd.protocol.messages import Answer, Procedure
 from dissd.protocol.options import Options
 from dissd.protocol.queries import columns as queries
 from dissd.protocol.query import Query
+from dissd.strategy.prepare.codes import AgreedCodes, LabelledDesign, agree_on_codes
 from dissd.strategy.prepare.fit_transforms import learn
 from dissd.support.errors import InputError, RefusalError
 from dissd.support.types import Json
@@ -44,6 +47,8 @@ def agree_on_design(
         raise InputError("; ".join(["the model has no terms to estimate", *agreement.notices]))
     if design.plan.transforms:
         design = Design((yield from learn(design.plan)))
+    if agreement.codes.labels:
+        design = LabelledDesign(design.plan, agreement.codes.labels)
     return design, agreement.notices
 
 
@@ -81,7 +86,7 @@ def _array_design(width: int, intercept: bool, kind: str) -> Design:
 class _Agreement:
     def __init__(self, options: Options, codebook: Codebook) -> None:
         self.options, self.codebook = options, codebook
-        self.is_binary = options.family.outcome_kind in WITH_EVENT
+        self.is_binary = options.family.outcome_kind in WITH_EVENT and not options.competing
         self.parsed = None if options.formula is None else ParsedFormula(options.formula)
         self.is_open = self.parsed is None or self.parsed.has_dot
         """Whether the columns that the user did not name are candidates."""
@@ -98,6 +103,7 @@ class _Agreement:
         self.selection = Selection(codebook, imputes=bool(options.impute))
         self.notices = self.selection.notices
         self.entries: dict[str, Entry] = {}
+        self.codes = AgreedCodes()
 
     def plan(self) -> Procedure[Plan]:
         is_open = self.is_open
@@ -114,6 +120,7 @@ class _Agreement:
             self._check_sampling_columns(by_codebook)
             left = [*outcome.columns, *times]
             candidates = self.selection.candidates(left, self.removed, by_codebook)
+        candidates += yield from self._agree_on_codes(candidates)
         formula = self._formula(outcome, candidates)
         if identifiers := (yield from self._ask_for_levels(self._assign_types(formula), outcome)):
             self.selection.leave_out(identifiers, "look like identifiers")
@@ -121,10 +128,11 @@ class _Agreement:
         self._check_named_levels()
         plain, (weights, cluster) = Entry(), self.sampling
         entries = {name: entry for name, entry in self.entries.items() if entry != plain}
+        event, censored = self._status(outcome)
         return Plan(
             formula,
             self.options.family.outcome_kind,
-            self._event(outcome),
+            event,
             entries,
             {},
             {},
@@ -132,6 +140,8 @@ class _Agreement:
             cluster,
             {} if self.options.impute else None,
             self.options.ties if self.times else None,
+            self.options.competing,
+            censored,
         )
 
     def _ask_for_columns(self, unlisted: list[str], everything: bool) -> Procedure[None]:
@@ -145,6 +155,25 @@ class _Agreement:
         )
         needed = "each column" if everything or not unlisted else quoted(unlisted)
         self.selection.survey = Survey((yield from ask_for_names(query, "columns", needed)))
+
+    def _agree_on_codes(self, candidates: list[str]) -> Procedure[list[str]]:
+        """The further candidates, if the tables are extracted ones."""
+        options, patterns = self.options, self.codebook.codes or self.selection.survey.codes
+        asked = [*options.keep, *options.test, options.exposure or ""] if self.is_open else []
+        used = [name for name in [*self.names, *candidates] if name not in self.removed]
+        named = [name for name in dict.fromkeys([*used, *asked]) if is_code(name, patterns)]
+        if options.private is not None and patterns and self.is_open:
+            raise InputError(
+                "--private cannot choose among the codes, as that takes exact counts; name each "
+                "code in a formula, and list it in the codebook"
+            )
+        if options.private is not None or not (named or (patterns and self.is_open)):
+            return []
+        removed = [*self.removed, *self.codebook.columns]
+        self.codes = yield from agree_on_codes(patterns, named, removed, is_open=self.is_open)
+        self.notices += self.codes.notices
+        self.selection.codebook = replace(self.codebook, codes=patterns)
+        return [*(name for name in named if name not in used), *self.codes.candidates]
 
     def _check_sampling_columns(self, by_codebook: bool) -> None:
         for name in filter(None, self.sampling) if not by_codebook else ():
@@ -175,6 +204,7 @@ class _Agreement:
         uses |= {name: {"numbers"} for factor in formula.times for name in factor.columns}
         if outcome.column is not None:
             uses[outcome.column] = {"event" if self.is_binary else "numbers"}
+            uses |= {outcome.column: {"labels"}} if self.options.competing else {}
         on_left = formula.outcome_columns
         for name, ways in uses.items():
             use = next(way for way in ("event", "numbers", "plain", "labels") if way in ways)
@@ -183,7 +213,11 @@ class _Agreement:
         for factor in factors:
             if factor.levels and factor.column is not None:
                 self.entries[factor.column] = _with_levels(self.entries[factor.column], factor)
-        if outcome.column and not self.is_binary and self.entries[outcome.column].type != "number":
+        if (
+            outcome.column
+            and "numbers" in uses[outcome.column]
+            and self.entries[outcome.column].type != "number"
+        ):
             raise InputError(
                 f"the outcome '{outcome.column}' is a category in the codebook; "
                 "use --loss logistic for two levels, or a numeric outcome"
@@ -234,6 +268,15 @@ class _Agreement:
                 if name in self.entries:
                     _level(name, self.entries[name], level)
 
+    def _status(self, outcome: Factor) -> tuple[str | None, str | None]:
+        """The event, and under competing risks the level that is no event."""
+        options, entry = self.options, self.entries.get(outcome.column or "", Entry())
+        if options.competing:
+            return competing_levels(outcome.name, entry, options.event, options.censored)
+        if self.times and outcome.column and options.event is None and entry.reference is None:
+            check_is_no_flag_of_censoring(outcome.column)
+        return self._event(outcome), None
+
     def _event(self, outcome: Factor) -> str | None:
         if not self.is_binary:
             return None
@@ -241,6 +284,7 @@ class _Agreement:
         levels = entry.levels or ("0", "1")
         if len(levels) != 2:
             remedy = "give the sites' other labels as aliases in a codebook"
+            remedy += ", or use --competing" * bool(self.times)
             raise InputError(
                 f"the outcome '{outcome.name}' must have two values, but it has {quoted(levels)}; "
                 + (remedy if len(levels) > 2 else "there is nothing to predict")

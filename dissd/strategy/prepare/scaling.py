@@ -6,11 +6,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from dissd.data.design.design import Design
+from dissd.data.tables.codebook import Codebook
 from dissd.numerics import double_double
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import RUNTIMES, Options
 from dissd.protocol.queries.scaling import Describe, DescribeTotals
 from dissd.strategy.imputation_start import survey_gaps
+from dissd.strategy.prepare.codes import LabelledDesign
 from dissd.strategy.prepare.kept_terms import kept_terms
 from dissd.strategy.prepare.small_cells import within_limits, without_small_cells
 from dissd.strategy.problem import INTERCEPT, Problem, Times
@@ -31,6 +33,9 @@ _LEAST_UNSCALED = 1e-10
 def describe(study: Study, design: Design) -> Procedure[Problem]:
     notices: list[Notice] = []
     gaps = None
+    if isinstance(design, LabelledDesign):
+        book = study.codebook or Codebook({}, partial=True)
+        study = dataclasses.replace(study, codebook=book.labelled(design.labels))
     if study.options.impute:
         design, gaps, notices = yield from survey_gaps(design)
     while True:
@@ -122,7 +127,7 @@ def _problem(
     has_own = options.site_intercepts or not options.family.has_intercept
     intercept = "site" if has_own else "shared" if design.intercept else "none"
     names = ((INTERCEPT,) if intercept == "shared" else ()) + design.terms
-    if not names or len(set(names)) < len(names):
+    if not (names or options.family.has_follow_up) or len(set(names)) < len(names):
         raise InputError(
             f"a column is named '{INTERCEPT}'; rename it" if names else "the model has no terms"
         )
