@@ -13,9 +13,10 @@ from dissd.client.site import Site
 from dissd.client.site_app import SiteContext, call
 from dissd.protocol.disclosure import PERMISSIONS
 from dissd.protocol.messages import Request
-from dissd.protocol.queries import QUERIES
+from dissd.protocol.queries import QUERIES, Arms, Balance, Curves, Parts, Scores
 from dissd.strategy.analyses import table_one
 from dissd.strategy.analyses.check import check_query, check_tables
+from dissd.strategy.analyses.compare import compare
 from dissd.strategy.analyses.compare_rows import compare_rows
 from dissd.strategy.driver.handshake import Handshake
 from dissd.strategy.study import Study
@@ -58,7 +59,18 @@ def honest_requests():
         for site, action, content, _ in hospitals.heard:
             if site == "west" and (is_usual or action not in found):
                 found[action] = hospitals, codec.decode_request(action, content)
-    return found
+    return found | _comparing()
+
+
+def _comparing():
+    frame = clinic("cox")
+    frame["arm"], frame["nc"] = np.resize([0, 1], len(frame)), np.resize([0, 0, 1], len(frame))
+    model = {"loss": "cox", "formula": "Surv(time, y) ~ age + dose + ward", "time_grid": [20]}
+    hospitals = Hospitals(frame, LENIENT, secure_sums=False, site_column="site", **model)
+    inputs = model | {"treatment": "arm", "negative_control": ["nc"], "unblind": True}
+    hospitals.run(compare, codebook=None, inputs=inputs)
+    actions = (kind.action for kind in (Arms, Balance, Parts, Scores, Curves))
+    return {action: (hospitals, hospitals.replies("west", action)[-1][0]) for action in actions}
 
 
 @cache

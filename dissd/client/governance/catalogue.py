@@ -26,6 +26,8 @@ from dissd.client.answers import (
 from dissd.client.answers import cells as cell_counts
 from dissd.client.answers import columns as names
 from dissd.client.answers import table_one as tables
+from dissd.client.answers.compare import balance, curves
+from dissd.client.answers.compare import effects as arm_effects
 from dissd.client.answers.imputation import observed
 from dissd.client.answers.private import release
 from dissd.client.answers.survival import life_table, trends
@@ -33,6 +35,7 @@ from dissd.client.answers.validation import held_out, judge
 from dissd.client.governance.rules import (
     cells,
     columns,
+    compare,
     imputation,
     own_counts,
     permissions,
@@ -109,6 +112,12 @@ _ENTRIES: tuple[Entry[Any], ...] = (
     Entry(q.OwnShare, _MODEL, held_out.own_share, _SUMS),
     Entry(q.HeldOut, (*_HESSIAN, imputation.regressions_of_steps), held_out.held_out, _WEIGHTED),
     Entry(q.Judge, (*_ALWAYS, cells.of_bins, *_FIT), judge.judge, _WITH_OWN),
+    # Comparing two treatments
+    Entry(q.Arms, (*_MODEL, compare.outcomes), balance.arms, _SUMS),
+    Entry(q.Balance, _HESSIAN, balance.balance, (compare.merged_bins, *_WEIGHTED)),
+    Entry(q.Parts, (*_HESSIAN, compare.outcomes), arm_effects.parts, _WEIGHTED),
+    Entry(q.Scores, (*_HESSIAN, compare.outcomes), arm_effects.scores, _WEIGHTED),
+    Entry(q.Curves, (*_HESSIAN, cells.of_grid), curves.curves, _WEIGHTED),
     # Differential privacy
     Entry(q.Private, (permissions.never_exactly,), release.release, _SUMS),
     # The paper's method

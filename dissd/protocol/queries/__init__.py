@@ -6,6 +6,7 @@ from dissd.protocol.messages import Request
 from dissd.protocol.queries.by_site import LeaveOut, OwnFit
 from dissd.protocol.queries.cells import Cells
 from dissd.protocol.queries.columns import Columns, Learn, Levels
+from dissd.protocol.queries.compare import Arms, Balance, Curves, Parts, Scores
 from dissd.protocol.queries.consortium import Check, Overlap
 from dissd.protocol.queries.effects import Standardise
 from dissd.protocol.queries.imputation import Gaps, SharedRows
@@ -65,6 +66,11 @@ QUERIES: dict[str, type[Query[Any]]] = {
         Moments,
         Ranks,
         CohortOverlap,
+        Arms,
+        Balance,
+        Parts,
+        Scores,
+        Curves,
     )
 }
 
