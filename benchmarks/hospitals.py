@@ -48,7 +48,7 @@ class Hospitals:
             "options": options,
             "sites": tuple(tables),
             "pool": () if pool is None else (as_table(pool),),
-            "codebook": codebook_for(design, options),
+            "codebook": codebook_for(design, options, next(iter(tables.values())).codes.patterns),
             "credentials": Credentials(own, roster),
             "governed": True,
         }

@@ -96,9 +96,7 @@ class SiteFile:
             table = parts[fold(self.name)]
         if offered is None:
             return table
-        columns = {name: table.column(name) for name in table.columns if fold(name) in offered}
-        details = {"source": table.source, "notes": table.notes, "lines": table.lines}
-        return Table.from_columns(columns, len(table), **details)
+        return table.only(offered)
 
     def _offered(self) -> set[str] | None:
         if self.policy.columns is None:

@@ -139,7 +139,8 @@ def test_an_approval_holds_for_what_the_dry_run_showed(clinics, tmp_path):
         before = {path: path.read_bytes() for path in (study.study, book)}
         change()
         study.serve().wait()
-        assert "policy.approval" in study.audit("west")[-2].get("reason", ""), change
+        last = [line for line in study.audit("west") if line["action"] != "query.unlike"][-2]
+        assert "policy.approval" in last.get("reason", ""), change
         for path, data in before.items():
             path.write_bytes(data)
     succeed(study.start("approve", site, "--study", study.study))

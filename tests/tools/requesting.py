@@ -11,6 +11,7 @@ from dissd.client.governance.ledger import Ledger
 from dissd.client.governance.policy import Limits, Policy
 from dissd.client.site import Site
 from dissd.client.site_app import SiteContext, call
+from dissd.data.tables.codes import KEY, Codes
 from dissd.protocol.disclosure import PERMISSIONS
 from dissd.protocol.messages import Request
 from dissd.protocol.queries import QUERIES, Arms, Balance, Curves, Parts, Scores
@@ -36,6 +37,7 @@ STUDIES = [
     {"formula": "y ~ center(age) + dose * ward"},
     {"loss": "logistic", "formula": "y ~ center(age) + dose + ward + code", "exposure": "dose"},
     {"select": "sparse", "by_site": True, "validate": True},
+    {"formula": "y ~ . - ward", "select": "sparse"},
     {"method": "paper", "select": "sparse"},
     {"method": "paper", "start": "proximal"},
 ]
@@ -51,9 +53,12 @@ def honest_requests():
             frame["code"] = 1 * (frame.groupby("site").cumcount() < 4)
         if "stage" in options.get("formula", ""):
             frame["stage"] = np.resize(["i", "ii", "iii", None], len(frame))
+        if "." in options.get("formula", ""):  # An extracted table.
+            frame["code_a_30"] = 1 * (frame.index % 4 == 0)
+            frame.attrs[KEY] = Codes(("code_*_30",)).to_text()
         hospitals = Hospitals(frame, LENIENT, secure_sums=False, **MODEL | options)
         hospitals.run(codebook=None)
-        is_usual = options.get("select") != "elastic-net" and not {"stage", "*"} & set(
+        is_usual = options.get("select") != "elastic-net" and not {"stage", "*", "."} & set(
             options.get("formula", "").split()
         )
         for site, action, content, _ in hospitals.heard:

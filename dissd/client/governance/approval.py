@@ -57,7 +57,11 @@ def scope_of(site: Site, text: str) -> str:
     def compute() -> str:
         design = Design.from_text(text)
         rows = design.cases(site.table).labelled()
-        return digest_of([model_of(design), hashlib.sha256(rows.tobytes()).hexdigest()])
+        model, codes = model_of(design), site.table.codes
+        for key in ("terms", "columns") if codes.patterns else ():
+            # Which codes are common is known only in a run, so one approval covers them all.
+            model[key] = list(dict.fromkeys("" if name in codes else name for name in model[key]))
+        return digest_of([model, hashlib.sha256(rows.tobytes()).hexdigest()])
 
     return site.remember("scope", text, compute)
 

@@ -21,9 +21,11 @@ from dissd.client.answers import (
     precision,
     scaling,
     step,
+    unlike,
     variation,
 )
 from dissd.client.answers import cells as cell_counts
+from dissd.client.answers import codes as coded
 from dissd.client.answers import columns as names
 from dissd.client.answers import table_one as tables
 from dissd.client.answers.compare import balance, curves
@@ -34,6 +36,7 @@ from dissd.client.answers.survival import life_table, trends
 from dissd.client.answers.validation import held_out, judge
 from dissd.client.governance.rules import (
     cells,
+    codes,
     columns,
     compare,
     imputation,
@@ -82,6 +85,8 @@ _ENTRIES: tuple[Entry[Any], ...] = (
     # Agreeing on a model
     Entry(q.Columns, _TABLE, names.columns, _SUMS),
     Entry(q.Levels, (*_TABLE, columns.level_names), names.levels, _SUMS),
+    Entry(q.CodeCounts, (*_TABLE, codes.counts), coded.code_counts, (codes.only_common, *_SUMS)),
+    Entry(q.CodeNames, _TABLE, coded.code_names, (codes.only_common, *_SUMS)),
     Entry(q.Learn, _CASES, names.learn, _SUMS),
     Entry(q.Gaps, _CASES, observed.gaps, _SUMS),
     Entry(q.Describe, _MODEL, scaling.describe, (study_limits.marks_with_size, *_SUMS)),
@@ -141,6 +146,9 @@ _ENTRIES: tuple[Entry[Any], ...] = (
         (table_one.pooled_values, *_SUMS),
     ),
     Entry(q.CohortOverlap, (*_COHORT, table_one.cells), tables.overlap, _COMPARED),
+    # After an analysis. The reply is empty, or names the columns that are unlike the study's.
+    Entry(q.Unlike, _MODEL, unlike.unlike, ()),
+    Entry(q.CohortUnlike, (*_COHORT, table_one.cells), unlike.cohort_unlike, ()),
 )
 
 CATALOGUE = {entry.query.action: entry for entry in _ENTRIES}

@@ -5,6 +5,7 @@ from typing import Any
 from dissd.protocol.messages import Request
 from dissd.protocol.queries.by_site import LeaveOut, OwnFit
 from dissd.protocol.queries.cells import Cells
+from dissd.protocol.queries.codes import CodeCounts, CodeNames
 from dissd.protocol.queries.columns import Columns, Learn, Levels
 from dissd.protocol.queries.compare import Arms, Balance, Curves, Parts, Scores
 from dissd.protocol.queries.consortium import Check, Overlap
@@ -21,6 +22,7 @@ from dissd.protocol.queries.scaling import Describe
 from dissd.protocol.queries.step import Step
 from dissd.protocol.queries.survival import Baseline, LifeTable, Trends
 from dissd.protocol.queries.table_one import Census, CohortOverlap, Moments, Ranks, Tabulate
+from dissd.protocol.queries.unlike import CohortUnlike, Unlike
 from dissd.protocol.queries.validation.held_out import HeldOut, OwnShare
 from dissd.protocol.queries.validation.judge import Judge
 from dissd.protocol.queries.variation import OwnLevel, SiteSpread
@@ -32,6 +34,8 @@ QUERIES: dict[str, type[Query[Any]]] = {
     for query in (
         Columns,
         Levels,
+        CodeCounts,
+        CodeNames,
         Learn,
         Gaps,
         Describe,
@@ -71,6 +75,8 @@ QUERIES: dict[str, type[Query[Any]]] = {
         Parts,
         Scores,
         Curves,
+        Unlike,
+        CohortUnlike,
     )
 }
 

@@ -15,6 +15,7 @@ from dissd.strategy.inference.within_sites import within_sites
 from dissd.strategy.methods.registry import METHODS
 from dissd.strategy.prepare.columns import agree_on_design
 from dissd.strategy.prepare.scaling import describe
+from dissd.strategy.prepare.unlike import unlike_in_model
 from dissd.strategy.study import Study
 from dissd.strategy.survival.no_terms import without_terms
 from dissd.strategy.survival.record import survival_record
@@ -81,4 +82,4 @@ def fit_model(study: Study) -> Procedure[Json]:
     if options.validate and fit.inference is not None:  # Last, as it may use up the exchanges.
         validation, remarks = yield from held_out.hold_out_sites(described, fit)
         record = with_notices(record, remarks) | validation
-    return record
+    return with_notices(record, coded(Code.COLUMNS, (yield from unlike_in_model(described))))

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dissd.families import Widths
 from dissd.protocol.options import Options
 from dissd.protocol.queries import Cells, by_site, effects, intervals, scaling, survival
+from dissd.protocol.queries.unlike import Unlike
 from dissd.strategy.analyses import level_events
 from dissd.strategy.inference.intervals import interval_settings
 from dissd.strategy.methods.method import Planned
@@ -37,6 +38,7 @@ def planned_requests(options: Options, *, has_pool: bool) -> Iterator[Planned]:
         yield Planned(by_site.LeaveOut.outline(), "costs")
     if options.validate:
         yield from held_out.planned()
+    yield Planned(Unlike.outline(), "costs")
 
 
 def permissions_of(planned: Iterable[Planned], *, masked: bool) -> dict[str, str]:

@@ -1,16 +1,20 @@
 """A Table 1, as one sequence of requests."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dissd import __version__
+from dissd.numerics.suppression import is_small
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.table_one import Census, Moments, Ranks, Tabulate
+from dissd.protocol.queries.unlike import CohortUnlike
 from dissd.protocol.query import Query
 from dissd.results.table_one.record import FORMAT, KIND
 from dissd.strategy.analyses.preview import Preview
 from dissd.strategy.methods.method import Planned
+from dissd.strategy.prepare.unlike import ask_unlike
 from dissd.strategy.study import Study
 from dissd.strategy.table_one.agreement import agree_on_cohort
 from dissd.strategy.table_one.categories import category_record
@@ -18,7 +22,7 @@ from dissd.strategy.table_one.choices import Choices
 from dissd.strategy.table_one.groups import settle_groups
 from dissd.strategy.table_one.numbers import number_records
 from dissd.support.errors import InputError
-from dissd.support.types import Json
+from dissd.support.types import Ints, Json
 from dissd.support.wording import listed, sentence
 
 
@@ -42,6 +46,9 @@ def table_one(study: Study) -> Procedure[Json]:
         levels, counts = cohort.levels(name), blocks[name]
         used = [k for k in range(len(levels)) if name not in coded or counts[k].any()]
         parts[name] = category_record([levels[k] for k in used], counts[[*used, -1]], groups.least)
+
+    moments = _moments(numbers, parts, blocks, coded, groups.least)
+    said += yield from ask_unlike(study, CohortUnlike, moments, cohort=cohort.text)
 
     sizes = [{"name": g, "n": int(n)} for g, n in zip(cohort.groups, groups.sizes, strict=True)]
     columns = [{"name": name, **parts[name]} for name in cohort.columns]
@@ -68,6 +75,24 @@ def table_one(study: Study) -> Procedure[Json]:
     }
 
 
+def _moments(
+    numbers: list[str], parts: Json, blocks: Mapping[str, Ints], coded: list[str], least: int
+) -> dict[str, list[float]]:
+    """Each number's values, mean and SD. They go to the sites, so none may show a hidden count."""
+    moments = {}
+    for name in numbers:
+        if name not in coded and (cell := parts[name]["overall"])["sd"]:
+            rows = cell["observed"] or round(int(blocks[name][0].sum()), -1)
+            moments[name] = [rows, cell["mean"], cell["sd"]]
+        counts = blocks[name].sum(axis=1)
+        if name in coded and counts[:-1].any() and not is_small(counts, least).any():
+            values = np.arange(len(counts) - 1)
+            mean = np.average(values, weights=counts[:-1])
+            variance = np.average((values - mean) ** 2, weights=counts[:-1])
+            moments[name] = [counts[:-1].sum(), mean, np.sqrt(variance)]
+    return moments
+
+
 def preview(study: Study) -> Procedure[Preview]:
     cohort, _ = yield from agree_on_cohort(Choices(**study.inputs), study.codebook)
     rows = "complete rows" if cohort.complete else "rows"
@@ -79,4 +104,5 @@ def preview(study: Study) -> Procedure[Preview]:
         Moments(cohort=cohort.text, cells=[]),
         Ranks(cohort=cohort.text, cells=[], cuts=[]),
     )
-    return Preview(summary, list(map(Planned, queries)), cohort)
+    last = Planned(CohortUnlike.outline(cohort=cohort.text), "costs")
+    return Preview(summary, [*map(Planned, queries), last], cohort)

@@ -9,12 +9,14 @@ from dissd import __version__
 from dissd.families import Widths
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.scaling import Describe, DescribeTotals
+from dissd.protocol.queries.unlike import Unlike
 from dissd.protocol.queries.validation.judge import Judge
 from dissd.results.validation import FORMAT, KIND
 from dissd.strategy.analyses.preview import Preview
 from dissd.strategy.methods.bandwidths import loss_at
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.prepare.scaling import described
+from dissd.strategy.prepare.unlike import unlike_in_model
 from dissd.strategy.problem import Problem
 from dissd.strategy.study import Study
 from dissd.strategy.validation.judging import judge, model_fields
@@ -38,6 +40,7 @@ def validate_model(study: Study) -> Procedure[Json]:
     rows = yield from judge(problem, loss, fields | model.baseline_fields(problem))
     if model.baseline:
         rows[0]["horizon"] = model.baseline["at"] or model.baseline["times"][-1]
+    said += yield from unlike_in_model(problem)
     return {
         "format": FORMAT,
         "kind": KIND,
@@ -65,9 +68,8 @@ def preview(study: Study) -> Procedure[Preview]:
         f"It uses {listed('column', [*design.columns, *design.plan.sampling_columns], 30)}.",
     ]
     judging = Judge.outline(design=design.text, loss=family.loss(Widths()))
-    return Preview(
-        summary, [Planned(_description(model, study)), Planned(judging, "costs")], design
-    )
+    last = [Planned(judging, "costs"), Planned(Unlike.outline(design=design.text), "costs")]
+    return Preview(summary, [Planned(_description(model, study)), *last], design)
 
 
 def _description(model: StoredModel, study: Study) -> Describe:

@@ -24,6 +24,8 @@ def _about_a_design(query):
     return issubclass(query, DesignQuery)
 
 
+_CODES = ("query.code_counts", "query.code_names")
+
 # Each limit, too strict for west, and the requests to which it can apply.
 LIMITS = {
     "secure sums": (dataclasses.replace(LENIENT, secure_sums=True), lambda _: True),
@@ -39,12 +41,13 @@ LIMITS = {
     "policy.outcomes": (dataclasses.replace(LENIENT, outcomes=("died",)), _about_a_design),
     "most_levels": (
         dataclasses.replace(LENIENT, most_levels=2),
-        lambda query: query.action != "query.columns",
+        lambda query: query.action not in ("query.columns", *_CODES),
     ),
     "least_cell": (
         limited(least_cell=60),
         lambda query: (
             query.action not in ("query.columns", "query.learn", "query.check", "query.overlap")
+            and query.action not in _CODES  # See tests/strategy/test_codes.py.
         ),
     ),
     "working_share": (limited(working_share=0.001), lambda query: query.disclosure.hessian_terms),

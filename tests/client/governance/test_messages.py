@@ -60,7 +60,7 @@ def asker(monkeypatch):
 
 
 def test_an_earlier_request_cannot_be_replayed(asker):
-    assert asker.send(*asker.sent[-1]).masked
+    assert asker.send(*asker.sent[-1]).info == {}  # The last one may be sent again.
     with pytest.raises(DissdError, match="replay"):
         asker.send(*asker.sent[2])
 

@@ -98,7 +98,7 @@ def test_a_restarted_site_still_compares_with_its_earlier_replies(clinics, tmp_p
     assert study.join("west", partial(die_at, "query.intervals", "before")).wait() == -9
     record = finish(coordinator, [*others, study.join("west", partial(note_secrets, notes))])
     # A new key, and the residuals of every round after the description.
-    assert len(noted_secrets(notes)) == 1 + record["rounds"] - 2
+    assert len(noted_secrets(notes)) == 1 + record["rounds"] - 3  # The last reply has no sums.
     spent = {study.audit(name)[-1]["budget_spent"] for name in study.names}
     assert spent == {record["rounds"] - 1}
 

@@ -29,7 +29,9 @@ def of_cohorts(at: Context, query: CohortQuery[Any]) -> None:
     columns = at.policy.columns
     allowed = None if columns is None else (*columns, *(at.policy.outcomes or ()))
     for cohort in query.all_cohorts:
-        _check_listed(cohort.entries, allowed, "columns")
+        _check_listed(
+            (n for n in cohort.entries if n not in at.site.table.codes), allowed, "columns"
+        )
         for name, entry in cohort.entries.items():
             _check_level_count(at, name, len(entry.levels))
 
@@ -41,7 +43,10 @@ def of_codebook(at: Context, query: Check) -> None:
 
 def of_design(at: Context, design: Design) -> None:
     outcome, policy = design.plan.formula.outcome_columns, at.policy
-    used = [*design.columns, *design.plan.sampling_columns]
+    # A table keeps only the patterns of codes that its policy lists.
+    used = [
+        n for n in (*design.columns, *design.plan.sampling_columns) if n not in at.site.table.codes
+    ]
     _check_listed(used, policy.columns, "columns")
     _check_listed(outcome, policy.outcomes, "outcomes")
     _check_present(at, (name for name in [*used, *outcome] if name not in design.plan.imputable))
