@@ -117,7 +117,8 @@ def run_rounds(
         guards.check_residuals(problem, sums)
         step = state.newton_step(problem, sums)
         history.append(state.progress(problem, sums, step.moved))
-        if may_leave and not (state.is_imputing or state.use_majoriser):
+        is_unsettled = state.use_majoriser or (state.loss.has_shape and number <= tuning.PATIENCE)
+        if may_leave and not (state.is_imputing or is_unsettled):
             cause = density.cause_to_leave(
                 problem, step, first_weight, is_late=number > tuning.PATIENCE
             )
