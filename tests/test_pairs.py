@@ -12,7 +12,10 @@ from dissd.protocol.options import Options
 
 CHOICES = [
     *(("loss", loss) for loss in ("huber", "median", "logistic", "poisson", "cox")),
-    *(("select", mode) for mode in ("sparse", "grouped")),
+    ("loss", "negative-binomial"),
+    ("competing", "cause-specific"),
+    ("competing", "fine-gray"),
+    *(("select", mode) for mode in ("sparse", "grouped", "elastic-net")),
     *(("se", kind) for kind in ("hc0", "model", "cluster")),
     *dict.fromkeys(
         ("site_intercepts", "random_intercepts", "firth", "by_site", "validate"), True
@@ -32,6 +35,8 @@ def permitted():
         options = dict(pair)
         if "firth" in options:
             options.setdefault("loss", "logistic")
+        if "competing" in options:
+            options = {"loss": "cox", "event": "1"} | options
         left = "Surv(time, y)" if options.get("loss") == "cox" else "y"
         options["formula"] = f"{left} ~ age + dose + ward"
         try:
@@ -44,7 +49,12 @@ def permitted():
 
 
 def study(options):
-    frame = clinic(options.get("loss", "linear"), rows=450)
+    loss = options.get("loss", "linear")
+    frame = clinic(loss.replace("negative-binomial", "poisson"), rows=450)
+    if loss == "negative-binomial":
+        frame["y"] *= 1 + frame.index % 3
+    if "competing" in options:
+        frame["y"] *= 1 + (frame.index % 3 == 0)
     if options.get("method") == "paper":  # Its steps diverge on columns far from zero.
         frame[["age", "dose"]] -= frame[["age", "dose"]].mean()
     frame = frame.assign(w=np.arange(450) % 3 + 1.0, patient=np.arange(450))

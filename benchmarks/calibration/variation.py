@@ -64,17 +64,10 @@ def outside_the_funnel(record):
 
 
 def spread(rng, loss, sites, size, sd):
-    frame, own = patients(rng, loss, sites, size, sd)
+    frame = patients(rng, loss, sites, size, sd)[0]
     record = dissd.fit(frame, **MODEL, loss=loss, random_intercepts=True).to_dict()
     found = {"SD holds": holds(record["site_variation"], sd)}
-    if not sd:
-        return found | outside_the_funnel(record)
-    effects = record["site_effects"]
-    return found | {
-        "Site's effect holds": [
-            abs(e["effect"] - own[int(e["site"])]) < 1.96 * e["se"] for e in effects
-        ]
-    }
+    return found if sd else found | outside_the_funnel(record)
 
 
 def shuffled(rng, folder, loss):

@@ -56,7 +56,3 @@ class Posterior(NamedTuple):
     @property
     def mean(self) -> float:
         return float(self.chances @ self.z)
-
-    @property
-    def variance(self) -> float:
-        return float(self.chances @ (self.z - self.mean) ** 2)

@@ -199,8 +199,7 @@ def _own_effect(record: Json, typical: Prediction, notes: list[str]) -> float:
     posterior = Posterior.of(loss, typical.values[rows], cases.outcome(rows), None, sd, noise)
     notes.append(
         f"The site's own intercept, from {counted(int(rows.sum()), 'row')}, is "
-        f"{sd * posterior.mean:+.3g} (standard error {sd * posterior.variance**0.5:.2g}) against a "
-        "typical site."
+        f"{sd * posterior.mean:+.3g} against a typical site."
     )
     return float(sd * posterior.mean)
 

@@ -107,7 +107,7 @@ _RECORD = {
             "site": str,
             "rows": _COUNT,
             **dict.fromkeys(("observed", "expected", "variance"), _NUMBER),
-            **dict.fromkeys(("effect?", "se?"), _NUMBER),
+            "effect?": _NUMBER,
         }
     ],
     "imputation?": {

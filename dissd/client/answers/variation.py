@@ -51,8 +51,7 @@ def _level(site: Site, query: OwnLevel, objective: Objective) -> tuple[Level, Fl
     if not isinstance(objective, RandomIntercept):
         raise MalformedError("its model has neither random intercepts nor a baseline hazard")
     means, variances = loss.moments(eta := objective.predictor(query.beta))
-    posterior = objective.posterior(eta)
-    effect = objective.sd * posterior.mean, objective.sd * posterior.variance**0.5
+    effect = objective.sd * objective.posterior(eta).mean
     return Level(
-        len(y), y.sum(), means.sum(), objective.dispersion * variances.sum(), *effect
+        len(y), y.sum(), means.sum(), objective.dispersion * variances.sum(), effect
     ), loss.curvature(eta, y)

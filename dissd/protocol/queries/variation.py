@@ -55,7 +55,7 @@ class SiteSpread(FitQuery[SpreadTotals | None]):
 class Level(Totals):
     """One site's own figures, on the standardised scale. They are not added up under a mask."""
 
-    packed: ClassVar = {"level": ("rows", "observed", "expected", "variance", "effect", "se")}
+    packed: ClassVar = {"level": ("rows", "observed", "expected", "variance", "effect")}
 
     rows: float
     observed: float
@@ -65,7 +65,6 @@ class Level(Totals):
     """That of `observed` there."""
     effect: float = 0.0
     """The posterior mean of its random intercept."""
-    se: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +73,7 @@ class OwnLevel(AgainstBaseline[Answer]):
     disclosure = Disclosure(
         title="Each site's observed and expected outcomes",
         contents="with random intercepts, or `by_site` in a Cox model: its rows, the sum of their "
-        "outcomes with its expected value and variance, and its shrunken intercept with its error",
+        "outcomes with its expected value and variance, and its shrunken intercept",
         has_sums=False,
         needs="estimates",
         extras="estimates",

@@ -148,7 +148,7 @@ class Performance:
                 )
             )
         note = (
-            "The range holds chance too, and the standard deviation does not. It is of the logit "
+            "The range holds chance too, and the SD does not. That is of the logit "
             f"of the {self._name('auc', short=True)}, and of the logarithm of O/E. A new site's "
             f"true figure is expected within its {self._level} prediction interval."
         )

@@ -99,8 +99,5 @@ def _site_effects(problem: Problem, fit: Fit, baseline: Json) -> Procedure[list[
             "expected": centre * level.rows + unit * level.expected,
             "variance": excess * unit**2 * level.variance,
         }
-        rows.append(
-            row
-            | ({"effect": unit * level.effect, "se": unit * level.se} if fit.model.random else {})
-        )
+        rows.append(row | ({"effect": unit * level.effect} if fit.model.random else {}))
     return rows

@@ -204,6 +204,8 @@ def _summaries(found: Findings, table: Json) -> Table:
                 cells = [*found.effect(row, as_ratio=False), digits.p_value(row.get("p_value"))]
                 own.append(Row(label, cells, indented=True))
         rows += [Row(_label(found, table, curve), [], strong=True), *own] if own else []
+    if rows:
+        notes.append("These are interpolated between the curve's times, and so are approximate.")
     if any("median" not in curve for curve in curves) or (curves and "horizon" not in table):
         notes.append(
             "A median or a mean is left out where the curve's times are too few to tell it."

@@ -16,7 +16,9 @@ from dissd.support.wording import counted, shorten
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 62, 850, 12, 300
 _LIMITS = {"95% limits": (0.975, "5 3"), "99.8% limits": (0.999, "2 3")}
-_MOST_LABELS = 12
+_LEAST_SIZE = 0.3
+"""With fewer expected events the limits mean nothing."""
+_MOST_LABELS = 6
 _MOST_LISTED = 20
 
 
@@ -72,7 +74,7 @@ def _spread(found: Findings) -> Table:
 
 
 def _each(found: Findings, told: list[Json]) -> Table:
-    is_ratio, z = bool(found.ratio), float(ndtri(1 - found.alpha / 2))
+    is_ratio = bool(found.ratio)
     rows = []
     for own in told:
         per = 1 if is_ratio else max(own["rows"], 1)
@@ -85,13 +87,8 @@ def _each(found: Findings, told: list[Json]) -> Table:
         cells.append(f"{expected:,.1f}" if is_ratio else digits.number(expected, error))
         cells += [f"{observed / expected:.2f}" if expected > 0 else ""] * is_ratio
         if "effect" in own:
-            ends = {
-                "ci_low": own["effect"] - z * own["se"],
-                "ci_high": own["effect"] + z * own["se"],
-            }
-            cells += found.effect(
-                {"estimate": own["effect"], "se": max(own["se"], 1e-3 * is_ratio), **ends}
-            )
+            effect = own["effect"]
+            cells += digits.ratios([effect], None) if is_ratio else [digits.number(effect, error)]
         rows.append(Row(own["site"], cells))
     heads = [
         "Site",
@@ -100,9 +97,9 @@ def _each(found: Findings, told: list[Json]) -> Table:
     ]
     notes = ["Expected outcomes are those of the site's own patients at a typical site."]
     if "site_sd" in found.record:
-        heads += [f"Shrunken {'ratio' if is_ratio else 'difference'}", f"{found.level} interval"]
+        heads += [f"Shrunken {'ratio' if is_ratio else 'difference'}"]
         notes.append(
-            "Shrunken effects are against a typical site, and take the fitted model as known."
+            "Shrinking draws a site towards the typical one, the more so the less it tells."
         )
     else:
         end = found.record.get("survival", {}).get("baseline", {}).get("times", [0])[-1]
@@ -143,25 +140,31 @@ def _funnel(found: Findings, told: list[Json]) -> Lines | None:
     across, target = Axis(0.0, 1.06 * max(sizes), _LEFT, _RIGHT), float(is_ratio)
     span = [*heights, *(limit(statistics.median(sizes), tail) for tail in (0.001, 0.999))]
     up = Axis.around(min(span), max(span), _BOTTOM, _TOP)
-    along = [across.high * (k / 80) ** 2 for k in range(1, 81)]
+    along = [size for k in range(1, 81) if (size := across.high * (k / 80) ** 2) > _LEAST_SIZE]
     lines = [Line("As expected", path(across, up, [(0.0, target), (across.high, target)]))]
     for label, (tail, dashes) in _LIMITS.items():
         for side, name in ((tail, label), (1 - tail, "")):
             lines.append(
                 Line(name, path(across, up, [(size, limit(size, side)) for size in along]), dashes)
             )
-    are_out = [
-        not limit(size, 0.025) <= height <= limit(size, 0.975) and own["observed"]
-        for own, size, height in zip(told, sizes, heights, strict=True)
-    ]
+    places = list(zip(told, sizes, heights, strict=True))
+    outside = (
+        {
+            own["site"]
+            for own, size, height in places
+            if own["observed"] and not limit(size, 1 - tail) <= height <= limit(size, tail)
+        }
+        for tail, _ in _LIMITS.values()
+    )
+    named = next((sites for sites in outside if len(sites) <= _MOST_LABELS), set())
     dots = [
         Dot(
             across.place(size),
             up.place(height),
             f"{own['site']}: {height:.3g}",
-            shorten(own["site"], 16) if is_out and sum(map(bool, are_out)) <= _MOST_LABELS else "",
+            shorten(own["site"], 16) * (own["site"] in named),
         )
-        for own, size, height, is_out in zip(told, sizes, heights, are_out, strict=True)
+        for own, size, height in places
     ]
     titles = (
         ("Precision, as expected events", "Observed / expected")
