@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from copy import deepcopy
 
 from dissd.data.tables.names import fold
+from dissd.results.gate.compare import DeclaredComparison
 from dissd.results.gate.declared import Declared
 from dissd.results.gate.sums import hide_small
 from dissd.support.notices import Code
@@ -29,11 +30,17 @@ def published(records: Mapping[str, Json], *, more_may_follow: bool = False) -> 
     return found
 
 
+def _declaring(record: Json) -> type[Declared | DeclaredComparison] | None:
+    if record.get("kind") == "compare":
+        return DeclaredComparison
+    return Declared if "accounting" in record else None
+
+
 def _gated(record: Json, columns: set[str] | None) -> Json:
     """`columns` are those whose counts must all be hidden. None is every column."""
-    if "accounting" not in record or (least := record.get("least_cell", 0)) <= 1:
+    if not (kind := _declaring(record)) or (least := record.get("least_cell", 0)) <= 1:
         return record  # A Table 1 is suppressed as it is made, before its means are asked for.
-    declared = Declared(record := deepcopy(record))
+    declared = kind(record := deepcopy(record))
     for name, counts in declared.by_column.items():
         for count in counts if columns is None or fold(name) in columns else ():
             count.hide()
@@ -41,7 +48,7 @@ def _gated(record: Json, columns: set[str] | None) -> Json:
     for term in record.get("terms", ()):
         if None in (term.get("carriers", 0), term.get("events", 0)):
             del term["carriers"], term["events"]
-    totals = record["accounting"]
+    totals = record.get("accounting", {"dropped": {}})
     if None in (*totals.values(), *totals["dropped"].values()) and "notices" in record:
         for notice in (n for n in record["notices"] if n["code"] == Code.LOST_ROWS):
             notice["text"] = _LOST_ROWS
@@ -51,8 +58,8 @@ def _gated(record: Json, columns: set[str] | None) -> Json:
 
 def _hidden_columns(record: Json) -> set[str]:
     """The columns of which a record hides a count over all its rows."""
-    if "accounting" in record:
-        columns = Declared(deepcopy(record)).by_column.items()
+    if kind := _declaring(record):
+        columns = kind(deepcopy(record)).by_column.items()
         return {fold(name) for name, counts in columns if not all(c.is_shown for c in counts)}
     cells = {column["name"]: column["overall"] for column in record.get("columns", ())}
     return {fold(n) for n, own in cells.items() if None in (own["missing"], *own.get("counts", ()))}

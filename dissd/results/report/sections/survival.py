@@ -164,10 +164,16 @@ def _estimates(found: Findings, table: Json, marked: list[int]) -> Table:
                 cells = [f"{curve[name][at]:,}" for name in ("at_risk", "events")]
                 cells += [f"{share:.1%}", "" if None in (low, high) else f"{low:.1%} to {high:.1%}"]
                 rows.append(Row(f"{table['times'][at]:,.10g}", cells, indented=True))
-    heads = [_time_name(found), "At risk", "Events so far", key.capitalize(), f"{found.level} CI"]
+    what = f"weighted {key}" if found.settings.get("weights") else key
+    heads = [_time_name(found), "At risk", "Events so far", what.capitalize(), f"{found.level} CI"]
     notes = [
         f"{_estimator(found)} estimates for all sites together, not adjusted for the model's terms."
     ]
+    if weights := found.settings.get("weights"):
+        notes[0] = (
+            f"{_estimator(found)} estimates for all sites together, weighted by '{weights}' and "
+            "otherwise not adjusted. The counts beside them are of rows, without weights."
+        )
     if found.record["survival"].get("censors_other_causes"):
         notes.append("They count any competing events as censored, and so overstate the risk.")
     notes.append(
@@ -254,9 +260,10 @@ def _curve_methods(found: Findings, table: Json) -> Iterator[str]:
         else "Greenwood's variance"
     )
     errors = "" if found.settings.get("cluster") else f", with {variance}"
+    counts = "weighted counts" if found.settings.get("weights") else "counts"
     yield (
-        f"{_estimator(found)} curves were computed by the life-table method{errors}, from counts "
-        "in intervals of time that were summed over the sites."
+        f"{_estimator(found)} curves were computed by the life-table method{errors}, from "
+        f"{counts} in intervals of time that were summed over the sites."
     )
     if "horizon" in table or any("median" in curve for curve in table["curves"]):
         yield "Medians and restricted means take the hazard to be constant within each interval."
