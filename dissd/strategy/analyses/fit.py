@@ -70,7 +70,6 @@ def fit_model(study: Study) -> Procedure[Json]:
             extras |= survival
             notices += remarks
         extras |= yield from variation_record(problem, fit, extras.get("survival", {}))
-        extras |= yield from level_events(problem)
         if options.by_site:
             comparison, remarks = yield from compare_sites(problem, fit)
             extras |= comparison
@@ -82,4 +81,5 @@ def fit_model(study: Study) -> Procedure[Json]:
     if options.validate and fit.inference is not None:  # Last, as it may use up the exchanges.
         validation, remarks = yield from held_out.hold_out_sites(described, fit)
         record = with_notices(record, remarks) | validation
+        record |= yield from level_events(problem)
     return with_notices(record, coded(Code.COLUMNS, (yield from unlike_in_model(described))))
