@@ -69,6 +69,8 @@ class Weighted(FitQuery[T]):
     estimand: Literal["crude", "overlap", "ate", "att"]
     betas: Floats
     """A row of the propensity model's coefficients. Only `Balance` takes several."""
+    lowering: Floats | None = None
+    """Models by arms: each weight loses so many times its value without slopes, down to zero."""
 
     @property
     def treatment(self) -> int:

@@ -4,11 +4,10 @@ from dissd.families import FAMILIES
 from dissd.results import schema
 from dissd.results.compare.record import EFFECT_KEYS, MEANS
 from dissd.results.compare.wording import CHECKS, ESTIMATORS, POPULATIONS
-from dissd.results.schema import _Keyed, _Nullable
 from dissd.support.errors import InputError
 from dissd.support.types import Json
 
-_NUMBER, _COUNT = _Nullable(float), _Nullable(int)
+_NUMBER, _COUNT = schema.nullable(float), schema.nullable(int)
 _EFFECT = {
     "outcome": str,
     "estimator": ESTIMATORS.keys(),
@@ -29,13 +28,12 @@ _CURVE = {key: [_NUMBER] for key in ("survival", "ci_low", "ci_high")}
 _MODEL = {"model": str, "terms": int}
 _SHAPE = {
     **dict.fromkeys(("version", "outcome", "treatment"), str),
-    **dict.fromkeys(("event", "time"), _Nullable(str)),
+    **dict.fromkeys(("event", "time"), schema.nullable(str)),
     **dict.fromkeys(("is_rate", "blinded"), bool),
     **dict.fromkeys(("n", "least_cell"), int),
     **{key: [str] for key in ("imputed", "warnings")},
     "loss": FAMILIES.keys(),
-    "left_out": dict.fromkeys(("of", "without_outcome", "one_arm"), _COUNT)
-    | {"gaps": _Keyed(_COUNT)},
+    "left_out": dict.fromkeys(("of", "without_outcome", "one_arm"), _COUNT) | {"gaps": {}},
     "arms": [_ARM],
     "propensity_model": _MODEL,
     "outcome_model?": _MODEL,
@@ -44,11 +42,11 @@ _SHAPE = {
     "diagnostics": [{"name": CHECKS.keys(), "value": _NUMBER, "limit": float, "passed": bool}],
     "negative_controls?": {
         "effects": [_EFFECT | dict.fromkeys((*EFFECT_KEYS[3:], "unit"), float)],
-        "null": _Nullable({"mean": float, "sd": float}),
+        "null": schema.nullable({"mean": float, "sd": float}),
     },
     "e_value?": {"estimator": ESTIMATORS.keys(), "estimate": float, "interval": float},
     "curves?": {"times": [float], "curves": [_CURVE | {"at_risk": [int], "events": [int]}]},
-    "captions": _Keyed({"label": str, "unit": str}),
+    "captions": schema.CAPTIONS,
     "settings": {
         "estimand": POPULATIONS.keys(),
         "confidence": float,
@@ -61,6 +59,7 @@ _SHAPE = {
 
 def check_comparison(record: Json) -> None:
     schema.check_shape(record, _SHAPE, "")
+    schema.check_shape(list(record["left_out"]["gaps"].values()), [_COUNT], "left_out.gaps")
     has_arms = len(record["arms"]) == 2 and all(a["n"] and a["preference"] for a in record["arms"])
     if not has_arms or [row["name"] for row in record["diagnostics"]][:3] != list(CHECKS)[:3]:
         raise InputError("it is damaged, as it lacks an arm or a diagnostic; run the study again")

@@ -76,7 +76,9 @@ def _sentences(record: Json) -> Iterator[str]:
     else:
         yield (
             f"The propensity score came from one logistic elastic net on {candidates}{own}. Its "
-            f"penalty was chosen for balance, without the outcome, and kept {model['terms']:,}."
+            f"penalty was chosen for balance, without the outcome, and kept {model['terms']:,}. "
+            "The weights were then lowered, and cut at zero, until none of the crude imbalance was "
+            "left in its own direction."
         )
     weights, population = _WEIGHTS[settings["estimand"]], POPULATIONS[settings["estimand"]]
     yield f"Patients were weighted by {weights}, for the effect in {population}."

@@ -72,7 +72,7 @@ def compare(study: Study) -> Procedure[Json]:
     treatment, said = replace(treatment, reasons={**treatment.reasons, **restating}), said + remarks
     model = yield from propensity_model(treatment, baseline, choices.estimand, known)
     fields: Json = treatment.of_outcome | {"estimand": choices.estimand}
-    fields |= {"terms": model.terms, "betas": model.betas}
+    fields |= {"terms": model.terms, "betas": model.betas, "lowering": model.lowering}
     query = queries.Balance(**fields, treated_log_odds=treatment.null_intercept)
     weighted = yield from query.ask("checking the balance")
     assert weighted.histogram is not None

@@ -24,7 +24,7 @@ from dissd.support.errors import NoAnswerError
 from dissd.support.notices import Notice
 from dissd.support.types import Floats, Ints, Json
 
-_NET_ROUNDS = 9
+_NET_ROUNDS = 6
 """The weights remove most of the bias, so the outcome's net need not converge to the end."""
 
 
@@ -40,6 +40,8 @@ class Fitted:
     penalised: tuple[str, ...] = ()
     """The terms that would be infinite without a prior."""
     notices: tuple[Notice, ...] = ()
+    lowering: Floats | None = None
+    """Of a propensity net's weights."""
 
     def directions(self, derivatives: Floats | None) -> Floats | None:
         if self.hessian is None or derivatives is None or not len(self.terms):

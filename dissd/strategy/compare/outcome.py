@@ -19,6 +19,7 @@ from dissd.support.types import Floats, Json
 
 ESTIMATORS = ("crude", "weighted", "doubly_robust")
 _FEW_EVENTS = 10
+_CURVE_KEYS = ("levels", "at_risk", "events", "survival", "se", "ci_low", "ci_high")
 
 
 def estimate_outcome(
@@ -87,4 +88,7 @@ def _curves(problem: Problem, fields: Json) -> Procedure[Json | None]:
     query = Curves(**fields, grid=counted.query.grid, by=by)
     totals = yield from query.ask("weighted survival curves", optional=True)
     found = curves_of(problem, replace(counted, totals=totals)) if totals else {}
-    return found.get("kaplan_meier")
+    if not (table := found.get("kaplan_meier")):
+        return None
+    curves = [{key: curve[key] for key in _CURVE_KEYS} for curve in table["curves"]]
+    return {"times": table["times"], "curves": curves}

@@ -1,6 +1,6 @@
 """A propensity model's predictions as weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -69,11 +69,21 @@ def weightings(site: Site, query: Weighted[Any], rows: Scaled) -> list[Weights]:
         raise MalformedError("its model does not suit a comparison")
     arm, within = arm_of(site.rows(query.design)), query.intercept == "site"
     members = members_of(arm, within_sites=within)
-    fits = (
-        fitted(Scaled(rows.x, arm), Logistic(), eta, own_intercept=within)
-        for eta in predictors(rows.x, query.terms, query.betas).T
-    )
-    return [_weights(query.estimand, arm, members, fit) for fit in fits]
+
+    def at(eta: Floats) -> Weights:
+        fit = fitted(Scaled(rows.x, arm), Logistic(), eta, own_intercept=within)
+        return _weights(query.estimand, arm, members, fit)
+
+    found = list(map(at, predictors(rows.x, query.terms, query.betas).T))
+    if query.lowering is None:
+        return found
+    if query.lowering.shape != (len(found), 2):
+        raise MalformedError("its lowering is not that of its models")
+    flat = at(np.zeros(len(arm))).by_arm
+    return [
+        replace(own, values=np.maximum(own.values - amounts @ flat, 0.0))
+        for own, amounts in zip(found, query.lowering, strict=True)
+    ]
 
 
 def _weights(estimand: str, arm: Floats, members: Floats, fit: Local) -> Weights:
