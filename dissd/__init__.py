@@ -11,10 +11,11 @@ from dissd.support.errors import DissdError, FederationError, FitWarning, InputE
 from dissd.support.offline import keep_flower_offline
 
 if TYPE_CHECKING:
-    from dissd.api import describe, extract, fit, validate
+    from dissd.api import compare, describe, extract, fit, validate
     from dissd.client.own_app import client_app
     from dissd.estimators import DISSDClassifier, DISSDRegressor
     from dissd.numerics.scio.solver import scio
+    from dissd.results.compare.comparison import Comparison
     from dissd.results.result import Result, load
     from dissd.results.table_one.table_one import TableOne
     from dissd.results.validation import Validation
@@ -25,6 +26,7 @@ keep_flower_offline()
 __version__ = "0.1.0"
 __all__ = [
     "DISSD",
+    "Comparison",
     "DISSDClassifier",
     "DISSDRegressor",
     "DissdError",
@@ -36,6 +38,7 @@ __all__ = [
     "TableOne",
     "Validation",
     "client_app",
+    "compare",
     "describe",
     "extract",
     "fit",
@@ -46,6 +49,8 @@ __all__ = [
 
 _HOMES = {
     "client_app": "dissd.client.own_app",
+    "compare": "dissd.api",
+    "Comparison": "dissd.results.compare.comparison",
     "DISSD": "dissd.strategy.strategy",
     "DISSDClassifier": "dissd.estimators",
     "DISSDRegressor": "dissd.estimators",

@@ -1,4 +1,4 @@
-"""`dissd.fit`, `dissd.describe`, `dissd.validate` and `dissd.extract`."""
+"""The public functions: `dissd.fit`, and its like for the other commands."""
 
 import os
 import warnings
@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dissd.extraction.run import run_recipe
+from dissd.launch.compare import plan_comparison
 from dissd.launch.runtimes.choice import runtime_named
 from dissd.launch.sites import plan_study, site_tables
 from dissd.launch.table_one import plan_description
 from dissd.launch.validation import plan_validation
 from dissd.protocol.options import split_keywords
+from dissd.results.compare.comparison import Comparison
 from dissd.results.result import Result, why_invalid
 from dissd.results.table_one.table_one import TableOne
 from dissd.results.validation import Validation
@@ -86,6 +88,35 @@ def describe(
     run = runtime_named(runtime)
     study, tables = plan_description(sites, site_column, runtime, options | {"by": by})
     return TableOne(run(study, tables, progress))
+
+
+def compare(
+    sites: Any,
+    *,
+    treatment: str,
+    site_column: str | None = None,
+    runtime: str = "local",
+    progress: Progress | None = None,
+    **options: Any,
+) -> Comparison:
+    """Compare two treatments by propensity weights, from the sites' sums.
+
+    Args:
+        sites: As for `fit`, and so are `site_column`, `runtime` and `progress`.
+        treatment: The column of the two treatments.
+        **options: The options of `dissd compare`, such as `outcome="died"`, `loss="logistic"`,
+            `estimand="ate"` or `negative_control=["nc_*"]`.
+
+    Returns:
+        The comparison. If a diagnostic fails it has no effects, unless `unblind=True`.
+
+    Raises:
+        InputError: A file, column, formula or option cannot be used.
+        FederationError: A site's process failed.
+    """
+    run = runtime_named(runtime)
+    options = options | {"treatment": treatment}
+    return Comparison(run(*plan_comparison(sites, site_column, runtime, options), progress))
 
 
 def validate(

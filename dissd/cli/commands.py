@@ -15,6 +15,7 @@ SECTIONS = {
         "demo": "Run a study that needs no files.",
         "fit": "Fit one regression to several sites' files.",
         "describe": "Make a paper's Table 1 from sums.",
+        "compare": "Compare two treatments by propensity weights.",
         "predict": "Apply a result to new rows.",
         "validate": "Judge a stored model at other sites.",
         "check": "Report what is missing, out of range or unmatched at each site.",

@@ -18,6 +18,7 @@ _FILES = (
     *("result.json", "coefficients.csv", "report.html"),
     *("table1.json", "table1.csv", "table1.html"),
     *("validation.json", "validation.csv", "validation.html"),
+    *("comparison.json", "effects.csv", "balance.csv", "comparison.html"),
 )
 
 _log = logging.getLogger("dissd.progress")
