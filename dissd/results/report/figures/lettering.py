@@ -4,14 +4,13 @@ from rich.cells import cell_len
 
 from dissd.support.literal import plain
 
-_WIDTHS = dict.fromkeys("fijlrtI .,:;!|'()[]-/", 0.32) | dict.fromkeys("mwMW@%…", 0.95)
-"""Characters that differ most from the rest in Helvetica, as shares of the font's size."""
-_WIDEST_STAND_IN = 1.16
-"""A reader without Helvetica may get DejaVu Sans or Verdana, which are this much wider."""
+_CLASSES = {"ijlI'": 0.3, " .,:;/|": 0.34, "frt()[]-!": 0.41, "w=+<>~^#&": 0.84, "mMW@%…": 1.0}
+_WIDTHS = {character: width for group, width in _CLASSES.items() for character in group}
+"""As shares of the font's size, in DejaVu Sans: the widest that stands in for Helvetica."""
 
 
 def width_of(text: str, size: float) -> float:
-    return _WIDEST_STAND_IN * size * sum(map(_width, plain(text)))
+    return size * sum(map(_width, plain(text)))
 
 
 def fitted(text: str, size: float, room: float) -> str:
@@ -26,5 +25,5 @@ def fitted(text: str, size: float, room: float) -> str:
 
 
 def _width(character: str) -> float:
-    usual = 0.72 if character.isupper() else 0.56 if character.isascii() else 0.62
+    usual = 0.76 if character.isupper() else 0.635 if character.isascii() else 0.66
     return _WIDTHS.get(character, usual * cell_len(character))
