@@ -1,8 +1,10 @@
-"""The paper's simulated studies."""
+"""Simulated studies: the paper's, and one in which few charts are reviewed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 from dissd.support.types import Floats
@@ -67,3 +69,56 @@ def paper_study(
     y = paper_outcome(rng, x[:labelled] @ truth, loss)
     parts = list(zip(np.split(x[:labelled], sites), np.split(y, sites), strict=True))
     return Simulated(parts, x[labelled:] if pool > rows else None, truth)
+
+
+@dataclass(frozen=True)
+class Charts:
+    frame: pd.DataFrame
+    """`site`, the terms `x1` onwards, `y` where reviewed, `codes`, `notes` and `coded`."""
+    outcome: Floats
+    """Every row's."""
+    truth: dict[str, float]
+
+    @property
+    def formula(self) -> str:
+        return "y ~ " + " + ".join(list(self.truth)[1:])
+
+
+def chart_study(
+    rng: np.random.Generator,
+    *,
+    rows: int = 10_000,
+    x: int | Floats = 10,
+    loss: str = "logistic",
+    effects: Sequence[float] = (0.6, -0.5, 0.4, 0.3, 0.2),
+    quality: float | Sequence[float] = 2.5,
+    shares: Sequence[float] = (0.08,) * 5,
+    by_code: bool = False,
+) -> Charts:
+    """Each site reviews its share of the charts, and with `by_code` more of those with a code.
+
+    Codes and notes follow the outcome by `quality`, which may differ by site. Codes are also
+    recorded more often at later sites, and with a high `x7`, which has no effect.
+    """
+    if isinstance(x, int):
+        x = rng.normal(size=(rows, x))
+        x[:, 1:] = 0.4 * x[:, :-1] + 0.92 * x[:, 1:]
+    (rows, width), intercept = x.shape, {"logistic": -1.5}.get(loss, 0.0)
+    truth = np.r_[effects, np.zeros(width - len(effects))]
+    y, site = paper_outcome(rng, intercept + x @ truth, loss), rng.integers(len(shares), size=rows)
+    signs = {"logistic": y, "linear": np.clip(y / 2 + 0.3, -2, 2)}.get(loss, np.log1p(np.abs(y)))
+    signs = signs * np.broadcast_to(quality, len(shares))[site]
+    codes = np.log1p(rng.poisson(np.exp(-1.2 + signs + 0.4 * x[:, 6] + 0.15 * site)))
+    chance = np.array(shares)[site] * (np.where(codes > 0, 1.8, 0.5) if by_code else 1)
+    names = [f"x{k + 1}" for k in range(width)]
+    others = {
+        "notes": 0.6 * signs + rng.normal(size=rows),
+        "codes": codes,
+        "coded": 1 * (codes > 0),
+    }
+    others |= {"y": np.where(rng.random(rows) < chance, y, np.nan)}
+    others |= {"site": np.array([f"site{k + 1}" for k in range(len(shares))])[site]}
+    frame = pd.concat([pd.DataFrame(x, columns=names), pd.DataFrame(others)], axis=1)
+    return Charts(
+        frame, y, dict(zip(["Intercept", *names], [intercept, *truth.tolist()], strict=True))
+    )

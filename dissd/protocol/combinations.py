@@ -10,6 +10,8 @@ FEATURES: dict[str, Callable[[Any], object]] = {
     "--cluster": lambda options: options.cluster is not None,
     "--firth": lambda options: options.firth,
     "--impute": lambda options: options.impute is not None,
+    "--proxy": lambda options: options.proxy,
+    "--labelled-by": lambda options: options.labelled_by is not None,
     "--exposure": lambda options: options.exposure is not None,
     "--select grouped": lambda options: options.select == "grouped",
     "--select elastic-net": lambda options: options.select == "elastic-net",
@@ -67,6 +69,25 @@ REFUSED = {
     ("--loss cox", "--method paper"): _PUBLISHED,
     ("--loss negative-binomial", "--firth"): "a term whose rows count nothing is penalised anyway",
     ("--loss negative-binomial", "--method paper"): _PUBLISHED,
+}
+
+_BY_LABELS = "it needs each row's own outcome; fit the labelled rows alone for that"
+_WITHOUT_PROXIES = {
+    "--loss cox": "a time to an event cannot be corrected row by row",
+    "a robust loss": "only a mean can be corrected; use a linear, logistic or count loss",
+    "--method paper": _PUBLISHED,
+    "--se model": "corrected predictions need a sandwich; leave --se out",
+    "--random-intercepts": "corrected predictions have no likelihood; use --site-intercepts",
+    "--firth": "corrected predictions have no likelihood to penalise",
+    "--impute": "the imputations would have to draw on the proxies; fill the terms' gaps first",
+    "--select grouped": "groups are not judged on corrected predictions; use sparse, with --keep",
+    "--by-site": _BY_LABELS,
+    "--validate": _BY_LABELS,
+}
+REFUSED |= {
+    (option, other): reason
+    for option in ("--proxy", "--labelled-by")
+    for other, reason in _WITHOUT_PROXIES.items()
 }
 
 

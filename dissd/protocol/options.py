@@ -94,6 +94,8 @@ class Options:
     weights: str | None = None
     firth: bool = False
     impute: int | None = None
+    proxy: tuple[str, ...] = ()
+    labelled_by: str | None = None
     quantile: float | None = None
     delta: float | None = None
     bandwidth: float | None = None
@@ -187,6 +189,11 @@ class Options:
     @property
     def family(self) -> Family:
         return FAMILIES[self.loss]
+
+    @property
+    def has_proxies(self) -> bool:
+        """The strata of the labelling are a proxy of a kind."""
+        return bool(self.proxy) or self.labelled_by is not None
 
     @property
     def is_robust(self) -> bool:

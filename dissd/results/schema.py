@@ -44,6 +44,7 @@ _EXTRAS = {
     "interval?": str,
     "fraction_missing?": _NUMBER,
     "imbalance?": float,
+    **{f"{key}_labelled_only?": _NUMBER for key in ("estimate", "se", "ci_low", "ci_high")},
     **dict.fromkeys(("carriers?", "events?"), int),
     **dict.fromkeys(("selective_low?", "selective_high?"), float),
 }
@@ -208,6 +209,14 @@ _RECORD = {
         **{key: [float] for key in ("penalties", "held_out_loss", "held_out_se")},
         "terms": [int],
         "folds": int,
+    },
+    "proxy?": {
+        "proxies": [str],
+        "labelled_by": _Nullable(str),
+        "labelled": int,
+        **dict.fromkeys(("unlabelled", "worth"), _COUNT),
+        "explained": float,
+        "more_reviews": _Nullable({"reviews": int, "narrowing": float, "site": _Nullable(str)}),
     },
     "covariance?": {"terms": [str], "lower": [[float]]},
     "marginal?": [{**_EFFECT, "measure": ("difference", "log_ratio")}],

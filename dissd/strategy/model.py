@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from dissd.families import Loss
 from dissd.imputation.equations import Equations
+from dissd.protocol.queries.proxy.predictor import Predictor
 from dissd.support.types import Floats, Ints, Json
 
 
@@ -43,6 +44,8 @@ class Model:
     imputations: Equations | None = None
     offset: Predicted | None = None
     """The part of the predictor that is held fixed."""
+    predictor: Predictor | None = None
+    """With --proxy, the model whose corrected predictions stand in for the outcome."""
 
     def fields(self) -> Json:
         """The model as fields of a `FitQuery`."""
@@ -51,6 +54,8 @@ class Model:
             fields |= {f"firth_{name}": value for name, value in vars(self.firth).items()}
         if self.offset:
             fields |= {"offset_terms": self.offset.terms, "offset_betas": self.offset.betas}
+        if self.predictor:
+            fields["predictor"] = self.predictor.packed()
         if self.random:
             fields |= {"site_sd": self.random.sd, "dispersion": self.random.dispersion}
         return fields | (self.imputations.fields if self.imputations else {})

@@ -46,6 +46,15 @@ _OPTIONS = {
     "weights": _option(str, _MODEL, "Sampling or inverse-probability weights.", "COLUMN"),
     "firth": _switch("--firth", _MODEL, "Put Firth's penalty on all terms."),
     "impute": _option(int, _MODEL, "Use rows with gaps, by M imputations, such as 20.", "M"),
+    "proxy": _option(
+        list[str],
+        _MODEL,
+        "A stand-in for the outcome that unlabelled rows have. Repeatable.",
+        "COLUMN",
+    ),
+    "labelled_by": _option(
+        str, _MODEL, "The strata by which rows were chosen for labels.", "COLUMN"
+    ),
     "intercept": _switch(" /--no-intercept", _MODEL, "Fit no intercept."),
     "quantile": _option(float, _MODEL, "The level for --loss quantile, such as 0.9.", "LEVEL"),
     "delta": _option(float, _MODEL, "Huber's δ in the outcome's units. Default: from the data."),

@@ -9,6 +9,7 @@ from dissd.client.answers.imputation.completed import Imputations, Mean
 from dissd.client.answers.objective.objective import Local, Objective, OwnIntercept
 from dissd.client.answers.objective.sandwich import Residuals, unbiased_residuals
 from dissd.client.answers.predicted import with_offset
+from dissd.client.answers.proxy_rows.features import Features
 from dissd.client.answers.rows import Scaled, scaled_rows
 from dissd.client.site import Site
 from dissd.data.design.covariates import Covariate, Supposed, main_effects
@@ -44,9 +45,9 @@ def _tables(
     """Each imputation's rows, with the columns that the exposure's terms are made of."""
     cases = site.cases(query.design)
     names = {n for block, _ in covariate.spans for part in block.parts for n in part.factor.columns}
-    labelled = cases.labelled()
+    used = Features.of(site, query).labelling.used if query.predictor else cases.labelled()
     values: dict[Node, Floats] = {
-        Variable(name): cases.evaluate(name, Variable(name), labelled) for name in names
+        Variable(name): cases.evaluate(name, Variable(name), used) for name in names
     }
     if query.equations is None:
         yield with_offset(site, query, scaled_rows(site, query)), values

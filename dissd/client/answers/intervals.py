@@ -7,6 +7,7 @@ import numpy as np
 from dissd.client.answers.imputation.completed import Mean
 from dissd.client.answers.objective.building import objectives_of
 from dissd.client.answers.objective.objective import Objective
+from dissd.client.answers.proxy.variances import with_label_noise
 from dissd.client.site import Site
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.intervals import Intervals
@@ -14,13 +15,16 @@ from dissd.protocol.queries.intervals import Intervals
 
 def intervals(site: Site, query: Intervals) -> Reply:
     """For each direction v, with u = x·v: Σψu, Σw u x and the variance of the first."""
+    if query.predictor is not None:
+        objective = next(objectives_of(site, query))
+        return with_label_noise(site, query, objective, _of_one_table(objective, query))
     replies = [_of_one_table(objective, query) for objective in objectives_of(site, query)]
     return _pooled(replies) if query.equations else replies[0]
 
 
 def _of_one_table(objective: Objective, query: Intervals) -> Reply:
     if query.baselines == "own":
-        if not objective.loss.has_finite_intercept(objective.rows.y):
+        if not _has_own_intercept(objective, query):
             zeros = {
                 name: np.zeros(shape) for name, shape in query.sums().items() if name != "scores"
             }
@@ -34,6 +38,14 @@ def _of_one_table(objective: Objective, query: Intervals) -> Reply:
     psi, weight = (reply.row_weights[kind].sum() for kind in ("slope", "curvature"))
     test = np.array([psi**2 / weight, 1.0]) if weight > 0 else np.zeros(2)
     return replace(reply, sums={**reply.sums, "baselines": test})
+
+
+def _has_own_intercept(objective: Objective, query: Intervals) -> bool:
+    """Corrected outcomes may stray from the outcome's range, and so may their weighted mean."""
+    y, weights = objective.rows.y, objective.rows.weights
+    if query.predictor is not None and len(y):
+        y = np.array([np.average(y, weights=weights)])
+    return objective.loss.has_finite_intercept(y)
 
 
 def _pooled(replies: list[Reply]) -> Reply:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dissd.client.answers.proxy_rows.corrected import Correction
 from dissd.client.site import Site
 from dissd.data.design.follow_up import FollowUp
 from dissd.numerics.matrix.choice import standardised
@@ -25,11 +26,14 @@ class Scaled:
     """Sampling weights, whose mean over the study is 1."""
     clusters: Ints | None = None
     risk_sets: RiskSets | None = None
+    is_corrected: bool = False
+    """With --proxy: these are all rows, and their outcomes may lie where no loss is defined."""
 
 
 def scaled_rows(site: Site, query: ScaledQuery[Any]) -> Scaled:
     def scale() -> Scaled:
-        rows, (centre, spread) = site.rows(query.design), query.scaling
+        is_corrected, (centre, spread) = query.predictor is not None, query.scaling
+        rows = Correction.of(site, query).rows() if is_corrected else site.rows(query.design)
         shared = query.intercept == "shared"
         x = standardised(rows.x, centre[:-1], spread[:-1], intercept=shared)
         y, offset = rows.y, 0.0 if rows.offset is None else rows.offset
@@ -37,7 +41,7 @@ def scaled_rows(site: Site, query: ScaledQuery[Any]) -> Scaled:
             y, offset = (y - offset - centre[-1]) / spread[-1], 0.0
         weights = None if rows.weights is None else rows.weights / query.mean_weight
         if (times := follow_up_of(site, query)) is None:
-            return Scaled(x, y, offset, weights, rows.clusters)
+            return Scaled(x, y, offset, weights, rows.clusters, is_corrected=is_corrected)
         return Scaled(
             x,
             times.event.astype(np.float64),

@@ -10,6 +10,7 @@ import numpy as np
 from dissd.data.design.cases import Cases
 from dissd.data.design.coding import Block, arrange, is_categorical, reference_of
 from dissd.data.design.plan import Plan
+from dissd.data.design.proxy import labelled_weights
 from dissd.data.design.rows import Rows, effective_counts
 from dissd.data.design.spelling import TermLookup
 from dissd.data.tables.column import Kind
@@ -107,7 +108,7 @@ class Design:
             len(table),
             cases.dropped(),
             self.level_counts(cases, labelled, weights),
-            weights,
+            labelled_weights(cases, weights),
             None if self.plan.cluster is None else cases.clusters(labelled),
             cases.follow_up(labelled),
         )

@@ -21,6 +21,7 @@ _KEYS = (
     *("format", "outcome", "kind", "intercept", "terms"),
     *("event", "offsets", "columns", "unused", "learned", "weights", "cluster", "fills"),
     *("times", "strata", "ties", "competing", "censored"),
+    *("proxies", "labelled_by"),
 )
 _OUTCOME_KINDS = ("number", "binary", "count", "survival")
 WITH_EVENT = ("binary", "survival")
@@ -52,12 +53,20 @@ class Plan:
     """With several kinds of event, the model for the `event` among them."""
     censored: str | None = None
     """The status that is then no event of any kind."""
+    proxies: tuple[str, ...] = ()
+    """The columns that stand in for the outcome."""
+    labelled_by: str | None = None
+    """The column of the strata by which a site chose its rows for labelling."""
 
     @property
     def causes(self) -> tuple[str, ...]:
         """The event, and then those that compete with it."""
         levels = self.entries[str(self.formula.outcome.column)].levels if self.competing else ()
         return (str(self.event), *(own for own in levels if own not in (self.event, self.censored)))
+
+    @property
+    def proxy_columns(self) -> tuple[str, ...]:
+        return (*self.proxies, *filter(None, [self.labelled_by]))
 
     @cached_property
     def imputable(self) -> frozenset[str]:
@@ -70,8 +79,8 @@ class Plan:
 
     @property
     def sampling_columns(self) -> tuple[str, ...]:
-        """The columns that say how rows were sampled. Only labelled rows need them."""
-        return tuple(name for name in (self.weights, self.cluster) if name is not None)
+        """The columns that say how rows were sampled, or stand in for the outcome."""
+        return (*(n for n in (self.weights, self.cluster) if n is not None), *self.proxy_columns)
 
     @cached_property
     def factors(self) -> list[Factor]:
@@ -159,6 +168,8 @@ class Plan:
             "ties": self.ties,
             "competing": self.competing,
             "censored": self.censored,
+            "proxies": self.proxies,
+            "labelled_by": self.labelled_by,
         }
         values = {
             "format": FORMAT,
@@ -225,8 +236,13 @@ class Plan:
         formula = Formula(outcome, terms, values["intercept"], offsets, times, strata)
         sampling = [values.get(key) for key in ("weights", "cluster")]
         _require(all(name is None or isinstance(name, str) for name in sampling))
-        plan = cls(formula, values["kind"], event, entries, unused, learned, *sampling)
+        plan = cls(
+            formula, values["kind"], event, entries, unused, learned, sampling[0], sampling[1]
+        )
         plan = replace(plan, ties=values.get("ties"), competing=competing, censored=censored)
+        proxies, labelled_by = _texts(values.get("proxies", [])), values.get("labelled_by")
+        _require(len(proxies) <= limits.TERMS and isinstance(labelled_by, str | None))
+        plan = replace(plan, proxies=proxies, labelled_by=labelled_by)
         if "fills" not in values:
             return plan
         fills = {name: float(value) for name, value in values["fills"].items()}

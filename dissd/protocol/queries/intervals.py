@@ -57,6 +57,8 @@ class IntervalTotals(Totals):
     """Each imputation's score. The other sums are then means over the imputations."""
     baselines: Floats | None = None
     """Σ of (Σψ)² / Σw over the sites, which tests their shared intercept, and their number."""
+    label_noise: Floats | None = None
+    """With proxies, the labelled rows' part of `meat`: as it is, as expected, and its variance."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +67,8 @@ class Intervals(FitQuery[tuple[IntervalTotals, OwnIntercepts]]):
     disclosure = Disclosure(
         title="Scores and their variances",
         contents="for each term a score, a curvature and a variance; with --impute, each "
-        "imputation's score; under a shared intercept, the square of its summed residuals",
+        "imputation's score; under a shared intercept, the square of its summed residuals; "
+        "with --proxy, the labelled rows' part in each variance",
         sometimes_needs=(
             Need(
                 "non_smooth",
@@ -124,6 +127,8 @@ class Intervals(FitQuery[tuple[IntervalTotals, OwnIntercepts]]):
             shapes["own_information"] = (self.term_count,)
         if self.site_sd is not None:
             shapes |= dict.fromkeys(("between", "sd_cross"), (self.term_count,))
+        if self.predictor is not None:
+            shapes["label_noise"] = (3, self.term_count)
         if self.equations:
             shapes["scores"] = (self.equations.count, self.term_count)
         return shapes

@@ -53,6 +53,8 @@ class ScaledQuery(DesignQuery[T]):
     """Coefficients of the `offset_terms` that make an offset: one row, or one for each fold."""
     propensity: bool = False
     """Whether the design's first term, a treatment, stands in for the outcome."""
+    predictor: list[Floats] | None = None
+    """With --proxy, a packed `Predictor`: all rows then count, by its corrected predictions."""
 
     @cached_property
     def equations(self) -> Equations | None:
@@ -88,6 +90,11 @@ class ScaledQuery(DesignQuery[T]):
             self.linked,
             self.mean_weight,
             self.rivals,
+            *(
+                (self.intercept, *(part.tobytes() for part in self.predictor))
+                if self.predictor
+                else ()
+            ),
         )
 
 

@@ -30,6 +30,8 @@ class Declared:
             yield Sum.of_some(
                 [Count.at(s, key) for s in sites], study[key] or 0, Count.at(study, key)
             )
+        if proxy := self._record.get("proxy"):
+            yield Sum([Count.at(proxy, "unlabelled")], Count.at(study, "rows_unlabelled"))
         for one in (study, *sites):
             dropped = [Count.at(one["dropped"], name) for name in one["dropped"]]
             if lost := [

@@ -108,7 +108,7 @@ class Findings:
             )
         if totals["rows_used"] == totals["rows"]:
             return f"All {counted(totals['rows'], 'row')} from {sites} were used."
-        fates = [f"{totals['rows_used']:,} used"]
+        fates = [f"{totals['rows_used']:,} {'labelled' if 'proxy' in self.record else 'used'}"]
         if (unlabelled := totals["rows_unlabelled"]) != 0:
             fates.append(f"{digits.some(unlabelled)} without an outcome")
         if dropped := totals["dropped"]:

@@ -12,7 +12,14 @@ from dissd.support.literal import text_cell
 from dissd.support.types import Json
 
 _RATIO_SOURCES = ("estimate", "ci_low", "ci_high")
-_EXTRAS = ("carriers", "events", "selective_low", "selective_high", "fraction_missing")
+_EXTRAS = (
+    "carriers",
+    "events",
+    "selective_low",
+    "selective_high",
+    "fraction_missing",
+    "se_labelled_only",
+)
 _LARGEST_LOG = 700
 _WORD = re.compile(r"\w+")
 

@@ -19,6 +19,8 @@ from dissd.support.types import AnyArray, Floats, Ints, Json
 _LEAST_DF = 3.0
 _FEW_EVENTS = 20
 """The floor on a variance holds up to so many events in a study, and is gone at twice as many."""
+_STEADY_DF = 30.0
+"""With proxies, a sandwich of so many degrees of freedom is raised halfway to what is expected."""
 _LEAST_AGREEMENT = 0.02
 _UNSOUND = (
     "it is nearly collinear with other terms, and the pool is too small to tell it from them; "
@@ -112,10 +114,21 @@ def _with_least_variance(
     events = problem.family.scarcer_outcomes(problem.events or 0, problem.rows)
     model = totals.own_information
     share = min(2 - events / _FEW_EVENTS, 1.0)
-    if model is None or problem.options.se != "robust" or share <= 0:
+    if totals.label_noise is not None and problem.options.se == "robust":
+        found, expected, _ = totals.label_noise
+        lacking = np.maximum(expected - found, 0.0) / (1 + _label_df(totals) / _STEADY_DF)
+    elif model is None or problem.options.se != "robust" or share <= 0:
         return totals.meat, totals.joint_meat
-    lacking = np.maximum(share * model - totals.meat, 0.0)
+    else:
+        lacking = np.maximum(share * model - totals.meat, 0.0)
     return totals.meat + lacking, totals.joint_meat + np.diag(lacking[joint])
+
+
+def _label_df(totals: IntervalTotals) -> Floats:
+    """With proxies, Satterthwaite's degrees of freedom of the labelled rows' part of the meat."""
+    assert totals.label_noise is not None
+    _, expected, variance = totals.label_noise
+    return np.asarray(2 * expected**2 / np.maximum(variance, 1e-300))
 
 
 def _missing_share(

@@ -86,6 +86,8 @@ class Objective:
 
     def values(self, beta: Floats, local: Local | None = None) -> Floats:
         """Parts that add up to the loss. `local` saves work, if it is known at `beta`."""
+        if self.rows.is_corrected:
+            return np.zeros(len(self.rows.y))
         eta = self.predictor(beta) if local is None else local.eta
         return self.weighted(self.loss.value(eta, self.rows.y))
 

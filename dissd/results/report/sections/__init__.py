@@ -11,6 +11,7 @@ from dissd.results.report.sections import (
     interactions,
     levels,
     private,
+    proxy,
     selection,
     splines,
     survival,
@@ -30,6 +31,7 @@ BEFORE_ESTIMATES: list[Builder] = [
 ]
 
 AFTER_ESTIMATES: list[Builder] = [
+    proxy.section,
     selection.balance,
     selection.cross_validation,
     survival.curves,

@@ -1,0 +1,1 @@
+"""A site's sums under `--proxy` and `--labelled-by`."""

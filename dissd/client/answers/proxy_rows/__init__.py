@@ -1,0 +1,1 @@
+"""A site's rows under `--proxy`. Their predictions never leave, and are never written."""

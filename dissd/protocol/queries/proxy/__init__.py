@@ -1,0 +1,1 @@
+"""The requests of `--proxy` and `--labelled-by`."""
