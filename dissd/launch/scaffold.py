@@ -219,6 +219,7 @@ def codebook_for(design: Design, options: Options, codes: tuple[str, ...] = ()) 
     used = [
         *design.plan.formula.outcome_columns,
         *(c for c in design.columns if not is_code(c, codes)),
+        *design.plan.proxies,
     ]
     removed = ParsedFormula(options.formula).removed() if options.formula else options.exclude
     entries = dict.fromkeys(removed, Entry(type="text", description="left out of the model"))

@@ -32,6 +32,7 @@ from dissd.protocol.queries import columns as queries
 from dissd.protocol.query import Query
 from dissd.strategy.prepare.codes import AgreedCodes, LabelledDesign, agree_on_codes
 from dissd.strategy.prepare.fit_transforms import learn
+from dissd.strategy.prepare.proxy import check_roles, proxy_entries
 from dissd.support.errors import InputError, RefusalError
 from dissd.support.types import Json
 from dissd.support.wording import quoted
@@ -56,6 +57,7 @@ def array_design(options: Options, tables: Mapping[str, Table]) -> Design | None
     """The design for plain arrays, which needs no exchange. None for anything else."""
     chosen = options.formula is not None or options.exclude or options.event is not None
     chosen = chosen or {options.weights, options.cluster, options.time} != {None}
+    chosen = chosen or options.has_proxies
     if chosen or options.outcome not in (None, "y") or not tables:
         return None
     names = numbered(len(next(iter(tables.values())).number_names))
@@ -99,7 +101,10 @@ class _Agreement:
         self.removed = list(self.parsed.removed() if self.parsed else options.exclude)
         self.sampling = [name and tidy(name) for name in (options.weights, options.cluster)]
         """The columns of weights and of clusters, which are no candidates."""
-        self.removed += filter(None, self.sampling)
+        self.proxies = tuple({fold(name): tidy(name) for name in options.proxy}.values())
+        self.labelled_by = options.labelled_by and tidy(options.labelled_by)
+        self.removed += filter(None, [*self.sampling, *self.proxies, self.labelled_by])
+        self.names += [name for name in self.proxies if name not in self.names]
         self.selection = Selection(codebook, imputes=bool(options.impute))
         self.notices = self.selection.notices
         self.entries: dict[str, Entry] = {}
@@ -111,17 +116,20 @@ class _Agreement:
         outcome_columns = [*self.written[0].columns, *times] if self.written else ["y"]
         by_codebook = not self.codebook.partial and all(map(self.codebook.entry, outcome_columns))
         unlisted = [name for name in self.names if self.codebook.entry(name) is None]
-        unlisted = [name for name in unlisted if name not in self.removed]
+        unlisted = [name for name in unlisted if name in self.proxies or name not in self.removed]
         if unlisted or not self.written or (is_open and not by_codebook):
             yield from self._ask_for_columns(unlisted, is_open and not by_codebook)
         outcome = self.written[0] if self.written else self._outcome_of_arrays()
         candidates = []
+        proxies = proxy_entries(self.selection, self.proxies)
         if is_open:
             self._check_sampling_columns(by_codebook)
             left = [*outcome.columns, *times]
             candidates = self.selection.candidates(left, self.removed, by_codebook)
         candidates += yield from self._agree_on_codes(candidates)
         formula = self._formula(outcome, candidates)
+        check_roles(formula, self.proxies, self.labelled_by)
+        self.entries |= proxies
         if identifiers := (yield from self._ask_for_levels(self._assign_types(formula), outcome)):
             self.selection.leave_out(identifiers, "look like identifiers")
             formula = self._formula(outcome, [c for c in candidates if c not in identifiers])
@@ -142,6 +150,8 @@ class _Agreement:
             self.options.ties if self.times else None,
             self.options.competing,
             censored,
+            proxies=self.proxies,
+            labelled_by=self.labelled_by,
         )
 
     def _ask_for_columns(self, unlisted: list[str], everything: bool) -> Procedure[None]:
@@ -225,7 +235,7 @@ class _Agreement:
         return [
             name
             for name, entry in self.entries.items()
-            if not entry.levels and (entry.type == "category" or "labels" in uses[name])
+            if not entry.levels and (entry.type == "category" or "labels" in uses.get(name, ()))
         ]
 
     def _ask_for_levels(self, names: list[str], outcome: Factor) -> Procedure[list[str]]:

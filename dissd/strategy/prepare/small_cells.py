@@ -1,6 +1,7 @@
 """What is rare in the whole study. Even a total over all sites cannot hide those rows."""
 
 import math
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -103,7 +104,7 @@ def _withhold_columns(problem: Problem, columns: Ints) -> Problem:
 def _most_columns(problem: Problem, limits: StudyLimits) -> int:
     needed = int((problem.forced & problem.usable).sum())
     share = limits.working_share
-    by_total = math.floor(share * limits.size + 1e-9) if share < math.inf else problem.term_count
+    by_total = math.floor(share * limits.size + 1e-9) if share < math.inf else sys.maxsize
     if needed > by_total:
         raise RefusalError(
             f"the model keeps {counted(needed, 'term')}, and the sites' policies allow {by_total} "
