@@ -108,6 +108,10 @@ class Fit:
     sums: Quadratic | None = None
     """The last round's gradient and Hessian columns."""
     net: Net | None = None
+    proxy: Json | None = None
+    """The record's account of the proxies."""
+    labelled_only: "Fit | None" = None
+    """With proxies, the fit without them."""
     problem: Problem | None = None
     """The problem that was solved, if the method went on to keep all terms."""
 

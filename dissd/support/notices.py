@@ -18,6 +18,8 @@ class Code(StrEnum):
     POOL = auto()
     IDLE_OPTION = auto()
     SELECTION = auto()
+    UNLABELLED = auto()
+    PROXY = auto()
 
     # Intervals that may not hold
     FULL_WORKING_SET = auto()
@@ -26,6 +28,7 @@ class Code(StrEnum):
     MANY_EFFECTS = auto()
     IMBALANCE = auto()
     SITES_DIFFER = auto()
+    CHOSEN_LABELS = auto()
     FEW_EVENTS = auto()
     PENALISED = auto()
     REPEATED_PATIENTS = auto()

@@ -32,6 +32,7 @@ STUDIES = [
     {"loss": "logistic", "random_intercepts": True, "validate": True},
     {"loss": "cox", "formula": "Surv(time, y) ~ center(age) + dose + ward", "time_grid": [20]},
     {"select": "elastic-net"},
+    {"proxy": ["guess"]},
     {"impute": 2},
     {"impute": 2, "formula": "y ~ center(age) + dose + ward + stage"},
     {"formula": "y ~ center(age) + dose * ward"},
@@ -56,6 +57,8 @@ def honest_requests():
         if "." in options.get("formula", ""):  # An extracted table.
             frame["code_a_30"] = 1 * (frame.index % 4 == 0)
             frame.attrs[KEY] = Codes(("code_*_30",)).to_text()
+        if "proxy" in options:
+            frame = frame.assign(guess=frame.y + np.sin(frame.index), y=frame.y[::2])
         hospitals = Hospitals(frame, LENIENT, secure_sums=False, **MODEL | options)
         hospitals.run(codebook=None)
         is_usual = options.get("select") != "elastic-net" and not {"stage", "*", "."} & set(

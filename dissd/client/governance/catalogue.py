@@ -32,6 +32,8 @@ from dissd.client.answers.compare import balance, curves
 from dissd.client.answers.compare import effects as arm_effects
 from dissd.client.answers.imputation import observed
 from dissd.client.answers.private import release
+from dissd.client.answers.proxy import labelled, predict
+from dissd.client.answers.proxy import step as corrected
 from dissd.client.answers.survival import life_table, trends
 from dissd.client.answers.validation import held_out, judge
 from dissd.client.governance.rules import (
@@ -42,6 +44,7 @@ from dissd.client.governance.rules import (
     imputation,
     own_counts,
     permissions,
+    proxy,
     rows,
     study_limits,
     table_one,
@@ -70,7 +73,7 @@ _TABLE = (*_ALWAYS, rows.of_table)
 _NAMED = (*_ALWAYS, columns.of_models)
 _CASES = (*_NAMED, imputation.gaps, rows.of_cases)
 _MODEL = (*_NAMED, imputation.gaps, rows.labelled, cells.of_model)
-_FIT = (*_MODEL, imputation.regressions, own_counts.of_rivals)
+_FIT = (*_MODEL, imputation.regressions, own_counts.of_rivals, proxy.of_predictions)
 _HESSIAN = (*_FIT, working_set.within_share)
 _COHORT = (*_ALWAYS, columns.of_cohorts, columns.of_models, rows.of_cohort)
 
@@ -103,6 +106,10 @@ _ENTRIES: tuple[Entry[Any], ...] = (
     Entry(q.Path, (*_HESSIAN, rows.of_folds), path.path, _WEIGHTED),
     Entry(q.Intervals, _HESSIAN, intervals.intervals, _WITH_OWN),
     Entry(q.Likelihood, _FIT, likelihood.likelihood, _WEIGHTED),
+    # Unlabelled rows and proxies
+    Entry(q.Labelled, (*_MODEL, proxy.of_parts), labelled.labelled, _MARKED),
+    Entry(q.Predict, (*_MODEL, proxy.of_parts, proxy.within_share), predict.predict, _WEIGHTED),
+    Entry(q.Corrected, _HESSIAN, corrected.step, _WITH_OWN),
     # Survival and effects
     Entry(q.Trends, _HESSIAN, trends.trends, _WEIGHTED),
     Entry(q.LifeTable, (*_MODEL, cells.of_grid), life_table.life_table, _SUMS),

@@ -18,6 +18,7 @@ from dissd.protocol.queries.paper import LocalStart, PaperStep, Proximal, Scale
 from dissd.protocol.queries.path import Path
 from dissd.protocol.queries.precision import Precision
 from dissd.protocol.queries.private import Private
+from dissd.protocol.queries.proxy.requests import Corrected, Labelled, Predict
 from dissd.protocol.queries.scaling import Describe
 from dissd.protocol.queries.step import Step
 from dissd.protocol.queries.survival import Baseline, LifeTable, Trends
@@ -46,6 +47,9 @@ QUERIES: dict[str, type[Query[Any]]] = {
         Path,
         Intervals,
         Likelihood,
+        Labelled,
+        Predict,
+        Corrected,
         Trends,
         LifeTable,
         Baseline,

@@ -16,6 +16,8 @@ from dissd.strategy.methods.registry import METHODS
 from dissd.strategy.prepare.columns import agree_on_design
 from dissd.strategy.prepare.scaling import describe
 from dissd.strategy.prepare.unlike import unlike_in_model
+from dissd.strategy.proxy.procedure import fit_with_unlabelled
+from dissd.strategy.proxy.record import with_proxy
 from dissd.strategy.study import Study
 from dissd.strategy.survival.no_terms import without_terms
 from dissd.strategy.survival.record import survival_record
@@ -47,7 +49,7 @@ def fit_model(study: Study) -> Procedure[Json]:
 
     method = METHODS[options.method]
     fit = (
-        (yield from method.fit(problem, hypotheses.terms))
+        (yield from fit_with_unlabelled(method, problem, hypotheses.terms))
         if problem.names
         else without_terms(problem)
     )
@@ -69,7 +71,9 @@ def fit_model(study: Study) -> Procedure[Json]:
             survival, remarks = yield from survival_record(problem, fit)
             extras |= survival
             notices += remarks
-        extras |= yield from variation_record(problem, fit, extras.get("survival", {}))
+        extras |= yield from variation_record(
+            problem, fit.labelled_only or fit, extras.get("survival", {})
+        )
         if options.by_site:
             comparison, remarks = yield from compare_sites(problem, fit)
             extras |= comparison
@@ -77,6 +81,7 @@ def fit_model(study: Study) -> Procedure[Json]:
     record = result_record(problem, fit, notices) | extras
     if fit.net is not None:
         record = with_net(record, problem, fit)
+    record = with_proxy(record, problem, fit, lambda alone: result_record(problem, alone, []))
     record |= yield from effects_record(problem, fit, record["terms"])
     if options.validate and fit.inference is not None:  # Last, as it may use up the exchanges.
         validation, remarks = yield from held_out.hold_out_sites(described, fit)

@@ -11,6 +11,7 @@ from dissd.strategy.inference.intervals import interval_settings
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.methods.private import method as private
 from dissd.strategy.methods.registry import METHODS
+from dissd.strategy.proxy import procedure as proxy
 from dissd.strategy.validation import held_out
 from dissd.strategy.variation import record as variation
 
@@ -25,6 +26,7 @@ def planned_requests(options: Options, *, has_pool: bool) -> Iterator[Planned]:
     select = "sparse" if options.select in ("sparse", "grouped", "elastic-net") else "all"
     loss = options.family.loss(Widths())
     yield Planned(intervals.Intervals.outline(loss=loss, **interval_settings(options, select)))
+    yield from proxy.planned(options)
     if options.family.has_follow_up:
         yield Planned(survival.Trends.outline(loss=loss), "costs")
         yield Planned(survival.LifeTable.outline(), "costs")

@@ -31,6 +31,8 @@ def record_for(site: str, record: Json) -> Json:
     if (pool := record.get("settings", {}).get("pool", {})).get("sites"):
         unsized = {key: value for key, value in pool.items() if key not in ("rows", "penalty")}
         shared["settings"] = record["settings"] | {"pool": unsized}
+    if proxy := record.get("proxy"):
+        shared["proxy"] = proxy | {"more_reviews": None}
     if "notices" in record:
         shared["notices"] = [n for n in record["notices"] if n["code"] not in _ABOUT_SITES]
         shared["warnings"] = [notice["text"] for notice in shared["notices"]]

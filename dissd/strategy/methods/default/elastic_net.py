@@ -48,6 +48,7 @@ def fit_net(opening: Opening) -> Procedure[tuple[Fit, Directions | None]]:
         history=(*opening.history, *net.history),
         working_set=np.union1d(np.union1d(net.descent.terms, opening.working_set), block),
         net=net,
+        omega=opening.pool.omega,
     )
     if not net.is_settled:
         why = (

@@ -32,6 +32,24 @@ class Sums(Quadratic):
     nearly_free: "Sums | None" = None
     """Under a prior, the same with only enough of its curvature to stay invertible."""
 
+    @classmethod
+    def of(cls, totals: StepTotals, working_set: Ints, columns: Floats, diagonal: Floats) -> "Sums":
+        return cls(
+            working_set=working_set,
+            loss=totals.loss,
+            rise=totals.rise,
+            psi_squares=totals.psi_squares,
+            curvature=max(totals.curvature, 1e-300),
+            weight=max(totals.weight, 1e-300),
+            effective_rows=max(totals.weight**2 / max(totals.weight_squares, 1e-300), 1.0),
+            gradient=totals.gradient,
+            columns=columns,
+            diagonal=diagonal,
+            ladder=totals.ladder,
+            fingerprint=totals.fingerprint,
+            totals=totals,
+        )
+
     @cached_property
     def inflation(self) -> Floats:
         return self.design_effect * self.overstatement + self.between
@@ -97,18 +115,4 @@ def ask_sums(
     if known and held:
         columns, diagonal = np.vstack([known.columns, columns]), known.diagonal
     assert diagonal is not None
-    return Sums(
-        working_set=working_set,
-        loss=totals.loss,
-        rise=totals.rise,
-        psi_squares=totals.psi_squares,
-        curvature=max(totals.curvature, 1e-300),
-        weight=max(totals.weight, 1e-300),
-        effective_rows=max(totals.weight**2 / max(totals.weight_squares, 1e-300), 1.0),
-        gradient=totals.gradient,
-        columns=columns,
-        diagonal=diagonal,
-        ladder=totals.ladder,
-        fingerprint=totals.fingerprint,
-        totals=totals,
-    )
+    return Sums.of(totals, working_set, columns, diagonal)
