@@ -59,3 +59,8 @@ def test_a_coarse_curve_has_neither():
     ]
     assert "horizon" not in table
     assert "median" not in table["curves"][0]
+
+
+def test_curves_alone_have_nothing_to_validate():
+    with pytest.raises(dissd.InputError, match="needs a model with terms"):
+        survival(clinic("cox"), "Surv(time, y) ~ 1", validate=True)
