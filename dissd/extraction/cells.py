@@ -100,7 +100,8 @@ class Reader:
                 return found[0]
         if wanted.is_required:
             raise InputError(
-                f"table '{name}' has no column '{wanted.names[0]}', only {quoted(table.columns)}"
+                f"table '{name}' has no column '{wanted.names[0]}', only {quoted(table.columns)}; "
+                "a file must have its header first, and as many cells in every line"
             )
         return None
 

@@ -93,7 +93,7 @@ def load_recipe(path: Path) -> Recipe:
 
 
 def _choice(section: Section, key: str, choices: tuple[str, ...]) -> str:
-    value = section.get(key, str) or choices[0]
+    value = (section.get(key, str) or choices[0]).lower()
     if value not in choices:
         raise section.error(key, f"it must be {' or '.join(map(repr, choices))}, not {value!r}")
     return value

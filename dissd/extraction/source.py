@@ -26,7 +26,7 @@ Finder: TypeAlias = Callable[[str], list[Callable[[], Expr]]]
 _MEMORY = "900MB"
 """Beyond it DuckDB spills to a temporary folder."""
 _SUFFIXES = (".parquet", ".csv", ".csv.gz", ".tsv", ".tsv.gz", ".txt")
-_GAPS = ["", "NA", "NULL", "\\N"]
+_GAPS = ["", "NA", "N/A", "n/a", "NaN", "NULL", "\\N"]
 _READ_ONLY = "-c default_transaction_read_only=on"
 _SESSION = "-c enable_nestloop=off -c jit=off -c work_mem=128MB"
 """Every join is of whole tables, whose sizes PostgreSQL misjudges once a column is cast."""

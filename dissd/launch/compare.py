@@ -6,7 +6,7 @@ from typing import Any
 from dissd.data.read.options import Reading
 from dissd.data.tables.names import fold
 from dissd.data.tables.table import Table, reading_notices
-from dissd.launch.sites import check_site_column, site_tables
+from dissd.launch.sites import check_site_column, site_tables, unlike_for
 from dissd.launch.table_one import without_column
 from dissd.protocol.options import Options
 from dissd.results.compare.record import KIND
@@ -38,7 +38,7 @@ def plan_comparison(
         inputs=choices.to_json(),
         sites=tuple(tables),
         codebook=without_column(reading.codebook, site_column),
-        notices=reading_notices(tables.values()),
+        notices=(*reading_notices(tables.values()), *unlike_for(tables, choices.model)),
         settings={"runtime": runtime, "site_column": site_column, "reading": reading.to_json()},
     )
     return study, tables

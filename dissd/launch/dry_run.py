@@ -135,11 +135,7 @@ class DryRun:
             terms, columns = ([n for n in names if n not in codes] for names in (terms, columns))
         yield f"The model explains '{design.outcome}' by {quoted(terms, 30) or 'codes alone'}."
         yield f"It uses {listed('column', columns, 30)}."
-        if chooses_codes:
-            yield (
-                f"It also uses those of the codes {quoted(codes.patterns)} that are common in the "
-                f"whole study. This site alone would give {len(model['terms']) - len(terms):,}."
-            )
+        yield from self._codes(design, chooses_codes)
         try:
             design, _ = foresee_design([site], options, codebook, admit)
         except InputError as error:
@@ -173,6 +169,8 @@ class DryRun:
         title = f"Analysis '{analysis.name}'" if analysis.name else "The analysis"
         yield from ("", f"{title}: {analysis.kind}.", *preview.summary)
         rows, has_others = preview.rows, len(self._study.analyses) > 1
+        if isinstance(rows, Design):
+            yield from self._codes(rows, any(isinstance(query, CodeNames) for query in asked))
         if has_others and isinstance(rows, Design):
             admit(Overlap(design=rows.text, others=[]))
         elif has_others:
@@ -185,6 +183,15 @@ class DryRun:
         for query in asked:
             for scope in approval.scopes_of(site, query):
                 self._grant(scope, [query])
+
+    def _codes(self, design: Design, are_chosen: bool) -> Iterator[str]:
+        if are_chosen:
+            codes = self._site.table.codes
+            own = sum(name in codes for name in design.columns)
+            yield (
+                f"Of the codes {quoted(codes.patterns)}, it uses those that are common in the "
+                f"whole study. This site alone would give {own:,}."
+            )
 
     def _rows(self, design: Design, options: Options) -> Iterator[str]:
         query = Describe.of(design)

@@ -68,12 +68,13 @@ def plan_study(
         master=master,
         codebook=reading.codebook,
         design=None if reading.codebook else array_design(options, tables),
-        notices=(*reading_notices([*tables.values(), *pool[:1]]), *_unlike(tables, options)),
+        notices=(*reading_notices([*tables.values(), *pool[:1]]), *unlike_for(tables, options)),
         settings=settings,
     )
 
 
-def _unlike(tables: Mapping[str, Table], options: Options) -> list[str]:
+def unlike_for(tables: Mapping[str, Table], options: Options) -> list[str]:
+    """The sites at which a column of this model seems to mean something else."""
     removed = ParsedFormula(options.formula).removed() if options.formula else options.exclude
     spared = [*removed, options.weights, options.cluster]
     return unlike_sites(tables, _needed_columns(options, None), spared)
