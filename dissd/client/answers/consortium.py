@@ -8,6 +8,7 @@ from dissd.data.survey.check import check_columns
 from dissd.data.tables.column import Kind
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.consortium import FINDINGS, Check, Overlap
+from dissd.support.types import Flags, Floats
 
 
 def check(site: Site, query: Check) -> Reply:
@@ -35,7 +36,16 @@ def check(site: Site, query: Check) -> Reply:
 
 
 def overlap(site: Site, query: Overlap) -> Reply:
-    designs = map(Design.from_text, (query.design, *query.others))
-    used = np.array([design.cases(site.table).labelled() for design in designs], np.float64)
+    """Two analyses with proxies also sum over unlabelled rows, which lie below the diagonal."""
+    cases = [Design.from_text(text).cases(site.table) for text in (query.design, *query.others)]
+    differences = _differences([one.labelled() for one in cases])
+    has_proxies = np.array([bool(one.plan.proxy_columns) for one in cases])
+    both = np.tril(np.outer(has_proxies, has_proxies))
+    differences[both] = _differences([one.complete & ~one.labelled() for one in cases])[both]
+    return Reply({"differences": differences})
+
+
+def _differences(rows: list[Flags]) -> Floats:
+    used = np.array(rows, np.float64)
     only_first = used @ (1 - used).T
-    return Reply({"differences": only_first + only_first.T})
+    return np.asarray(only_first + only_first.T)

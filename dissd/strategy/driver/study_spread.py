@@ -7,6 +7,7 @@ from dissd.protocol.limits import StudyLimits
 from dissd.protocol.messages import Procedure, Request
 from dissd.protocol.queries import QUERIES
 from dissd.protocol.queries.model import FitQuery
+from dissd.protocol.queries.proxy.requests import Predict
 from dissd.support.errors import RefusalError
 from dissd.support.types import Json
 
@@ -36,7 +37,7 @@ def within_spread(analysis: Procedure[Json]) -> Procedure[Json]:
 
 def _is_weighted(request: Request) -> bool:
     kind = QUERIES[request.action]
-    return issubclass(kind, FitQuery) and bool(request.sums) and not kind.disclosure.needs
+    return issubclass(kind, FitQuery | Predict) and bool(request.sums) and not kind.disclosure.needs
 
 
 def _with_spread(request: Request) -> Request:
