@@ -17,6 +17,7 @@ from dissd.protocol.queries.path import Path
 from dissd.protocol.queries.scaling import Describe
 from dissd.protocol.queries.step import Step
 from dissd.protocol.queries.survival import LifeTable
+from dissd.protocol.queries.unlike import Unlike
 from dissd.protocol.query import Query
 from dissd.results.compare.record import FORMAT, KIND
 from dissd.strategy.analyses.compare_rows import unlearned_design
@@ -41,6 +42,7 @@ from dissd.strategy.compare.propensity_problem import PropensityProblem
 from dissd.strategy.compare.scale import Scale
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.prepare.scaling import describe
+from dissd.strategy.prepare.unlike import unlike_in_model
 from dissd.strategy.problem import Problem
 from dissd.strategy.study import Study
 from dissd.support.errors import InputError
@@ -112,6 +114,7 @@ def compare(study: Study) -> Procedure[Json]:
         more |= found | {"effects": found["effects"] + controls.effects}
         more |= {"outcome_model": outcome.account} if outcome and not is_timed else {}
         by_arm, said = [a | b for a, b in zip(by_arm, events, strict=True)], said + remarks
+    said += coded(Code.COLUMNS, (yield from unlike_in_model(described)))
     return (
         _frame(study, choices, problem, round(arms.rows.sum()), said)
         | {"arms": by_arm, "propensity_model": model.account, "balance": balance}
@@ -159,7 +162,7 @@ def _of_propensity(model: Fitted) -> list[Notice]:
 
 
 def _frame(study: Study, choices: Choices, problem: Problem, n: int, said: list[Notice]) -> Json:
-    counts, design = problem.accounting, problem.design
+    counts, design, book = problem.accounting, problem.design, problem.study.codebook
     notices = [{"code": notice.code.value, "text": sentence(notice.text)} for notice in said]
     settings = {"estimand": choices.estimand, "confidence": choices.model.confidence}
     settings |= {"site_intercepts": choices.site_intercepts} | choices.to_json()
@@ -183,9 +186,7 @@ def _frame(study: Study, choices: Choices, problem: Problem, n: int, said: list[
         },
         "imputed": list(problem.gaps.columns) if problem.gaps else [],
         "least_cell": problem.least_cell,
-        "captions": study.codebook.captions([*design.columns, design.outcome])
-        if study.codebook
-        else {},
+        "captions": book.captions([*design.columns, design.outcome]) if book else {},
         "notices": notices,
         "warnings": [notice["text"] for notice in notices],
         "settings": settings | {"secure_sums": study.options.secure_sums} | study.settings,
@@ -213,6 +214,7 @@ def preview(study: Study) -> Procedure[Preview]:
         *[Learn.outline(design=text, part="moments")] * bool(design.plan.transforms),
         *(kind.outline(design=text) for kind in (Gaps, SharedRows) if options.impute),
         Cells.outline(design=text),
+        Unlike.outline(design=text),
         *(k.outline(design=text, loss=one) for k in (Step, Path) for one in (Logistic(), loss)),
         queries.Balance.outline(design=text, loss=loss),
         *(

@@ -15,6 +15,7 @@ from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
 from dissd.protocol.queries.columns import Columns
 from dissd.strategy.compare.choices import Choices
+from dissd.strategy.prepare.codes import LabelledDesign
 from dissd.strategy.prepare.columns import agree_on_design, ask_for_names
 from dissd.support.errors import InputError
 from dissd.support.wording import listed
@@ -67,7 +68,8 @@ def agree(
         said += notices
     else:
         design = yield from unlearned(options, book)
-    design = _led_by(design, treatment, entry, unused)
+    led = _led_by(design, treatment, entry, unused)
+    design = LabelledDesign(led.plan, design.labels) if isinstance(design, LabelledDesign) else led
     return Agreement(design, _control_designs(design.plan, times, entries, said), said)
 
 
