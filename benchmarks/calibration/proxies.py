@@ -79,7 +79,7 @@ def baselines(rng, charts):
     return frame.assign(y=y.where(frame.y.notna()), codes=codes), {"site_intercepts": True}
 
 
-WIDE = {"x": 300, "rows": 8000, "shares": (0.1,) * 5}
+WIDE = {"x": 300, "rows": 8000}
 WEAK = tuple(0.12 * np.random.default_rng(0).normal(size=100) * (np.arange(100) != 6))
 NET = {"options": {"select": "elastic-net"}, "effects": WEAK}
 REGIMES = {
@@ -105,6 +105,7 @@ REGIMES = {
         "Site intercepts": {"alter": baselines, "shares": UNEVEN},
         "Clusters": {"rows": 3000, "alter": visits, "shares": (0.12,) * 5},
         "Weights": {"alter": sampled},
+        "An outcome in 3%": {"intercept": -3.9},
         "Rare codes": {"columns": rare_codes, "effects": (0.6, -0.5, 0.4, 0.8, -0.8)},
         "GUSTO's 19 columns": {"columns": partial(resampled, "gusto", 19)},
         "Crime's 99 columns": {"columns": partial(resampled, "crime", 99), "loss": "linear"},
@@ -113,6 +114,7 @@ REGIMES = {
         "300 terms, misleading": WIDE | {"quality": MISLEADING},
         "300 terms, good, 200 labels": WIDE | {"shares": (0.025,) * 5},
         "300 terms, net": WIDE | NET,
+        "100 terms, net, strong effects": WIDE | {"x": 100, "options": NET["options"]},
         "300 terms, net, 1,100 rows": WIDE | NET | {"rows": 1100, "shares": (0.4,) * 5},
     }.items()
 }

@@ -91,6 +91,7 @@ def chart_study(
     x: int | Floats = 10,
     loss: str = "logistic",
     effects: Sequence[float] = (0.6, -0.5, 0.4, 0.3, 0.2),
+    intercept: float | None = None,
     quality: float | Sequence[float] = 2.5,
     shares: Sequence[float] = (0.08,) * 5,
     by_code: bool = False,
@@ -103,7 +104,8 @@ def chart_study(
     if isinstance(x, int):
         x = rng.normal(size=(rows, x))
         x[:, 1:] = 0.4 * x[:, :-1] + 0.92 * x[:, 1:]
-    (rows, width), intercept = x.shape, {"logistic": -1.5}.get(loss, 0.0)
+    rows, width = x.shape
+    intercept = {"logistic": -1.5}.get(loss, 0.0) if intercept is None else intercept
     truth = np.r_[effects, np.zeros(width - len(effects))]
     y, site = paper_outcome(rng, intercept + x @ truth, loss), rng.integers(len(shares), size=rows)
     signs = {"logistic": y, "linear": np.clip(y / 2 + 0.3, -2, 2)}.get(loss, np.log1p(np.abs(y)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from dissd.data.tables.conform import cell_error, read_levels, read_numbers
 from dissd.data.tables.names import fold
 from dissd.data.tables.table import Table
 from dissd.support.types import Flags, Floats, Ints
+
+_PROXIES_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,11 @@ def proxy_layout(plan: Plan) -> list[tuple[str, str]]:
     return layout
 
 
+def soft_log(plan: Plan, values: Floats) -> Floats:
+    """A logarithm that passes through zero. Under a log link, none lies far below one."""
+    return np.asarray(np.arcsinh(values * (20 if plan.outcome_kind == "count" else 1)))
+
+
 def proxy_values(plan: Plan, table: Table, rows: Flags) -> Iterator[Floats]:
     """The columns of `proxy_layout`, one proxy at a time. A number's gaps are NaN."""
     for name in plan.proxies:
@@ -92,4 +100,11 @@ def proxy_values(plan: Plan, table: Table, rows: Flags) -> Iterator[Floats]:
             yield 1.0 * (codes[:, None] == np.r_[np.arange(len(entry.levels)), -1])
         else:
             values = read_numbers(table, name, entry)[rows]
-            yield np.column_stack([values, np.arcsinh(values), np.isnan(values)])
+            yield np.array([values, soft_log(plan, values), np.isnan(values)]).T
+
+
+def proxy_batches(plan: Plan, table: Table, rows: Flags) -> Iterator[Floats]:
+    """The same, for several proxies at a time."""
+    each = proxy_values(plan, table, rows)
+    while batch := list(islice(each, _PROXIES_AT_ONCE)):
+        yield np.vstack([values.T for values in batch]).T

@@ -19,7 +19,7 @@ from dissd.support.types import AnyArray, Floats, Ints, Json
 _LEAST_DF = 3.0
 _FEW_EVENTS = 20
 """The floor on a variance holds up to so many events in a study, and is gone at twice as many."""
-_STEADY_DF = 30.0
+_STEADY_DF = 4.0
 """With proxies, a sandwich of so many degrees of freedom is raised halfway to what is expected."""
 _LEAST_AGREEMENT = 0.02
 _UNSOUND = (

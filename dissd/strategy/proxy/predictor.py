@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dissd.data.design.proxy import proxy_layout
+from dissd.data.design.proxy import proxy_layout, soft_log
 from dissd.numerics import double_double
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.proxy.predictor import LOSSES, Predictor
@@ -29,7 +29,7 @@ _LEAST_SCORE = 3.0
 _SKEWED = 0.05
 """A number also enters by its logarithm, if that of its mean lies so many standard deviations from
 the logarithms' mean."""
-_VARIANCES = (1e-6, 2.0)
+_VARIANCES = (1e-6, 10.0)
 """The range of a group's prior variance, on the standardised scale."""
 _CONSTANT, _TERMS, _STRONG, _WEAK = range(4)
 
@@ -49,7 +49,9 @@ def proxy_scales(problem: Problem, totals: LabelledTotals) -> Floats:
     spread = np.sqrt(variance)
     is_used = (totals.apart > max(problem.least_cell, 2) - 0.5) & (spread > 1e-12 * np.abs(mean))
     logs = np.flatnonzero([role == "log" for _, role in proxy_layout(problem.design.plan)])
-    is_used[logs] &= np.abs(np.arcsinh(mean[logs - 1]) - mean[logs]) > _SKEWED * spread[logs]
+    is_used[logs] &= (
+        np.abs(soft_log(problem.design.plan, mean[logs - 1]) - mean[logs]) > _SKEWED * spread[logs]
+    )
     return np.array([mean, spread * is_used])
 
 
@@ -117,7 +119,7 @@ def fit_predictor(
     gamma = np.r_[np.zeros(shift), fit.beta, np.zeros(scales.shape[1])]
     is_free = np.isin(np.arange(len(is_open)), sent + shift)
     room = len(is_open) if problem.most_columns is None else problem.most_columns - len(sent)
-    columns = _within(room, is_free, _first_features(problem, fit, is_open, is_proxy))
+    columns = _within(room, is_free, _first_features(problem, fit, is_open, is_free, room))
     groups = np.r_[_CONSTANT, np.where(is_proxy, _WEAK, _TERMS)[1:]]
     ridge, gammas = _Ridge(problem, columns, gamma, groups, 0 * gamma), gamma[None, columns]
     for number in range(1, _MOST_ROUNDS + 1):
@@ -155,17 +157,18 @@ def fit_predictor(
     )
 
 
-def _first_features(problem: Problem, fit: Fit, is_open: Flags, is_proxy: Flags) -> Ints:
-    """The model's terms, and all proxy columns unless they are too many, in order of need."""
-    terms, proxies = np.flatnonzero(is_open & ~is_proxy), np.flatnonzero(is_open & is_proxy)
-    shift, is_sparse = 1 - problem.first_slope, problem.select == "sparse" and fit.net is None
+def _first_features(problem: Problem, fit: Fit, is_open: Flags, is_free: Flags, room: int) -> Ints:
+    """The model's terms; then all proxy columns, and all terms of a net, if there is room."""
+    features, first = np.flatnonzero(is_open), problem.scaling.shape[1]
+    terms, proxies = features[features < first], features[features >= first]
     chosen = np.flatnonzero(problem.forced) if fit.net else fit.support
-    chosen = np.intersect1d(chosen + shift, terms)
-    rest = terms[:0] if is_sparse or len(terms) > _MOST_UNCHOSEN else terms
-    room = np.inf if problem.most_columns is None else problem.most_columns - len(chosen)
-    fits = len(proxies) <= min(_MOST_UNCHOSEN, room)
-    constant = np.zeros(int(problem.intercept != "site"), np.int64)
-    return np.concatenate([constant, chosen, proxies if fits else proxies[:0], rest])
+    found = np.intersect1d(chosen + 1 - problem.first_slope, terms)
+    found = np.union1d(found, np.zeros(int(problem.intercept != "site"), np.int64))
+    for group in (proxies, terms) if fit.net else (proxies,):
+        more = np.union1d(found, group)
+        if len(group) <= _MOST_UNCHOSEN and (~is_free[more]).sum() <= room:
+            found = more
+    return found
 
 
 def _within(room: int, is_free: Flags, ranked: Ints) -> Ints:

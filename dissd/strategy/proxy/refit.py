@@ -30,6 +30,7 @@ _LONGEST_STEP, _REACH = 2.0, 0.5
 """In log odds or log rates, between a term's two values: the longest step towards the fit to the
 predictions, and how far from that fit the corrected outcome may lead."""
 _ROWS_PER_EXACT_TERM = 4
+_PENALTY_SHARES = 0.5 ** np.arange(6)
 
 
 @dataclass(frozen=True)
@@ -163,17 +164,18 @@ def _ask(
 
 
 def _net(problem: Problem, penalty: float, last: Round) -> Floats:
-    """The net of the quadratic model. Its penalty shrinks with the noise in a term's score."""
-    whole, share = last.working_model, problem.options.l1_ratio
-    size = np.sqrt(np.diag(whole.hessian))
-    hessian, terms = whole.hessian / size / size[:, None], whole.terms
-    weight = penalty * np.sqrt(problem.rows * last.totals.information) * ~problem.forced[terms]
-    l1, l2 = share * weight / size, (1 - share) * penalty * problem.rows * (weight > 0) / size**2
-    found = (last.beta[terms] * size)[None]
+    """The net of the quadratic model, at the share of the labelled rows' penalty with least Cp."""
+    whole, ratio = last.working_model, problem.options.l1_ratio
+    size, terms = np.sqrt(np.diag(whole.hessian)), whole.terms
+    hessian, target = whole.hessian / size / size[:, None], whole.target[terms] / size
+    weights = np.outer(penalty * last.totals.information * _PENALTY_SHARES, ~problem.forced[terms])
+    l1, l2 = ratio * weights / size, (1 - ratio) * weights / size**2
+    found = np.tile(last.beta[terms] * size, (len(weights), 1))
     for _ in range(3):
-        gradient = found @ hessian - whole.target[terms] / size
-        found = minimise(lambda rows: rows @ hessian, gradient, found, l1[None], l2[None])
+        found = minimise(lambda rows: rows @ hessian, found @ hessian - target, found, l1, l2)
+    fitted = ((found != 0) / (1 + l2)) @ whole.dispersions[terms]
+    risks = ((found @ hessian / 2 - target) * found).sum(axis=1) + fitted
     beta = last.beta.copy()
     beta[last.sums.working_set] = 0.0
-    beta[terms] = found[0] / size
+    beta[terms] = found[risks.round(6).argmin()] / size
     return beta

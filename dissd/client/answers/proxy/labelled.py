@@ -5,7 +5,7 @@ import numpy as np
 from dissd.client.answers.proxy_rows.features import Features
 from dissd.client.answers.scaling import power_sums
 from dissd.client.site import Site
-from dissd.data.design.proxy import Labelling, proxy_values
+from dissd.data.design.proxy import Labelling, proxy_batches
 from dissd.data.design.rows import Rows, commonest
 from dissd.numerics.matrix.choice import standardised
 from dissd.numerics.matrix.dense import Dense
@@ -37,13 +37,13 @@ def labelled(site: Site, query: Labelled) -> Reply:
     x = standardised(rows.x, *query.scaling[:, :-1], intercept=False)
     prediction = Dense(x.right_product(query.beta[int(query.intercept == "shared") :, None]))
     compared, start = [_differences(own, labelling, rows.labelled) for own in (prediction, x)], 0
-    for values in proxy_values(plan, site.table, labelling.used):
-        span, filled = slice(start, start := start + values.shape[1]), np.nan_to_num(values)
-        sums["observed"][span] = (~np.isnan(values)).sum(axis=0)
+    for values in proxy_batches(plan, site.table, labelling.used):
+        span, is_known = slice(start, start := start + values.shape[1]), ~np.isnan(values)
+        sums["observed"][span], filled = is_known.sum(axis=0), np.where(is_known, values, 0.0)
         sums["apart"][span] = patients_apart(rows.labelled, filled[labelling.is_labelled])
         sums["total"][:, span], sums["squares"][:, span] = power_sums(filled, filled[:, :0])
         means = filled.sum(axis=0) / np.maximum(sums["observed"][span], 1)
-        centred = np.nan_to_num(values - means)
+        centred = (filled - means) * is_known
         centred /= np.maximum(np.abs(centred).max(axis=0), 1e-300)
         compared.append(_differences(Dense(centred), labelling, rows.labelled))
     sums["differences"], sums["compared"] = np.hstack(compared)

@@ -8,11 +8,10 @@ import numpy as np
 
 from dissd.client.site import Site
 from dissd.data.design.design import Design
-from dissd.data.design.proxy import Labelling, proxy_layout, proxy_values
+from dissd.data.design.proxy import Labelling, proxy_batches, proxy_layout
 from dissd.data.design.rows import Rows
 from dissd.data.tables.storage import Numbers
 from dissd.families import Loss
-from dissd.numerics.matrix.choice import standardised
 from dissd.protocol.messages import MalformedError
 from dissd.protocol.queries.model import ScaledQuery
 from dissd.protocol.queries.proxy.predictor import LOSSES
@@ -89,14 +88,19 @@ class Features:
         """The site's own intercept beside the labelled rows' predictors, if the model has one."""
         return float(self.loss.best_shift(eta, self.y)) if self.query.intercept == "site" else 0.0
 
-    def residuals(self, beta: Floats) -> Floats:
-        """Those of the labelled rows in a fit without proxies."""
+    def means(self, beta: Floats) -> Floats:
+        """Each used row's expected outcome in a fit without proxies."""
         if beta.shape != (self.query.term_count,):
             raise MalformedError("its coefficients are not those of its terms")
-        (centre, spread), shared = self.query.scaling[:, :-1], self.query.intercept == "shared"
-        x = standardised(self.labelled.x, centre, spread, intercept=shared)
-        eta = x.right_product(beta[:, None])[:, 0] + self.base[self.labelling.is_labelled]
-        return -self.loss.psi(eta + self.shift(eta), self.y)
+        (centre, spread), first = self.query.scaling[:, :-1], int(self.query.intercept == "shared")
+        slopes = beta[first:] / spread
+        eta = self.x @ slopes + (beta[:first].sum() - centre @ slopes) + self.base
+        eta += self.shift(eta[self.labelling.is_labelled])
+        return self.loss.psi(eta, np.zeros(len(eta)))
+
+    def residuals(self, beta: Floats) -> Floats:
+        """Those of the labelled rows in that fit."""
+        return self.y - self.means(beta)[self.labelling.is_labelled]
 
     def columns(self, scales: Floats, columns: Ints, rows: Flags) -> Floats:
         """Some features of some used rows, standardised. A gap stands at the mean."""
@@ -109,10 +113,15 @@ class Features:
         centre, spread = self.query.scaling[:, terms]
         parts = [np.ones((int(rows.sum()), int(0 in columns)))]
         parts.append((np.asarray(self.x[rows][:, terms]) - centre) / spread)
-        wanted, start = np.isin(np.arange(count), columns - first), 0
-        for values in proxy_values(self.design.plan, self.site.table, self.labelling.used):
+        wanted, start, places = (
+            np.isin(np.arange(count), columns - first),
+            0,
+            self.labelling.used.copy(),
+        )
+        places[places] = rows
+        for values in proxy_batches(self.design.plan, self.site.table, places):
             span = np.arange(start, start := start + values.shape[1])
             centre, spread = scales[:, span[wanted[span]]]
-            own = (values[rows][:, wanted[span]] - centre) / np.where(spread > 0, spread, np.inf)
-            parts.append(np.nan_to_num(own))
+            own = (values[:, wanted[span]] - centre) / np.where(spread > 0, spread, np.inf)
+            parts.append(np.where(np.isnan(own), 0.0, own))
         return np.hstack(parts)

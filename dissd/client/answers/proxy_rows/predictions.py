@@ -17,6 +17,8 @@ _LEAST_GAIN = 2.0
 """The held-out log-likelihood that recalibrating must gain."""
 _MOST_OWN_PROXIES = 12
 _NEWTON_STEPS = 25
+_FURTHEST = 6.0
+"""How many residual deviations, or times its mean, a prediction may lie from the terms' own."""
 
 
 def predictions(rows: Features, predictor: Predictor) -> Floats:
@@ -34,9 +36,10 @@ def predictions(rows: Features, predictor: Predictor) -> Floats:
         inverse[-1, -1] = 1 / weight
     eta[is_labelled] = _held_out(rows, eta[is_labelled], own, inverse)
     eta = _recalibrated(rows, eta, _own_features(rows, predictor, z), predictor.dispersion)
-    # A wild proxy in an unlabelled row must not predict what no label comes near.
-    reach = max(np.ptp(y), 6 * np.sqrt(predictor.variance)) / 2
-    return np.clip(loss.psi(eta, np.zeros(len(eta))), y.min() - reach, y.max() + reach)
+    # One wild value of a proxy must not widen every interval.
+    usual = rows.means(predictor.beta)
+    reach = _FURTHEST * (np.sqrt(predictor.variance) + loss.has_link * (usual + 1))
+    return np.clip(loss.psi(eta, np.zeros(len(eta))), usual - reach, usual + reach)
 
 
 def _held_out(rows: Features, eta: Floats, z: Floats, inverse: Floats) -> Floats:
