@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted, vali
 
 from dissd.api import fit
 from dissd.data.read.arrays import check_alignment
-from dissd.data.tables.names import label_of
+from dissd.data.tables.names import fold, label_of, numbered
 from dissd.data.tables.storage import column_of
 from dissd.families import FAMILIES
 from dissd.results.result import Result, why_invalid
@@ -30,6 +31,46 @@ _SEPARATED = (
 )
 
 
+@dataclass(frozen=True)
+class _Proxies:
+    """They travel beside X, so a pipeline neither transforms them nor needs them to predict."""
+
+    proxy: Any
+    labelled_by: Any
+
+    def __bool__(self) -> bool:
+        return self.proxy is not None or self.labelled_by is not None
+
+    def filled(self, y: Any) -> tuple[Any, Any]:
+        """The outcome with some label in each gap, for scikit-learn's checks, and the gaps."""
+        if not self or y is None:
+            return y, False
+        outcome = pd.Series(np.ravel(np.asarray(y, dtype=object)))
+        if (gaps := outcome.isna().to_numpy()).all():
+            raise InputError("y has no label, so nothing shows what the proxies mean")
+        return np.array(outcome.mask(gaps, outcome[~gaps].iloc[0]).tolist()), gaps
+
+    def columns(self, rows: int, taken: Sequence[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """Their columns, under names that X lacks, and the options that name them."""
+        parts, options = [], dict[str, Any]()
+        for key, given in ((key, given) for key, given in vars(self).items() if given is not None):
+            part = pd.DataFrame(given if np.ndim(given) else [given]).reset_index(drop=True)
+            if len(part) != rows or (key == "labelled_by" and part.shape[1] != 1):
+                raise InputError(
+                    f"X has {counted(rows, 'row')}, but the shape of {key} is {np.shape(given)}; "
+                    "give its values, one for each row"
+                )
+            names: list[str] = []
+            for k, own in enumerate(part.columns):
+                name = own if isinstance(own, str) else f"{key}{k}"
+                while fold(name) in map(fold, taken):
+                    name += "_"
+                names, taken = [*names, name], [*taken, name]
+            parts.append(part.set_axis(names, axis=1).infer_objects())
+            options[key] = names if key == "proxy" else names[0]
+        return pd.concat(parts, axis=1), options
+
+
 class _Estimator(BaseEstimator):  # type: ignore[misc]
     coef_: Floats
     intercept_: float | Floats
@@ -40,7 +81,14 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         return {"dtype": np.float64, "accept_sparse": "csr", "ensure_all_finite": finite}
 
     def _fit(
-        self, X: Floats, y: Floats, sites: Any, X_unlabelled: Any, weights: Any, **fixed: Any
+        self,
+        X: Floats,
+        y: Floats,
+        sites: Any,
+        X_unlabelled: Any,
+        weights: Any,
+        proxies: _Proxies,
+        **fixed: Any,
     ) -> Result:
         options = self.get_params() | fixed
         options["intercept"] = options.pop("fit_intercept")
@@ -56,6 +104,16 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             )
             options["weights"] = self._weights_name()
         parts = {site: (self._named(X[rows]), y[rows]) for site, rows in _split(sites, len(y))}
+        if proxies:
+            taken = [
+                *getattr(self, "feature_names_in_", numbered(X.shape[1])),
+                self._weights_name(),
+            ]
+            columns, named = proxies.columns(len(y), taken)
+            options |= named
+            for site, rows in _split(sites, len(y)):
+                terms = _frame(X[rows], [*taken[: self.n_features_in_], taken[-1]])
+                parts[site] = terms.join(columns[rows].reset_index(drop=True)), y[rows]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             return fit(parts, **options)
@@ -69,15 +127,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _named(self, X: Any) -> Any:
         names = getattr(self, "feature_names_in_", None)
-        if names is None:
-            return X
-        columns = [*names, self._weights_name()][: X.shape[1]]
-        if issparse(X):  # A DataFrame of sparse columns has become this.
-            by_column = X.tocsc()
-            dense = (column_of(by_column, k) for k in range(X.shape[1]))
-            cells = (pd.arrays.SparseArray(column, fill_value=0.0) for column in dense)
-            return pd.DataFrame(dict(zip(columns, cells, strict=True)))
-        return pd.DataFrame(X, columns=columns, copy=False)
+        return X if names is None else _frame(X, [*names, self._weights_name()])
 
     def _weights_name(self) -> str:
         """The weights travel as one more column."""
@@ -153,21 +203,34 @@ class DISSDRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         self.runtime = runtime
 
     def fit(
-        self, X: Any, y: Any, sites: Any = None, X_unlabelled: Any = None, sample_weight: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sites: Any = None,
+        X_unlabelled: Any = None,
+        sample_weight: Any = None,
+        proxy: Any = None,
+        labelled_by: Any = None,
     ) -> Self:
-        """Fit to rows whose `sites` label says who holds them. Without it they are one site's."""
+        """Fit to rows whose `sites` label says who holds them. Without it they are one site's.
+
+        With `proxy` (columns) or `labelled_by` (strata), y is NaN or None in the unlabelled rows.
+        """
         if self._outcome_kind() == "binary":
             raise InputError(f"for the {self.loss} loss, use DISSDClassifier")
         if self._outcome_kind() == "survival":
             raise InputError(f"the {self.loss} loss has no estimator; use dissd.fit with time=")
-        _check_alignment(X, sites=sites, sample_weight=sample_weight)
+        proxies = _Proxies(proxy, labelled_by)
+        _check_alignment(X, sites=sites, sample_weight=sample_weight, **vars(proxies))
+        y, is_unlabelled = proxies.filled(y)
         X, y = validate_data(self, X, y, **self._checks, y_numeric=True, ensure_min_samples=2)
-        y = y.astype(np.float64)
+        y = np.where(is_unlabelled, np.nan, y.astype(np.float64))
+        given = sites, X_unlabelled, sample_weight, proxies
         self.result_: Result | None
         try:
-            result = self._fit(X, y, sites, X_unlabelled, sample_weight)
+            result = self._fit(X, y, *given)
         except NoAnswerError:
-            if (exact := self._exact_fit(X, y, sites, X_unlabelled, sample_weight)) is None:
+            if proxies or (exact := self._exact_fit(X, y, *given)) is None:
                 raise
             warnings.warn(_EXACT, FitWarning, stacklevel=2)
             self.result_, (self.intercept_, self.coef_) = None, exact
@@ -185,7 +248,7 @@ class DISSDRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         """
         trace = _TRACE * y.std()
         noisy = y + trace * np.random.default_rng(0).standard_normal(len(y))
-        plain = dict.fromkeys(("quantile", "delta", "bandwidth"))
+        plain: dict[str, Any] = dict.fromkeys(("quantile", "delta", "bandwidth"))
         result = self._fit(X, noisy, *given, loss="linear", **plain)
         if not result.valid:
             return None
@@ -251,10 +314,22 @@ class DISSDClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         self.runtime = runtime
 
     def fit(
-        self, X: Any, y: Any, sites: Any = None, X_unlabelled: Any = None, sample_weight: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sites: Any = None,
+        X_unlabelled: Any = None,
+        sample_weight: Any = None,
+        proxy: Any = None,
+        labelled_by: Any = None,
     ) -> Self:
-        """Fit to rows whose `sites` label says who holds them. Without it they are one site's."""
-        _check_alignment(X, sites=sites, sample_weight=sample_weight)
+        """Fit to rows whose `sites` label says who holds them. Without it they are one site's.
+
+        With `proxy` (columns) or `labelled_by` (strata), y is NaN or None in the unlabelled rows.
+        """
+        proxies = _Proxies(proxy, labelled_by)
+        _check_alignment(X, sites=sites, sample_weight=sample_weight, **vars(proxies))
+        y, is_unlabelled = proxies.filled(y)
         X, y = validate_data(self, X, y, **self._checks, ensure_min_samples=2)
         check_classification_targets(y)
         if type_of_target(y) != "binary":
@@ -263,9 +338,8 @@ class DISSDClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         counts = np.bincount(events, _check_sample_weight(sample_weight, X))
         if np.count_nonzero(counts) < 2:
             raise InputError("y has only one class, so there is nothing to predict")
-        result = self._fit(
-            X, events.astype(np.float64), sites, X_unlabelled, sample_weight, loss="logistic"
-        )
+        y = np.where(is_unlabelled, np.nan, events)
+        result = self._fit(X, y, sites, X_unlabelled, sample_weight, proxies, loss="logistic")
         if result.valid:
             intercept, slopes = self._parts(result.coefficients)
         elif result.status == "separated" and len(result.path):
@@ -293,6 +367,17 @@ class DISSDClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
+
+
+def _frame(X: Any, names: Sequence[str]) -> pd.DataFrame:
+    """The last name is that of the weights, if X holds them."""
+    columns = list(names[: X.shape[1]])
+    if issparse(X):  # A DataFrame of sparse columns has become this.
+        by_column = X.tocsc()
+        dense = (column_of(by_column, k) for k in range(X.shape[1]))
+        cells = (pd.arrays.SparseArray(column, fill_value=0.0) for column in dense)
+        return pd.DataFrame(dict(zip(columns, cells, strict=True)))
+    return pd.DataFrame(X, columns=columns, copy=False)
 
 
 def _check_alignment(X: Any, **others: Any) -> None:

@@ -11,6 +11,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import dissd
 from dissd import DISSDClassifier, DISSDRegressor
+from dissd.data.synthetic import chart_study
 
 
 @pytest.mark.filterwarnings("ignore::dissd.FitWarning")
@@ -150,3 +151,25 @@ def test_sample_weight_is_the_option_weights(loss, named):
             expected.table[column].tolist()
         )
     assert len(model.predict(X)) == 600
+
+
+@pytest.mark.parametrize("as_arrays", [False, True])
+@pytest.mark.parametrize("loss", ["linear", "logistic"])
+def test_an_estimator_takes_proxies_beside_its_columns(loss, as_arrays):
+    study = chart_study(np.random.default_rng(0), rows=1500, x=7, loss=loss, shares=(0.2, 0.2))
+    frame, names = study.frame.assign(w=np.arange(1500) % 2 + 1.0), list(study.truth)[1:]
+    options = {"proxy": ["codes", "notes"], "labelled_by": "coded", "weights": "w"}
+    expected = dissd.fit(frame, site_column="site", formula=study.formula, loss=loss, **options)
+    X, proxy = (
+        frame[own].to_numpy() if as_arrays else frame[own] for own in (names, options["proxy"])
+    )
+    model, y = DISSDRegressor(), frame.y
+    if loss == "logistic":
+        model, y = DISSDClassifier(), frame.y.map({0: "alive", 1: "dead"})
+    given = {"sites": frame.site, "labelled_by": frame.coded, "sample_weight": frame.w}
+    model.fit(X, y, proxy=proxy, **given)
+    assert model.result_.table.se.to_numpy() == pytest.approx(expected.table.se.to_numpy())
+    assert model.coef_.ravel() == pytest.approx(expected.coefficients[1:])
+    assert len(model.predict(X)) == 1500
+    with pytest.raises(dissd.InputError, match="give its values, one for each row"):
+        model.fit(X, y, proxy="codes")

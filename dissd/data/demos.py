@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from dissd.data.synthetic import paper_study
+import numpy as np
+
+from dissd.data.synthetic import chart_study, paper_study
 from dissd.support.errors import InputError
 from dissd.support.types import Floats, Json
 
@@ -20,9 +22,9 @@ class Demo:
 
 
 def load_demo(name: str) -> Demo:
-    demos = {"paper": _paper, "diabetes": _diabetes}
+    demos = {"paper": _paper, "diabetes": _diabetes, "proxies": _proxies}
     if name not in demos:
-        raise InputError(f"there is no demo '{name}'; choose {' or '.join(demos)}")
+        raise InputError(f"there is no demo '{name}'; choose {', '.join(demos)}")
     return demos[name]()
 
 
@@ -49,4 +51,15 @@ def _diabetes() -> Demo:
         f"Tibshirani 2004), dealt into {_DIABETES_SITES} sites.",
         {f"site{k}": frame.iloc[k::_DIABETES_SITES] for k in range(_DIABETES_SITES)},
         {"loss": "linear", "outcome": "progression"},
+    )
+
+
+def _proxies() -> Demo:
+    charts = chart_study(np.random.default_rng(0))
+    return Demo(
+        "Few chart reviews: 10,000 simulated patients at 5 sites, 8% of them labelled. Codes and "
+        "notes stand in for the outcome, and codes also follow x7, which has no effect.",
+        {str(site): rows.drop(columns="site") for site, rows in charts.frame.groupby("site")},
+        {"loss": "logistic", "formula": charts.formula, "proxy": ["codes", "notes"]},
+        truth=charts.truth,
     )

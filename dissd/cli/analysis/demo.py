@@ -12,7 +12,9 @@ from dissd.support.console import err, show_round
 
 
 def command(
-    name: Annotated[str, typer.Argument(help="paper (simulated) or diabetes (real).")] = "paper",
+    name: Annotated[
+        str, typer.Argument(help="paper or proxies (simulated), or diabetes (real).")
+    ] = "paper",
     runtime: Runtime = "local",
     out: Out = None,
     as_json: AsJson = False,
