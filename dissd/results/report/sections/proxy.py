@@ -32,10 +32,10 @@ def _row(found: Findings, term: Json) -> Row:
 def _notes(proxy: Json) -> Iterator[str]:
     labelled, worth, more = proxy["labelled"], proxy["worth"] or 0, proxy["more_reviews"]
     if worth > _NOTHING * labelled:
-        worth = round(worth, 2 - len(str(worth)))
+        whole, gain = (round(rows, 2 - len(str(rows))) for rows in (worth, worth - labelled))
         yield (
             f"For the median term, the {counted(labelled, 'labelled row')} are now worth about "
-            f"{worth:,}: as much as {max(worth - labelled, 0):,} more reviews."
+            f"{whole:,}: as much as some {gain:,} more reviews."
         )
     else:
         yield f"The unlabelled rows added next to nothing to the {labelled:,} labelled ones."
