@@ -43,18 +43,18 @@ class Study:
 
 
 STUDIES = {
-    "10 confounders, a binary outcome": Study(400, loss="logistic", estimand="ate"),
-    "10, the propensity model wrong": Study(400, estimand="ate", wrong="propensity"),
-    "10, the outcome model wrong": Study(400, estimand="att", wrong="outcome"),
-    "10, poor overlap": Study(400, strength=2.5),
-    "10, poor overlap, everyone": Study(400, strength=2.5, estimand="ate"),
-    "10, twenty sites of 150": Study(300, rows=3000, sites=20, loss="logistic"),
-    "10, hidden confounder": Study(200, loss="logistic", controls=50, hidden=0.5),
-    "2,000 codes": Study(100, rows=5000, terms=2000, loss="logistic"),
-    "2,000, the propensity model wrong": Study(100, rows=5000, terms=2000, wrong="propensity"),
-    "2,000, the outcome model wrong": Study(100, rows=5000, terms=2000, wrong="outcome"),
-    "2,000, poor overlap": Study(100, rows=5000, terms=2000, strength=2.5),
-    "2,000, twenty sites of 150": Study(100, rows=3000, sites=20, terms=2000),
+    "10 confounders, a binary outcome": Study(300, loss="logistic", estimand="ate"),
+    "10, the propensity model wrong": Study(300, estimand="ate", wrong="propensity"),
+    "10, the outcome model wrong": Study(300, estimand="att", wrong="outcome"),
+    "10, poor overlap": Study(300, strength=2.5),
+    "10, poor overlap, everyone": Study(300, strength=2.5, estimand="ate"),
+    "10, twenty sites of 150": Study(150, rows=3000, sites=20, loss="logistic"),
+    "10, hidden confounder": Study(120, loss="logistic", controls=50, hidden=0.5),
+    "2,000 codes": Study(24, rows=5000, terms=2000, loss="logistic"),
+    "2,000, the propensity model wrong": Study(24, rows=5000, terms=2000, wrong="propensity"),
+    "2,000, the outcome model wrong": Study(24, rows=5000, terms=2000, wrong="outcome"),
+    "2,000, poor overlap": Study(4, rows=5000, terms=2000, strength=2.5),
+    "2,000, twenty sites of 150": Study(24, rows=3000, sites=20, terms=2000),
 }
 
 

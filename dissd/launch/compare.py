@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from dissd.data.read.options import Reading
 from dissd.data.tables.names import fold
 from dissd.data.tables.table import Table, reading_notices
@@ -32,6 +34,8 @@ def plan_comparison(
         if fold(site_column) == fold(choices.treatment):
             raise InputError("the site column cannot be the treatment, since no site has both arms")
     tables = site_tables(sites, site_column, reading)
+    if not (reading.codebook and reading.codebook.entry(choices.treatment)):
+        _check_two_arms(tables, choices.treatment)
     study = Study(
         options=Options(**running),
         kind=KIND,
@@ -42,6 +46,17 @@ def plan_comparison(
         settings={"runtime": runtime, "site_column": site_column, "reading": reading.to_json()},
     )
     return study, tables
+
+
+def _check_two_arms(tables: Mapping[str, Table], name: str) -> None:
+    """A site would say the same, but of an outcome."""
+    for site, table in tables.items():
+        codes = table.column(name).as_labels()[0] if table.lookup.matches(name) else np.zeros(0)
+        if len(np.unique(codes[codes >= 0])) > 2:
+            raise InputError(
+                f"site '{site}': the treatment '{name}' has more than two values; keep the rows of "
+                "two arms, name a code for a gap with --missing, or give aliases in a codebook"
+            )
 
 
 def _are_pairs(sites: Any) -> bool:

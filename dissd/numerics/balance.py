@@ -14,7 +14,7 @@ def of_means(means: Floats, sds: Floats) -> float | None:
     return _largest((abs(a - b), np.hypot(s, t) / np.sqrt(2)) for (a, s), (b, t) in pairs)
 
 
-def of_levels(counts: Ints) -> float | None:
+def of_levels(counts: Ints | Floats) -> float | None:
     """Yang and Dalton's Mahalanobis distance between shares, from levels by groups."""
     if not counts.sum(axis=0).all():
         return None

@@ -28,10 +28,11 @@ _OPTIONS = {
 _DESCRIBE = _option(bool, "--describe", "Add a Table 1 to the study. So does each option below.")
 with_table_options = option_group("table", {"describe": _DESCRIBE} | _OPTIONS)
 """For the commands that write a study's file."""
+_Weights = _option(str, "--weights", "Weight the means, shares and differences.", "COLUMN")
 _Exclude = _option(list[str], "--exclude", "Leave a column out. Repeatable.", "COLUMN")
 
 
-@option_group("table", _OPTIONS | {"exclude": _Exclude})
+@option_group("table", _OPTIONS | {"exclude": _Exclude, "weights": _Weights})
 @with_run_options
 @with_reading_options
 def command(
