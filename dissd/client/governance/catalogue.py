@@ -23,6 +23,7 @@ from dissd.client.answers import (
     step,
     unlike,
     variation,
+    weighted_table,
 )
 from dissd.client.answers import cells as cell_counts
 from dissd.client.answers import codes as coded
@@ -51,6 +52,7 @@ from dissd.client.governance.rules import (
     working_set,
 )
 from dissd.client.governance.rules.context import Context
+from dissd.client.governance.rules.weighted_table import spread_cells
 from dissd.client.site import Site
 from dissd.protocol import queries as q
 from dissd.protocol.messages import Reply, Request
@@ -151,6 +153,12 @@ _ENTRIES: tuple[Entry[Any], ...] = (
         (*_COHORT, table_one.few_cuts, table_one.cells),
         tables.ranks,
         (table_one.pooled_values, *_SUMS),
+    ),
+    Entry(
+        q.WeightedTable,
+        (*_COHORT, table_one.cells),
+        weighted_table.weighted_table,
+        (spread_cells, *_WEIGHTED),
     ),
     Entry(q.CohortOverlap, (*_COHORT, table_one.cells), tables.overlap, _COMPARED),
     # After an analysis. The reply is empty, or names the columns that are unlike the study's.

@@ -27,6 +27,7 @@ from dissd.protocol.queries.unlike import CohortUnlike, Unlike
 from dissd.protocol.queries.validation.held_out import HeldOut, OwnShare
 from dissd.protocol.queries.validation.judge import Judge
 from dissd.protocol.queries.variation import OwnLevel, SiteSpread
+from dissd.protocol.queries.weighted_table import WeightedTable
 from dissd.protocol.query import Query
 from dissd.support.errors import refuse_unknown
 
@@ -73,6 +74,7 @@ QUERIES: dict[str, type[Query[Any]]] = {
         Tabulate,
         Moments,
         Ranks,
+        WeightedTable,
         CohortOverlap,
         Arms,
         Balance,
