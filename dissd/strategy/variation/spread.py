@@ -1,6 +1,7 @@
 """The interval for the standard deviation of random intercepts, from its restricted likelihood.
 
-Feldman and Cousins's cut-offs keep its level near zero, where the usual one is too wide.
+Feldman and Cousins's cut-offs keep its level near zero, where the usual one is too wide. Real counts
+have heavier tails than their model, so they keep the usual one, and any excess of dispersion.
 """
 
 import math
@@ -13,13 +14,13 @@ from dissd.numerics.roots import bisect
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.variation import SiteSpread
 from dissd.strategy.fitted import Fit
-from dissd.strategy.inference.cautions import excess_dispersion
 from dissd.strategy.problem import Problem
 from dissd.support.types import Floats, Json
 
 _STEPS = np.array([-9, -6, -4, -2.7, -1.7, -0.8, 0, 0.8, 1.7, 2.7, 4, 6, 9, 13])
 """The spreads to try, in the rough standard errors of equal sites."""
 _LEAST, _LARGEST = 1e-6, 6.0
+_FAR_FROM_ZERO = 10.0
 
 
 def spread_interval(problem: Problem, fit: Fit) -> Procedure[Json]:
@@ -28,7 +29,9 @@ def spread_interval(problem: Problem, fit: Fit) -> Procedure[Json]:
     assert fit.inference is not None
     random, totals, sites = fit.model.random, fit.inference.totals, problem.informative_sites
     estimate = random.sd * math.sqrt(random.dispersion)
-    dispersion = random.dispersion * excess_dispersion(problem, totals)
+    dispersion, is_count = random.dispersion, problem.family.may_be_overdispersed
+    if is_count:
+        dispersion = max(totals.psi_squares / totals.weight, 1.0)
     noise = dispersion * sites / totals.weight  # The variance of a usual site's own intercept.
     variances = (estimate**2 + noise) * np.exp(_STEPS * math.sqrt(2 / (sites + 1))) - noise
     tried = np.sqrt(np.clip(np.r_[0.0, variances], _LEAST**2, max(_LARGEST, 3 * estimate) ** 2))
@@ -47,9 +50,8 @@ def spread_interval(problem: Problem, fit: Fit) -> Procedure[Json]:
     deviance += np.linalg.slogdet(sums.hessian)[1]
     if not np.isfinite(deviance).all():
         return {}
-    low, high = _accepted(
-        scale, deviance, np.sqrt(sums.seen_squares / 2), problem.options.confidence
-    )
+    distance = np.sqrt(sums.seen_squares / 2) + _FAR_FROM_ZERO * is_count
+    low, high = _accepted(scale, deviance, distance, problem.options.confidence)
 
     def spread(place: float) -> float:
         return math.sqrt(max(math.exp(place) - noise, 0.0)) if place > scale[0] else 0.0
