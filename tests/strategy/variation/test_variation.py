@@ -190,3 +190,10 @@ def test_no_site_shows_unconsciousness_as_protective_where_all_did_badly(shared_
     ]
     assert len(own) > 8
     assert all(estimate is None or estimate > 0 for estimate in own)
+
+
+def test_a_spread_that_overshoots_to_near_zero_climbs_back():
+    frame = patients(np.random.default_rng(10008), "logistic", 12, 80)[0]
+    result = dissd.fit(frame, **MODEL, loss="logistic", random_intercepts=True)
+    assert 0.05 < result.to_dict()["site_sd"] < 0.1
+    assert result.rounds < 20

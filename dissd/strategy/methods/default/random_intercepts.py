@@ -43,6 +43,9 @@ class Spread:
         is_near = curvature > 0 and ratio < tuning.NEAR_RATIO
         is_near &= curvature * self.sd * tuning.NEWTON_REACH >= abs(gradient)
         sd = abs(self.sd - gradient / curvature) if is_near else self.sd * max(ratio, 0.1)
+        if not is_near and gradient < 0 < (bend := curvature - gradient / self.sd):
+            # Just above zero that update crawls, but the loss is convex in the variance.
+            sd = max(sd, min(math.sqrt(self.sd**2 - 2 * self.sd * gradient / bend), 10 * self.sd))
         sd = max(sd, tuning.LEAST_SITE_SD)
 
         dispersion, has_link = self.dispersion, problem.family.loss_type.has_link
