@@ -23,11 +23,14 @@ def journal(record: Json) -> Table:
     sizes = [record["n"], *(group["n"] for group in record["groups"])]
     heads = ["Characteristic", "Overall", *(group["name"] for group in record["groups"])]
     rows = [Row("N", [f"{size:,}" for size in sizes], strong=True)]
+    if "weights" in record:
+        effective = [f"{group['effective_n']:,.0f}" for group in (record, *record["groups"])]
+        rows.append(Row("Effective N", effective, strong=True))
     for column in record["columns"]:
         cells = [column["overall"], *column["groups"]]
         smd = [_smd(column)] if record["groups"] else []
         rows.append(Row(caption(record, column["name"]), [""] * len(cells) + smd, strong=True))
-        rows += [Row(label, own, indented=True) for label, own in _lines(column, cells, sizes)]
+        rows += [Row(label, own, indented=True) for label, own in _lines(record, column, sizes)]
     if record["groups"]:
         heads.append("SMD" if len(record["groups"]) == 2 else "Max SMD")
     rows = [replace(r, cells=r.cells + [""] * (len(heads) - 1 - len(r.cells))) for r in rows]
@@ -58,12 +61,17 @@ def in_parts(table: Table, width: int, label_width: int) -> list[Table]:
     ]
 
 
-def _lines(column: Json, cells: list[Json], sizes: list[int]) -> Iterator[tuple[str, list[str]]]:
+def _lines(record: Json, column: Json, sizes: list[int]) -> Iterator[tuple[str, list[str]]]:
+    cells, is_weighted = [column["overall"], *column["groups"]], "weights" in record
     for k, level in enumerate(column.get("levels", ())):
-        yield level, [share(cell["counts"][k], n) for cell, n in zip(cells, sizes, strict=True)]
+        if is_weighted:
+            yield level, [f"{c['shares'][k]:.1%}" if c["shares"] else WITHHELD for c in cells]
+        else:
+            yield level, [share(c["counts"][k], n) for c, n in zip(cells, sizes, strict=True)]
     if column["type"] == "number":
         spread = min((cell["sd"] for cell in cells if cell["sd"]), default=None)
         yield "Mean (SD)", [_mean(cell, cells[0]["sd"] or spread) for cell in cells]
+    if column["type"] == "number" and not is_weighted:
         yield "Median [Q1, Q3]", _quartiles(cells, column["decimals"])
     if any(cell["missing"] != 0 for cell in cells):
         yield "Missing", [share(cell["missing"], n) for cell, n in zip(cells, sizes, strict=True)]
@@ -112,6 +120,8 @@ def _smd(column: Json) -> str:
 def _notes(record: Json, has_withheld: bool) -> Iterator[str]:
     least, numbers = record["least_cell"], [c for c in record["columns"] if c["type"] == "number"]
     yield "Percentages are of all rows in the group, with those that are missing."
+    if weights := record.get("weights"):
+        yield f"Means, SDs, shares and SMDs are weighted by '{weights}'; N and Missing are not."
     if record["left_out"] != 0:
         count = record["left_out"]
         reasons = ["a gap in any of these columns"] * record["complete"]

@@ -21,7 +21,7 @@ _CELLS: dict[str, Json] = {
         "bounds": schema.nullable([[float]]),
         "digits?": float,
     },
-    "category": {"counts": [_COUNT], "missing": _COUNT},
+    "category": {"counts": [_COUNT], "missing": _COUNT, "shares?": schema.nullable([float])},
 }
 _RECORD = {
     "version": str,
@@ -30,7 +30,9 @@ _RECORD = {
     "by": schema.nullable(str),
     "complete": bool,
     "least_cell": int,
-    "groups": [{"name": str, "n": int}],
+    "weights?": str,
+    "effective_n?": float,
+    "groups": [{"name": str, "n": int, "effective_n?": float}],
     "columns": [{"name": str, "type": _CELLS.keys(), "smd": _NUMBER}],
     "captions": schema.CAPTIONS,
     "warnings": [str],

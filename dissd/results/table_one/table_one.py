@@ -84,6 +84,8 @@ class TableOne(View):
                 for group, cell in zip(groups, [column["overall"], *column["groups"]], strict=True):
                     count = cell["counts"][k] if "counts" in cell else cell["observed"]
                     percent = None if count is None else 100 * count / group["n"]
+                    if "weights" in self._record and "shares" in cell:
+                        percent = cell["shares"] and 100 * cell["shares"][k]
                     numbers = [
                         group["n"],
                         count,
