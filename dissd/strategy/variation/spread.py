@@ -1,7 +1,7 @@
 """The interval for the standard deviation of random intercepts, from its restricted likelihood.
 
-Feldman and Cousins's cut-offs keep its level near zero, where the usual one is too wide. Real counts
-have heavier tails than their model, so they keep the usual one, and any excess of dispersion.
+Feldman and Cousins's cut-offs keep its level near zero, where the usual one is too wide. Real
+counts have heavier tails than their model, so they keep the usual one and any overdispersion.
 """
 
 import math
