@@ -78,8 +78,8 @@ def describe(
     Args:
         sites: As for `fit`, and so are `site_column`, `runtime` and `progress`.
         by: The column whose values are the groups, or `site`.
-        **options: `columns` or `exclude`, `complete`, `least_cell`, `secure_sums`, `timeout`, and
-            those that say how files are read, such as `codebook`.
+        **options: `columns` or `exclude`, `complete`, `weights`, `least_cell`, `secure_sums`,
+            `timeout`, and those that say how files are read, such as `codebook`.
 
     Raises:
         InputError: A file, column or option cannot be used.

@@ -10,6 +10,7 @@ from dissd.numerics.suppression import is_small
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.table_one import Census, Moments, Ranks, Tabulate
 from dissd.protocol.queries.unlike import CohortUnlike
+from dissd.protocol.queries.weighted_table import WeightedTable
 from dissd.protocol.query import Query
 from dissd.results.table_one.record import FORMAT, KIND
 from dissd.strategy.analyses.preview import Preview
@@ -21,6 +22,7 @@ from dissd.strategy.table_one.categories import category_record
 from dissd.strategy.table_one.choices import Choices
 from dissd.strategy.table_one.groups import settle_groups
 from dissd.strategy.table_one.numbers import number_records
+from dissd.strategy.table_one.weighted import with_weights
 from dissd.support.errors import InputError
 from dissd.support.types import Ints, Json
 from dissd.support.wording import listed, sentence
@@ -56,7 +58,7 @@ def table_one(study: Study) -> Procedure[Json]:
         sizes, columns = [], [column | {"groups": [], "smd": None} for column in columns]
         if cohort.by:
             said.append(f"only group '{cohort.groups[0]}' of '{cohort.by}' is described")
-    return {
+    record = {
         "format": FORMAT,
         "kind": KIND,
         "status": "completed",
@@ -73,6 +75,7 @@ def table_one(study: Study) -> Procedure[Json]:
         "settings": choices.to_json() | {"secure_sums": study.options.secure_sums} | study.settings,
         "sites": [{"name": name} for name in sorted(study.sites)],
     }
+    return (yield from with_weights(record, groups, choices.weights)) if choices.weights else record
 
 
 def _moments(
@@ -94,7 +97,8 @@ def _moments(
 
 
 def preview(study: Study) -> Procedure[Preview]:
-    cohort, _ = yield from agree_on_cohort(Choices(**study.inputs), study.codebook)
+    choices = Choices(**study.inputs)
+    cohort, _ = yield from agree_on_cohort(choices, study.codebook)
     rows = "complete rows" if cohort.complete else "rows"
     by = f", in groups by '{cohort.by}'" if cohort.by else ""
     summary = [f"It describes {listed('column', cohort.columns, 30)} over all {rows}{by}."]
@@ -104,5 +108,6 @@ def preview(study: Study) -> Procedure[Preview]:
         Moments(cohort=cohort.text, cells=[]),
         Ranks(cohort=cohort.text, cells=[], cuts=[]),
     )
-    last = Planned(CohortUnlike.outline(cohort=cohort.text), "costs")
-    return Preview(summary, [*map(Planned, queries), last], cohort)
+    kinds: list[type[Query[Any]]] = [CohortUnlike, *[WeightedTable] * bool(choices.weights)]
+    last = (Planned(kind.outline(cohort=cohort.text), "costs") for kind in kinds)
+    return Preview(summary, [*map(Planned, queries), *last], cohort)

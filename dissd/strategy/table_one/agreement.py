@@ -30,7 +30,7 @@ def agree_on_cohort(
     """The cohort and notices. A column that a site lacks counts as empty there."""
     book = codebook or Codebook({}, partial=True)
     selection, named = Selection(book, imputes=True), list[str]()
-    for name in [*filter(None, [choices.by]), *choices.columns]:
+    for name in [*filter(None, [choices.by, choices.weights]), *choices.columns]:
         named += [] if Lookup(named).matches(name) else [name]
     is_open, unlisted = not choices.columns, [name for name in named if not book.entry(name)]
     needs_all = is_open and book.partial

@@ -19,6 +19,7 @@ class Choices:
     """Empty is all that can be described."""
     exclude: tuple[str, ...] = ()
     complete: bool = False
+    weights: str | None = None
     least_cell: int = LEAST_CELL
 
     def __post_init__(self) -> None:
@@ -53,7 +54,7 @@ def _checked(name: str, value: Any, called: str = "") -> Any:
     if value is None:
         return getattr(Choices, name)
     match name:
-        case "by" if isinstance(value, str) and tidy(value):
+        case "by" | "weights" if isinstance(value, str) and tidy(value):
             return tidy(value)
         case "complete" if isinstance(value, bool):
             return value
@@ -67,6 +68,7 @@ def _checked(name: str, value: Any, called: str = "") -> Any:
                 return tuple(map(tidy, names))
     wanted = {
         "by": "the name of one column",
+        "weights": "the name of one column",
         "complete": "true or false",
         "least_cell": "a whole number of 1 or more",
     }.get(name, "a list of names")
