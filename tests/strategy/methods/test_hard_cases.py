@@ -240,3 +240,20 @@ def test_running_out_of_rounds():
         result = fit(clinic("logistic"), loss="logistic", max_rounds=2)
     assert result.status == "max_rounds"
     assert result.table.estimate.isna().all()
+
+
+@pytest.mark.parametrize("select", ["auto", "sparse"])
+def test_a_copy_of_the_time_among_the_terms_is_named(select):
+    frame = clinic("cox").assign(months=lambda f: (f.time / 30).round(2))
+    with pytest.warns(dissd.FitWarning, match="'months'.*copy of the time"):
+        result = dissd.fit(
+            frame, site_column="site", outcome="y", time="time", loss="cox", select=select
+        )
+    assert result.status == "separated"
+
+
+@pytest.mark.parametrize("loss", ["linear", "logistic"])
+def test_random_intercepts_for_sites_of_one_row_are_refused(loss):
+    frame = clinic(loss, rows=60).assign(site=range(60))
+    with pytest.raises(dissd.InputError, match="each site has one row"):
+        dissd.fit(frame, site_column="site", formula="y ~ age", loss=loss, random_intercepts=True)

@@ -7,10 +7,11 @@ import numpy as np
 from dissd.numerics.collinearity import DEPENDENT, copies, dependent_terms
 from dissd.strategy.fitted import Fit
 from dissd.strategy.methods.bandwidths import zero_scale
+from dissd.strategy.methods.default import tuning
 from dissd.strategy.methods.default.quadratic import Submodel
 from dissd.strategy.methods.default.sums import Sums
 from dissd.strategy.problem import Problem
-from dissd.support.errors import NoAnswerError
+from dissd.support.errors import InputError, NoAnswerError
 from dissd.support.notices import Code, Notice
 from dissd.support.types import Floats, Ints, Json
 from dissd.support.wording import listed, quoted
@@ -89,6 +90,24 @@ def runaway_terms(problem: Problem, step: Floats) -> Ints:
     return runaway[np.argsort(-sizes[runaway].round(6), kind="stable")] + problem.first_slope
 
 
+def stuck_terms(problem: Problem, beta: Floats, history: list[Json]) -> Ints:
+    """The terms that have run so far under a link that no step lowers the loss any more."""
+    refused = [entry["moved"] is None for entry in history[-tuning.REFUSED_STEPS :]]
+    is_stuck = problem.family.has_link and all(refused)
+    slopes = np.abs(beta[problem.first_slope :]) * is_stuck
+    return np.flatnonzero(slopes > tuning.RUNAWAY_SLOPE) + problem.first_slope
+
+
+def check_sites_have_rows(problem: Problem) -> None:
+    """Only a count's own variance can tell a random intercept from one row's noise."""
+    is_single = problem.rows <= problem.informative_sites and problem.options.random_intercepts
+    if is_single and not problem.family.may_be_overdispersed:
+        raise InputError(
+            "each site has one row, so a site's intercept cannot be told from that row's noise; "
+            "leave --random-intercepts out, or check the site column"
+        )
+
+
 def separated(problem: Problem, fit: Fit, runaway: Ints) -> Fit:
     reasons = dict.fromkeys(runaway.tolist(), "its estimate runs to infinity (separation)")
     terms = listed("term", (problem.names[k] for k in runaway))
@@ -96,7 +115,9 @@ def separated(problem: Problem, fit: Fit, runaway: Ints) -> Fit:
         Code.SEPARATED,
         f"Separation: over all sites together, {terms} can predict '{problem.design.outcome}' "
         "perfectly, so no finite estimate exists. Leave out any term that restates the outcome"
-        + (", or use --firth." if problem.family.has_intercept else "."),
+        + (
+            ", or use --firth." if problem.family.has_intercept else ", such as a copy of the time."
+        ),
     )
 
 

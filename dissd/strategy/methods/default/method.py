@@ -18,7 +18,7 @@ from dissd.strategy.inference.balance import balanced, with_imbalances
 from dissd.strategy.inference.intervals import infer
 from dissd.strategy.inference.rare_terms import with_likelihoods
 from dissd.strategy.inference.selection import with_selective_intervals
-from dissd.strategy.methods.default import density, firth
+from dissd.strategy.methods.default import density, firth, guards
 from dissd.strategy.methods.default.elastic_net import fit_net
 from dissd.strategy.methods.default.rounds import Opening, run_rounds
 from dissd.strategy.methods.method import Planned
@@ -52,6 +52,7 @@ class DefaultMethod:
             yield "--master had no effect, as --sharded shares the precision matrix out."
 
     def fit(self, problem: Problem, joint: Ints) -> Procedure[Fit]:
+        guards.check_sites_have_rows(problem)
         problem, chains = start_chains(problem)
         may_leave = can_be_net(problem.options)
         ending = yield from run_rounds(problem, chains, may_leave=may_leave)

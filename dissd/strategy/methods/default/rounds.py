@@ -111,6 +111,8 @@ def run_rounds(
                 if may_leave and options.select == "auto" and problem.select == "all":
                     return opening(sums, density.Cause.OVERFITTED)
                 return guards.separated(problem, unfinished(), taken_back), None
+            if len(runaway := guards.stuck_terms(problem, state.previous, history)):
+                return guards.separated(problem, unfinished(), runaway), None
             state.step_back(sums)
             continue
         taken_back = None

@@ -23,6 +23,8 @@ MOST_FLIPS = 4
 """A term that has entered or left the model so often stays in it."""
 STEP_BACK = (0.1, 0.5)
 """The least and the most that is kept of a step that raised the loss."""
+REFUSED_STEPS, RUNAWAY_SLOPE = 4, 20.0
+"""So many steps in a row that raise the loss from so large a slope are separation."""
 COMPLETE_SEPARATION = 1e-2
 """With a summed loss below this, every row is predicted perfectly."""
 
