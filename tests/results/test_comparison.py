@@ -39,7 +39,7 @@ def test_a_record_of_format_1_opens_and_is_reported(tmp_path):
     [
         ({"format": 2}, "upgrade dissd"),
         ({"kind": "validate"}, "not a comparison"),
-        ({"arms": []}, "damaged"),
+        ({"groups": []}, "damaged"),
         ({"effects": [{"outcome": "y"}]}, "effects"),
     ],
 )

@@ -33,7 +33,9 @@ class ArmTotals(Totals):
     sites: Floats
     """The sites with one arm, and with both."""
     outcomes: Floats
-    """Σy and Σy² over both arms together: of the outcome, then of each negative control."""
+    """The rows, Σy and Σy² over both arms together: of the outcome, then of each control."""
+    apart: Floats | None = None
+    """Arms by terms: the patients who differ from the commonest value in that arm at their site."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,8 +43,9 @@ class Arms(DesignQuery[tuple[ArmTotals, Mapping[str, Json]]]):
     action = "query.arms"
     disclosure = Disclosure(
         title="Sizes of the arms",
-        contents="in a comparison: the rows in each arm; the patients; whether it has both arms; "
-        "and, over both arms together, the sum and the sum of squares of each outcome",
+        contents="in a comparison: the rows in each arm, and those off each term's commonest "
+        "value; the patients; whether it has both arms; "
+        "and, over both arms together, the rows, sum and sum of squares of each outcome",
         extras="counts",
     )
 
@@ -50,13 +53,17 @@ class Arms(DesignQuery[tuple[ArmTotals, Mapping[str, Json]]]):
     """A design without terms for each negative control."""
     within_sites: bool
     """Whether a site needs both arms in order to take part."""
+    apart: bool = False
 
     def models(self) -> list[str]:
         return [*self.controls, self.design]
 
     def sums(self) -> Mapping[str, Shape]:
-        outcomes = 1 + len(self.controls)
-        return {"rows": (2,), "patients": (1,), "sites": (2,), "outcomes": (outcomes, 2)}
+        shapes: dict[str, Shape] = {"rows": (2,), "patients": (1,), "sites": (2,)}
+        shapes["outcomes"] = (1 + len(self.controls), 3)
+        if self.apart:
+            shapes["apart"] = (2, len(Design.from_text(self.design).terms))
+        return shapes
 
     def read(self, answer: Answer) -> tuple[ArmTotals, Mapping[str, Json]]:
         return ArmTotals.from_sums(answer.totals), answer.info

@@ -52,13 +52,13 @@ def _chart(x: Point, y: Point, x_title: str, y_title: str) -> Chart:
 
 
 def overlap(record: Json) -> Chart:
-    shares = [[(one["n"] or 0) / arm["n"] for one in arm["preference"]] for arm in record["arms"]]
+    shares = [[(one["n"] or 0) / arm["n"] for one in arm["preference"]] for arm in record["groups"]]
     top = 1.08 * max(map(max, shares)) or 1.0
     chart = _chart((0, 1), (0, top), "Preference score", "Share of the arm")
     for edge in (0.3, 0.7):
         chart.add([(edge, 0), (edge, top)], _GREY, "dashed")
     for arm, own, colour, style in zip(
-        record["arms"], shares, (_BLUE, _ORANGE), ("dashed", "line"), strict=True
+        record["groups"], shares, (_BLUE, _ORANGE), ("dashed", "line"), strict=True
     ):
         steps = [((k + end) / len(own), share) for k, share in enumerate(own) for end in (0, 1)]
         chart.add([(0, 0), *steps, (1, 0)], colour, "area")
@@ -94,7 +94,7 @@ def all_terms(record: Json) -> Chart | None:
     x, y = (1.08 * max(limit, 0.05, *own) for own in zip(*points, strict=True))
     chart = _chart((0, x), (0, y), "Absolute difference before weighting", "After weighting")
     chart.add([(0, limit), (x, limit)], _GREY, "dashed")
-    chart.add(points, _BLUE, "dots", "One term")
+    chart.add(points, _BLUE, "dots")
     return chart
 
 
@@ -143,7 +143,7 @@ def curves(record: Json) -> Chart | None:
     time = caption(record, record["time"])
     chart = _chart((times[0], times[-1]), span, time, "Weighted share without the event")
     for arm, (middle, low, high), colour, style in zip(
-        record["arms"], lines, (_BLUE, _ORANGE), ("dashed", "line"), strict=False
+        record["groups"], lines, (_BLUE, _ORANGE), ("dashed", "line"), strict=False
     ):
         chart.add([middle[0], *low, *high[::-1]], colour, "area")
         chart.add(middle, colour, style, wording.arm_name(record, arm))

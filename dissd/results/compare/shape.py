@@ -34,7 +34,7 @@ _SHAPE = {
     **{key: [str] for key in ("imputed", "warnings")},
     "loss": FAMILIES.keys(),
     "left_out": dict.fromkeys(("of", "without_outcome", "one_arm"), _COUNT) | {"gaps": {}},
-    "arms": [_ARM],
+    "groups": [_ARM],
     "propensity_model": _MODEL,
     "outcome_model?": _MODEL,
     "effects": [_EFFECT],
@@ -60,6 +60,6 @@ _SHAPE = {
 def check_comparison(record: Json) -> None:
     schema.check_shape(record, _SHAPE, "")
     schema.check_shape(list(record["left_out"]["gaps"].values()), [_COUNT], "left_out.gaps")
-    has_arms = len(record["arms"]) == 2 and all(a["n"] and a["preference"] for a in record["arms"])
+    has_arms = len(record["groups"]) == 2 and all(a["n"] and a["preference"] for a in record["groups"])
     if not has_arms or [row["name"] for row in record["diagnostics"]][:3] != list(CHECKS)[:3]:
         raise InputError("it is damaged, as it lacks an arm or a diagnostic; run the study again")

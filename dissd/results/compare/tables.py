@@ -22,7 +22,7 @@ def left_out(record: Json) -> Table:
 
 
 def arms(record: Json) -> Table:
-    both = record["arms"][::-1]
+    both = record["groups"][::-1]
     rows = [
         Row("Rows", [f"{arm['n']:,}" for arm in both]),
         Row("Effective size after weighting", [f"{arm['effective_n']:,.0f}" for arm in both]),
@@ -84,8 +84,8 @@ def controls(record: Json) -> Table:
     scale = "in each outcome's SD" if measure == "difference" else "in the log of the ratio"
     apart = sum(not e["ci_low"] <= 0 <= e["ci_high"] for e in found["effects"])
     note = (
-        f"Of {counted(len(rows), 'negative control')}, {apart} exclude no effect. Their bias has "
-        f"mean {null['mean']:z.3f} and standard deviation {null['sd']:.3f}, {scale}."
+        f"Of {counted(len(rows), 'negative control')}, {apart} had an interval without the null. "
+        f"Their bias has mean {null['mean']:z.3f} and standard deviation {null['sd']:.3f}, {scale}."
     )
     heads = ["Negative control", wording.measure_name(record, measure), *_effect_heads(record)[1:]]
     return Table(heads, rows, [note])
@@ -108,7 +108,7 @@ def baseline(record: Json) -> Table:
         "Means or shares. SMD is the difference over the root of the arms' mean unweighted "
         "variance. All terms are in balance.csv."
     )
-    names = [wording.arm_name(record, arm) for arm in record["arms"][::-1]]
+    names = [wording.arm_name(record, arm) for arm in record["groups"][::-1]]
     return Table(["Term", *[*names, "SMD"] * 2], rows, notes)
 
 
@@ -147,7 +147,7 @@ def survival(record: Json) -> Table:
     times, rows = table["times"], []
     chosen = [k for k, time in enumerate(times) if time in record["settings"].get("time_grid", ())]
     chosen = chosen or sorted({round(k * (len(times) - 1) / 4) for k in range(1, 5)} - {0})
-    for arm, curve in list(zip(record["arms"], table["curves"], strict=False))[::-1]:
+    for arm, curve in list(zip(record["groups"], table["curves"], strict=False))[::-1]:
         rows.append(Row(wording.arm_name(record, arm), [], strong=True))
         for at in (at for at in chosen if curve["survival"][at] is not None):
             share, low, high = (curve[key][at] for key in ("survival", "ci_low", "ci_high"))

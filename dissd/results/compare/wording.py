@@ -28,7 +28,7 @@ _WEIGHTS = {
 
 def title(record: Json) -> str:
     treatment, outcome = (caption(record, record[key]) for key in ("treatment", "outcome"))
-    untreated, treated = (arm["level"] for arm in record["arms"])
+    untreated, treated = (arm["level"] for arm in record["groups"])
     return f"Effect of {treatment} ({treated} against {untreated}) on {outcome}"
 
 
@@ -72,6 +72,7 @@ def _sentences(record: Json) -> Iterator[str]:
     own = " and an intercept for each site" * settings["site_intercepts"]
     candidates = counted(len(record["balance"]), "term")
     if (model := record["propensity_model"])["model"] == "all terms":
+        candidates = counted(model["terms"], "term")
         yield f"The propensity score came from one logistic regression on {candidates}{own}."
     else:
         yield (

@@ -27,7 +27,7 @@ class DeclaredComparison:
 
     def _preferences(self) -> Iterator[Sum]:
         """The bins add up to each arm, and to the patients in equipoise and out of it."""
-        arms, rows = self._record["arms"], self._record["n"]
+        arms, rows = self._record["groups"], self._record["n"]
         bins = [[Count.at(one, "n") for one in arm["preference"]] for arm in arms]
         yield from map(Sum, bins)
         check = next(row for row in self._record["diagnostics"] if row["name"] == "equipoise")
@@ -43,7 +43,7 @@ class DeclaredComparison:
         for row in self._record["balance"]:
             factors[row["factor"]] += [row] * row["is_share"]
         for rows in filter(None, factors.values()):
-            for arm, key in zip(self._record["arms"], MEANS, strict=False):
+            for arm, key in zip(self._record["groups"], MEANS, strict=False):
                 counts = [
                     Count(
                         round((row[key] or 0) * arm["n"]),
@@ -57,7 +57,7 @@ class DeclaredComparison:
 
     def _events(self) -> Iterator[Sum]:
         """The analysis refuses small ones. Another record may still need them hidden."""
-        arms, effects = self._record["arms"], self._record["effects"]
+        arms, effects = self._record["groups"], self._record["effects"]
         places = [(arm["means"], "crude") for arm in arms if "means" in arm]
         places += [
             (e, key) for e in effects if e["estimator"] == "crude" for key in EFFECT_KEYS[3:]

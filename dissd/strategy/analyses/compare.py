@@ -31,7 +31,7 @@ from dissd.strategy.compare.arms import (
     near_treatments,
     weighted_means,
 )
-from dissd.strategy.compare.baseline_table import baseline_table, confounders
+from dissd.strategy.compare.baseline_table import baseline_table, confounders, without_lone_values
 from dissd.strategy.compare.choices import Choices
 from dissd.strategy.compare.controls import Controls, estimate_controls
 from dissd.strategy.compare.effects import Estimation
@@ -82,7 +82,7 @@ def compare(study: Study) -> Procedure[Json]:
     sizes, terms = effective_sizes(weighted)[0], confounders(treatment, described)
     balance = baseline_table(treatment, terms, baseline, weighted_means(weighted)[0])
     is_timed = problem.family.has_follow_up
-    scale = Scale.of(problem, arms.outcomes[0], arms.rows.sum(), is_timed=is_timed)
+    scale = Scale.of(problem, arms.outcomes[0], is_timed=is_timed)
     checks = [
         diagnostics.balance(choices, np.array([row["after"] for row in balance]), arms.rows),
         diagnostics.equipoise(choices, weighted.histogram, arms.rows),
@@ -117,7 +117,8 @@ def compare(study: Study) -> Procedure[Json]:
     said += coded(Code.COLUMNS, (yield from unlike_in_model(described)))
     return (
         _frame(study, choices, problem, round(arms.rows.sum()), said)
-        | {"arms": by_arm, "propensity_model": model.account, "balance": balance}
+        | {"groups": by_arm, "propensity_model": model.account}
+        | {"balance": without_lone_values(balance, problem, arms.apart)}
         | {"diagnostics": checks, "blinded": not (has_passed or choices.unblind), "effects": []}
         | more
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dissd.numerics.suppression import is_small
 from dissd.results.compare.record import MEANS
 from dissd.strategy.compare.arms import Baseline
 from dissd.strategy.problem import Problem
@@ -12,6 +13,16 @@ def confounders(problem: Problem, described: Problem) -> Ints:
     """All terms but the treatment, the constant ones, and those too rare for any sum."""
     usable = described.usable[described.first_slope + 1 :]
     return np.flatnonzero(usable) + problem.first_slope + 1
+
+
+def without_lone_values(rows: list[Json], problem: Problem, apart: Floats | None) -> list[Json]:
+    """The mean of a number that few patients of an arm have is their values. The gate has the
+    shares, which are counts."""
+    if apart is None:
+        return rows
+    is_lone = dict(zip(problem.design.terms, is_small(apart, problem.least_cell).any(axis=0), strict=True))
+    hidden = dict.fromkeys(("before", "after", *MEANS))
+    return [row | hidden if is_lone[row["term"]] and not row["is_share"] else row for row in rows]
 
 
 def baseline_table(

@@ -43,7 +43,7 @@ def estimate_controls(
     effects: list[Json] = []
     for k, estimates in found.items():
         is_timed = estimates.is_timed
-        scale = Scale.of(problem, arms.outcomes[k + 1], arms.rows.sum(), is_timed=is_timed)
+        scale = Scale.of(problem, arms.outcomes[k + 1], is_timed=is_timed)
         if scale.sd and (measured := estimates.measure(scale.measure, int(is_timed))):
             row = {"outcome": designs[k].outcome, "estimator": "weighted", "measure": scale.measure}
             row |= wald_row(*measured, problem.options.confidence)

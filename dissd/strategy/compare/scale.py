@@ -19,8 +19,8 @@ class Scale:
     sd: float
 
     @classmethod
-    def of(cls, problem: Problem, sums: Floats, rows: float, *, is_timed: bool) -> "Scale":
-        mean, squares = sums / rows
+    def of(cls, problem: Problem, sums: Floats, *, is_timed: bool) -> "Scale":
+        mean, squares = sums[1:] / max(sums[0], 1.0)
         measure = "log_ratio" if problem.family.has_link else "difference"
         sd = math.sqrt(max(squares - mean**2, 0.0))
         return cls("log_hazard_ratio" if is_timed else measure, float(mean), sd)

@@ -57,6 +57,23 @@ def test_controls_share_the_exchanges_and_are_no_confounders():
     assert "calibrated_se" not in few.effects
 
 
+@pytest.mark.parametrize("loss", ["logistic", "cox"])
+def test_a_gap_in_a_control_costs_that_control_alone(loss):
+    frame = patients(loss, controls=1)
+    # These weights are all equal, so the weighted estimate is the crude one.
+    options = {"formula": model(loss)["formula"].split("~")[0] + "~ 1", "site_intercepts": False}
+    options["estimand"], lacking = "ate", frame.index % 4 == 0
+    gapped = frame.assign(nc_0=frame.nc_0.mask(lacking))
+    found, fewer = (
+        compared(f, loss, negative_control="nc_0", unblind=True, **options)
+        for f in (gapped, frame[~lacking])
+    )
+    assert found.to_dict()["n"] == len(frame)
+    row, known = (f.effects.iloc[-1] for f in (found, fewer))
+    assert row.outcome == "nc_0"
+    assert [row.estimate, row.se] == pytest.approx([known.estimate, known.se], abs=known.se / 20)
+
+
 def test_a_site_with_one_arm_is_named_and_changes_nothing():
     frame = patients(rows=1200).assign(site=np.resize(list("abcd"), 1200))
     frame.loc[frame.site == "d", "arm"] = 1
@@ -129,7 +146,6 @@ def test_without_confounders_the_weighted_effect_is_the_crude_one():
         ({}, {"negative_control": "cn_*"}, "no column matches"),
         ({}, {"negative_control": "y"}, "and so no control"),
         ({}, {"negative_control": "sex"}, "both a confounder and a negative control"),
-        ({"nc": lambda f: f.y.mask(f.index < 9)}, {"negative_control": "nc"}, "'nc' has gaps"),
         ({"nc": lambda f: f.age}, {"negative_control": "nc"}, "'nc' must hold only 0 and 1"),
         ({}, {"estimand": "atc"}, "--estimand must be one of"),
         ({}, {"least_equipoise": 20}, "from 0 to 1"),

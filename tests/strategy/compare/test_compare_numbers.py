@@ -33,7 +33,7 @@ def test_it_matches_the_pooled_references_under_secure_sums(shared_data, name, l
     for estimator, key in (("weighted", estimand), ("doubly_robust", f"{estimand}_doubly_robust")):
         if own := known.get(key):
             row = effect(found, estimator, "difference", known["outcome"])
-            means = [arm["means"][estimator] for arm in record["arms"]]
+            means = [arm["means"][estimator] for arm in record["groups"]]
             wanted = [own[k] for k in ("untreated", "treated", "difference", "se")]
             assert [*means, row.estimate, row.se] == pytest.approx(wanted, abs=1e-5 * own["se"])
     assert record["n"] == known["n"]

@@ -74,6 +74,14 @@ def test_each_control_needs_the_policy_and_enough_events():
     assert "nc_rare" not in str(asked)
 
 
+def test_a_few_gaps_in_a_control_are_refused_in_the_clear():
+    frame = patients(controls=1).assign(nc_0=lambda f: f.nc_0.mask(f.index == 0))
+    with pytest.raises(RefusalError, match="have a gap in 'nc_0'"):
+        at_hospitals(
+            frame, model("logistic", negative_control=["nc_0"]), LENIENT, secure_sums=False
+        )
+
+
 def test_an_outcome_that_is_rare_in_one_arm_is_refused():
     frame = patients()
     frame["y"] *= (frame.arm == 0) | ((frame.y * frame.arm).cumsum() <= 2)
@@ -100,6 +108,7 @@ def test_small_counts_and_their_complements_are_withheld():
     frame = patients(rows=900)
     order = frame.groupby("arm").cumcount()
     frame["code"] = 1 * (order < np.where(frame.arm, 2, 20))
+    frame["dose"] = frame.age * (order < np.where(frame.arm, 1, 30))
     frame.loc[(frame.ward == "b") & (frame.arm == 1) & (order > 6), "ward"] = "a"
     frame.loc[frame.index[-1], "age"] = np.nan
     assert 0 < ((frame.ward == "b") & (frame.arm == 1)).sum() < 3
@@ -107,11 +116,11 @@ def test_small_counts_and_their_complements_are_withheld():
     open_record = compared(frame, **options).to_dict()
     record = compared(frame, **options, least_cell=3).to_dict()
     hidden = [row for row in record["balance"] if row["before"] is None]
-    assert [row["term"] for row in hidden] == ["ward[T.b]", "code"]
+    assert [row["term"] for row in hidden] == ["ward[T.b]", "code", "dose"]
     assert not any(isinstance(value, float) for row in hidden for value in row.values())
     assert record["left_out"]["gaps"] == {"age": None}
     assert record["left_out"]["of"] is None
-    for arm, whole in zip(record["arms"], open_record["arms"], strict=True):
+    for arm, whole in zip(record["groups"], open_record["groups"], strict=True):
         pairs = [
             (a["n"], b["n"]) for a, b in zip(arm["preference"], whole["preference"], strict=True)
         ]

@@ -1,13 +1,17 @@
 """What a site tells before any effect: the arms' sizes, and their balance."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import expit
 
-from dissd.client.answers.compare.outcomes import controls_of
+from dissd.client.answers.compare.outcomes import Outcome, controls_of
 from dissd.client.answers.compare.weights import members_of, weightings
 from dissd.client.answers.imputation.completed import Mean, completed_rows
 from dissd.client.answers.predicted import arm_of
 from dissd.client.site import Site
+from dissd.data.design.rows import Rows
+from dissd.support.types import Flags, Floats
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.compare import BINS, Arms, ArmTotals, Balance, BalanceTotals
 
@@ -17,14 +21,25 @@ def arms(site: Site, query: Arms) -> Reply:
     present = len(np.unique(arm := arm_of(rows)))
     members = members_of(arm, within_sites=query.within_sites)
     used = members.any(axis=0)
-    outcomes = [rows.y, *(one.y for one in controls_of(site, query.design, query.controls))]
+    outcomes = [Outcome.whole("", rows.y), *controls_of(site, query.design, query.controls)]
     patients = used.sum() if rows.clusters is None else len(np.unique(rows.clusters[used]))
     return ArmTotals(
         rows=members.sum(axis=1),
         patients=np.array([patients], np.float64),
         sites=np.array([present == 1, present == 2], np.float64),
-        outcomes=np.array([[y @ used, y**2 @ used] for y in outcomes]),
+        outcomes=np.array([[one.known, one.y, one.y**2] for one in outcomes]) @ used,
+        apart=np.array([_apart(rows, own > 0) for own in members]) if query.apart else None,
     ).to_reply(info={"arms": present})
+
+
+def _apart(rows: Rows, chosen: Flags) -> Floats:
+    if not chosen.any():
+        return np.zeros(rows.x.shape[1])
+    clusters = rows.clusters
+    if clusters is not None:
+        clusters = np.unique(clusters[chosen], return_inverse=True)[1]
+    own = replace(rows, x=rows.x[chosen], y=rows.y[chosen], weights=None, clusters=clusters)
+    return np.asarray(own.apart()[0, :-1])
 
 
 def balance(site: Site, query: Balance) -> Reply:

@@ -37,7 +37,7 @@ class _Table:
     outcomes: list[Outcome]
 
     def of_means(self, outcome: Outcome) -> RowParts:
-        size = np.exp(self.rows.offset) * np.ones(len(outcome.y))
+        size = np.exp(self.rows.offset) * outcome.known
         return of_means(outcome.y, size, self.weights, self.model)
 
     @property
@@ -53,7 +53,7 @@ def parts(site: Site, query: Parts) -> Reply:
         found = [
             table.of_means(one).values.sum(axis=1)
             if one.risk_sets is None
-            else np.array([cox_scores(one.risk_sets, each) for each in (members, by_arm)])
+            else np.array([cox_scores(one.risk_sets, w[:, one.known]) for w in (members, by_arm)])
             for one in table.outcomes
         ]
         as_given = [one.y for one in table.outcomes] if query.controls else None
@@ -83,7 +83,7 @@ def _tables(site: Site, query: OfOutcomes[Any]) -> Iterator[_Table]:
     for rows in completed_rows(site, query):
         weights = weightings(site, query, rows)[0]
         model = Predictions.of(site, query, rows, weights.arm)
-        yield _Table(rows, weights, model, controls or [Outcome("", rows.y, rows.risk_sets)])
+        yield _Table(rows, weights, model, controls or [Outcome.whole("", rows.y, rows.risk_sets)])
 
 
 def _of_outcome(query: Scores, table: _Table, k: int) -> Json:

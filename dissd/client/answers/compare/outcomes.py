@@ -8,7 +8,6 @@ from dissd.client.site import Site
 from dissd.data.design.design import Design
 from dissd.numerics.risk_sets import RiskSets
 from dissd.protocol.messages import MalformedError
-from dissd.support.errors import InputError
 from dissd.support.types import Flags, Floats
 
 
@@ -16,7 +15,14 @@ from dissd.support.types import Flags, Floats
 class Outcome:
     name: str
     y: Floats
+    known: Flags
+    """A row with a gap leaves this outcome's analysis, and no other. Its y is 0."""
     risk_sets: RiskSets | None
+    """Of the known rows."""
+
+    @classmethod
+    def whole(cls, name: str, y: Floats, risk_sets: RiskSets | None = None) -> "Outcome":
+        return cls(name, y, np.ones(len(y), bool), risk_sets)
 
 
 def controls_of(site: Site, design: str, controls: list[str]) -> list[Outcome]:
@@ -34,12 +40,9 @@ def _control(site: Site, design: Design, rows: Flags) -> Outcome:
     if design.columns or any(f.column is None for f in design.plan.formula.left_side):
         raise MalformedError("a negative control is more than a column")
     cases = design.cases(site.table)
-    if (rows & ~cases.labelled()).any():
-        raise InputError(
-            f"the negative control '{design.outcome}' has gaps, so it would describe other "
-            "patients than the outcome does; fill them, or leave it out"
-        )
-    times, sets = cases.follow_up(rows), None
+    known = rows & cases.labelled()
+    times, sets, y = cases.follow_up(known), None, np.zeros(rows.sum())
     if times is not None:
         sets = RiskSets(*times.spans, times.event, efron=times.ties == "efron")
-    return Outcome(design.outcome, np.asarray(cases.outcome(rows)), sets)
+    y[known[rows]] = cases.outcome(known)
+    return Outcome(design.outcome, y, known[rows], sets)

@@ -16,6 +16,9 @@ from dissd.numerics.risk_sets import PartialLikelihood, RiskSets
 from dissd.protocol.queries.compare import LOG_HAZARD_RATIOS, PLAIN_PARTS, OfOutcomes
 from dissd.support.types import Floats
 
+_LEAST_WEIGHT = 1e-30
+"""A weight that was lowered to zero could leave a risk set empty."""
+
 
 @dataclass(frozen=True)
 class Predictions:
@@ -79,9 +82,10 @@ def of_hazards(outcome: Outcome, weights: Weights, log_ratios: Floats) -> RowPar
     """Each row's influence on the treatment's Cox score, without weights and with them."""
     values, sets = np.zeros((2, len(outcome.y))), outcome.risk_sets
     if sets is not None and len(sets.events) and weights.members.any():
-        for own, ratio, each in zip(values, log_ratios, (None, weights.values), strict=True):
-            likelihood = PartialLikelihood.at(sets, ratio * weights.arm, each)
-            own[:] = -likelihood.residuals(weights.arm[:, None])[0][:, 0]
+        arm, lifted = weights.arm[outcome.known], weights.values[outcome.known] + _LEAST_WEIGHT
+        for own, ratio, each in zip(values, log_ratios, (None, lifted), strict=True):
+            likelihood = PartialLikelihood.at(sets, ratio * arm, each)
+            own[outcome.known] = -likelihood.residuals(arm[:, None])[0][:, 0]
     return RowParts(values, values * np.outer([0, 1], weights.growth))
 
 

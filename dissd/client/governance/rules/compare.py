@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dissd.client.answers.compare.outcomes import controls_of
+from dissd.client.answers.compare.outcomes import Outcome, controls_of
 from dissd.client.answers.predicted import arm_of
 from dissd.client.governance.rules.context import Context
 from dissd.data.design.design import Design
@@ -14,21 +14,28 @@ from dissd.protocol.messages import Reply
 from dissd.protocol.queries.compare import Arms, Balance, OfOutcomes
 from dissd.support.errors import RefusalError
 
+_REMEDY = "use secure sums, or leave that outcome out"
+
 
 def outcomes(at: Context, query: Arms | OfOutcomes[Any]) -> None:
-    """In each arm, the rows with each outcome and those without it."""
-    if (least := at.limits(query).least_cell) <= 1:
-        return
-    rows, controls = at.site.rows(query.design), controls_of(at.site, query.design, query.controls)
-    arm, named = arm_of(rows), [(one.name, one.y) for one in controls]
-    for name, y in [(Design.from_text(query.design).outcome, rows.y), *named]:
-        cells = np.bincount((2 * arm + (y == 0)).astype(np.intp))
-        # A measurement may well be exactly 0 or 1 in a row or two.
-        is_counted = bool((y == y.round()).all()) and 2 * np.isin(y, (0, 1)).sum() > len(y)
-        if is_counted and is_small(cells, least).any():
+    """In each arm: the rows with each outcome, those without it, and those with a gap in it."""
+    rows, least = at.site.rows(query.design), at.limits(query).least_cell
+    apart = 0 if at.is_hidden(query) else at.policy.least_difference
+    arm = arm_of(rows).astype(np.intp)
+    own = Outcome.whole(Design.from_text(query.design).outcome, rows.y)
+    for one in [own, *controls_of(at.site, query.design, query.controls)]:
+        if is_small(np.bincount(arm[~one.known]), apart).any():
             raise RefusalError(
-                f"in one arm, fewer than {least} of its rows have, or lack, the outcome '{name}' "
-                "(policy.least_cell); use secure sums, or leave that outcome out"
+                f"in one arm, fewer than {apart} of its rows have a gap in "
+                f"'{one.name}' (policy.least_difference); {_REMEDY}"
+            )
+        y = one.y[one.known]
+        # A measurement may well be exactly zero in a row or two.
+        is_counted = 2 * np.isin(y, (0, 1)).sum() > len(y)
+        if is_counted and is_small(np.bincount(2 * arm[one.known] + (y == 0)), least).any():
+            raise RefusalError(
+                f"in one arm, fewer than {least} of its rows have, or lack, the outcome "
+                f"'{one.name}' (policy.least_cell); {_REMEDY}"
             )
 
 
