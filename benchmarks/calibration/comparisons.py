@@ -51,8 +51,12 @@ STUDIES = {
     "10, twenty sites of 150": Study(150, rows=3000, sites=20, loss="logistic"),
     "10, hidden confounder": Study(120, loss="logistic", controls=50, hidden=0.5),
     "2,000 codes": Study(24, rows=5000, terms=2000, loss="logistic"),
-    "2,000, the propensity model wrong": Study(24, rows=5000, terms=2000, wrong="propensity"),
-    "2,000, the outcome model wrong": Study(24, rows=5000, terms=2000, wrong="outcome"),
+    "2,000, the propensity model wrong": Study(
+        24, rows=5000, terms=2000, estimand="ate", wrong="propensity"
+    ),
+    "2,000, the outcome model wrong": Study(
+        24, rows=5000, terms=2000, estimand="att", wrong="outcome"
+    ),
     "2,000, poor overlap": Study(4, rows=5000, terms=2000, strength=2.5),
     "2,000, twenty sites of 150": Study(24, rows=3000, sites=20, terms=2000),
 }

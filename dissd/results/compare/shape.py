@@ -60,6 +60,8 @@ _SHAPE = {
 def check_comparison(record: Json) -> None:
     schema.check_shape(record, _SHAPE, "")
     schema.check_shape(list(record["left_out"]["gaps"].values()), [_COUNT], "left_out.gaps")
-    has_arms = len(record["groups"]) == 2 and all(a["n"] and a["preference"] for a in record["groups"])
+    has_arms = len(record["groups"]) == 2 and all(
+        a["n"] and a["preference"] for a in record["groups"]
+    )
     if not has_arms or [row["name"] for row in record["diagnostics"]][:3] != list(CHECKS)[:3]:
         raise InputError("it is damaged, as it lacks an arm or a diagnostic; run the study again")

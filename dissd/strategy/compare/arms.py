@@ -24,7 +24,12 @@ def count_arms(
     problem: Problem, controls: list[str], *, within_sites: bool
 ) -> Procedure[tuple[ArmTotals, list[Notice]]]:
     design, name = problem.design, problem.design.columns[0]
-    query = Arms(design=design.text, controls=controls, within_sites=within_sites, apart=problem.least_cell > 1)
+    query = Arms(
+        design=design.text,
+        controls=controls,
+        within_sites=within_sites,
+        apart=problem.least_cell > 1,
+    )
     totals, infos = yield from query.ask("counting the arms")
     lonely, both = map(round, totals.sites)
     if len(design.plan.entries[name].levels) < 2 or not (both or totals.rows.min() > 0.5):

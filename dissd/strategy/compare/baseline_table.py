@@ -20,7 +20,9 @@ def without_lone_values(rows: list[Json], problem: Problem, apart: Floats | None
     shares, which are counts."""
     if apart is None:
         return rows
-    is_lone = dict(zip(problem.design.terms, is_small(apart, problem.least_cell).any(axis=0), strict=True))
+    is_lone = dict(
+        zip(problem.design.terms, is_small(apart, problem.least_cell).any(axis=0), strict=True)
+    )
     hidden = dict.fromkeys(("before", "after", *MEANS))
     return [row | hidden if is_lone[row["term"]] and not row["is_share"] else row for row in rows]
 

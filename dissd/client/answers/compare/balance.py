@@ -11,9 +11,9 @@ from dissd.client.answers.imputation.completed import Mean, completed_rows
 from dissd.client.answers.predicted import arm_of
 from dissd.client.site import Site
 from dissd.data.design.rows import Rows
-from dissd.support.types import Flags, Floats
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.compare import BINS, Arms, ArmTotals, Balance, BalanceTotals
+from dissd.support.types import Flags, Floats
 
 
 def arms(site: Site, query: Arms) -> Reply:
