@@ -46,8 +46,8 @@ _RANGES: dict[str, tuple[type, Callable[[float], bool], str]] = {
     "start_penalty": (float, lambda v: v >= 0, "a number of 0 or more"),
     "threshold": (float, lambda v: v >= 0, "a number of 0 or more"),
     "timeout": (float, lambda v: v > 0, "a positive number of seconds"),
-    "steps": (int, lambda v: v >= 1, "a whole number of 1 or more"),
-    "max_rounds": (int, lambda v: v >= 1, "a whole number of 1 or more"),
+    "steps": (int, lambda v: 1 <= v <= 10_000, "a whole number from 1 to 10,000"),
+    "max_rounds": (int, lambda v: 1 <= v <= 10_000, "a whole number from 1 to 10,000"),
     "impute": (
         int,
         lambda v: 2 <= v <= MOST_IMPUTATIONS,
