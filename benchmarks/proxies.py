@@ -122,7 +122,7 @@ def main():
     parser.add_argument("--data", type=Path, required=True, help="holds nwtco.csv")
     parser.add_argument("--labels", type=int, default=SUBCOHORT)
     parser.add_argument("--draws", type=int, default=500)
-    parser.add_argument("--first-seed", type=int, default=10_000)
+    parser.add_argument("--first-seed", type=int, default=20_000)
     parser.add_argument("--costs", action="store_true", help="time it against every label")
     parser.add_argument("--out", type=Path, default=Path("wilms.jsonl"))
     arguments = parser.parse_args()

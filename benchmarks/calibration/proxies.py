@@ -92,6 +92,7 @@ REGIMES = {
         "Good, uneven": {"shares": UNEVEN},
         "Useless, uneven": {"quality": 0.0, "shares": UNEVEN},
         "Misleading, uneven": {"quality": MISLEADING, "shares": UNEVEN},
+        "Good only where most is labelled": {"quality": (3, 0, 0, 0, 0), "shares": UNEVEN},
         "Good, chosen by code": {"by_code": True},
         "Useless, chosen by code": {"quality": 0.0, "by_code": True},
         "Good, 200 labels": {"shares": FEW},

@@ -18,11 +18,14 @@ from dissd.strategy.fitted import Fit
 from dissd.strategy.problem import Problem
 from dissd.support.types import Flags, Floats, Ints
 
-_MOST_ROUNDS, _ADMITTING_ROUNDS = 4, 2
-_LENGTHS = np.array([0.1, 0.4, 1.0, 1.7])
+_MOST_ROUNDS, _ADMITTING_ROUNDS = 7, 2
+_LENGTHS = np.array([0.2, 0.6, 1.0, 1.6])
 """The shares of Newton's step that one exchange tries, under a link."""
 _LAST_STEP = 2.0
 """In standard errors."""
+_LONGEST_STEP, _LONGEST_LAST_STEP = 4.0, 1.5
+"""In log odds or log rates, between a feature's two values. Where the loss is flat, a step that is
+short in standard errors can still be wild."""
 _MOST_UNCHOSEN = 400
 """So many terms, and so many proxy columns, may all be in the ridge."""
 _LEAST_SCORE = 3.0
@@ -31,10 +34,12 @@ _SKEWED = 0.05
 the logarithms' mean."""
 _VARIANCES = (1e-6, 10.0)
 """The range of a group's prior variance, on the standardised scale."""
+_UNEVEN = 0.5
+"""From this coefficient of variation, sites are weighted by their own predictions alone."""
 _CONSTANT, _TERMS, _STRONG, _WEAK = range(4)
 
 
-def proxy_scales(problem: Problem, totals: LabelledTotals) -> Floats:
+def _scales(problem: Problem, totals: LabelledTotals) -> Floats:
     """A column has no spread if it adds nothing, or if too few labelled patients set it apart."""
     if totals.total is None or totals.squares is None or totals.observed is None:
         return np.zeros((2, 0))
@@ -110,9 +115,10 @@ class _Ridge:
 
 
 def fit_predictor(
-    problem: Problem, fit: Fit, scales: Floats, variance: float, sent: Ints
+    problem: Problem, fit: Fit, survey: LabelledTotals, sent: Ints
 ) -> Procedure[Predictor]:
-    """`variance` is the fit's mean squared residual, and `sent` its terms with Hessian columns."""
+    """`sent` are the fit's terms whose Hessian columns have left the sites."""
+    scales, variance = _scales(problem, survey), max(survey.residual_squares / problem.rows, 1e-12)
     first, shift = problem.scaling.shape[1], 1 - problem.first_slope
     is_open = np.r_[np.zeros(shift, bool), problem.usable, scales[1] > 0]
     is_proxy = np.arange(len(is_open)) >= first
@@ -122,6 +128,7 @@ def fit_predictor(
     columns = _within(room, is_free, _first_features(problem, fit, is_open, is_free, room))
     groups = np.r_[_CONSTANT, np.where(is_proxy, _WEAK, _TERMS)[1:]]
     ridge, gammas = _Ridge(problem, columns, gamma, groups, 0 * gamma), gamma[None, columns]
+    gaps = _gaps(problem, fit, scales)
     for number in range(1, _MOST_ROUNDS + 1):
         query = Predict(**problem.frame, scales=scales, columns=ridge.columns, gammas=gammas)
         totals = yield from query.ask("predicting the outcome from its proxies")
@@ -133,12 +140,15 @@ def fit_predictor(
         start = np.zeros(len(gamma))
         start[ridge.columns] = gammas[at]
         ridge = ridge.stepped(gammas[at], totals, at)
-        columns = ridge.columns
+        columns, size = ridge.columns, np.abs((ridge.gamma - start) * gaps).max()
+        longest = _LONGEST_LAST_STEP if number == _MOST_ROUNDS else _LONGEST_STEP
+        ridge = replace(ridge, gamma=start + (ridge.gamma - start) / max(size / longest, 1.0))
         if number <= _ADMITTING_ROUNDS:
             clear = np.argsort(-z.round(6), kind="stable")[: min(is_clear.sum(), _MOST_UNCHOSEN)]
             columns = _within(room, is_free, np.r_[columns, clear[is_clear[clear]]])
         is_waiting = number == 1 and not np.isin(np.flatnonzero(is_open & ~is_proxy), columns).all()
-        is_done = ridge.moved < _LAST_STEP and len(columns) == len(ridge.columns) and not is_waiting
+        is_short = ridge.moved < _LAST_STEP and size < _LONGEST_LAST_STEP
+        is_done = is_short and len(columns) == len(ridge.columns) and not is_waiting
         if is_done or number == _MOST_ROUNDS:
             break
         lengths = _LENGTHS if LOSSES[problem.design.plan.outcome_kind].has_link else np.ones(1)
@@ -154,7 +164,26 @@ def fit_predictor(
         variance=variance,
         left=min(ridge.left / problem.rows / variance, 1.0),
         dispersion=ridge.dispersion,
+        unevenness=_unevenness(problem, survey),
     )
+
+
+def _unevenness(problem: Problem, survey: LabelledTotals) -> float:
+    """By the squared coefficient of variation of the sites' shares, beyond chance."""
+    share = problem.rows / (problem.rows + survey.unlabelled)
+    chance = (survey.sites_with_labels - 1) * (1 - share)
+    variation = (survey.shares / share - problem.rows - chance) / problem.rows
+    return float(np.clip(variation / _UNEVEN**2, 1e-6, 1.0))
+
+
+def _gaps(problem: Problem, fit: Fit, scales: Floats) -> Floats | float:
+    """The distance between each feature's two values, or two deviations. Zero without a link."""
+    if fit.directions is None or not (shapes := fit.directions.shapes):
+        return 0.0
+    mean, spread = scales
+    is_mark = (spread > 0) & np.isclose(spread**2, mean * (1 - mean), 1e-6, 0)
+    marks = 1 / np.where(is_mark, spread, 0.5)
+    return np.concatenate([np.ones(1), shapes.gap[problem.first_slope :], marks])
 
 
 def _first_features(problem: Problem, fit: Fit, is_open: Flags, is_free: Flags, room: int) -> Ints:

@@ -20,7 +20,7 @@ from dissd.strategy.model import Model
 from dissd.strategy.problem import Problem
 from dissd.strategy.proxy import record
 from dissd.strategy.proxy.labelled import ask_labelled, is_compared, unfair_sample, unused_rows
-from dissd.strategy.proxy.predictor import fit_predictor, proxy_scales
+from dissd.strategy.proxy.predictor import fit_predictor
 from dissd.strategy.proxy.refit import refit
 from dissd.support.errors import RefusalError
 from dissd.support.notices import Code, Notice
@@ -72,11 +72,9 @@ def _for_labelled_rows(problem: Problem) -> Problem:
 def _with_proxies(problem: Problem, labelled: Fit, joint: Ints) -> Procedure[Fit]:
     totals = yield from ask_labelled(problem, labelled, optional=False)
     assert totals is not None
-    assert totals.counts is not None
     _check_unlabelled(totals)
-    variance, sent = max(totals.counts[2] / problem.rows, 1e-12), _sent_columns(labelled)
-    scales = proxy_scales(problem, totals)
-    predictor = yield from fit_predictor(problem, labelled, scales, variance, sent)
+    sent = _sent_columns(labelled)
+    predictor = yield from fit_predictor(problem, labelled, totals, sent)
     if problem.most_columns is not None:
         shift = 1 - problem.first_slope
         gone = np.setdiff1d(np.union1d(sent, predictor.columns - shift), _working_set(labelled))
@@ -92,7 +90,7 @@ def _with_proxies(problem: Problem, labelled: Fit, joint: Ints) -> Procedure[Fit
     fit = with_imbalances(problem, fit, directions)
     notices = [
         *unfair_sample(problem, totals),
-        *record.cautions(problem, round(totals.counts[0]), predictor),
+        *record.cautions(problem, round(totals.sites_without_labels), predictor),
         *(notice for notice in labelled.notices if notice.code in _STILL_TRUE),
         *fit.notices,
     ]
@@ -106,9 +104,8 @@ def _with_proxies(problem: Problem, labelled: Fit, joint: Ints) -> Procedure[Fit
 
 
 def _check_unlabelled(totals: LabelledTotals) -> None:
-    assert totals.counts is not None
     least = 0 if totals.limits is None else StudyLimits.strictest(totals.limits).difference
-    if 0.5 < totals.counts[1] < least - 0.5:
+    if 0.5 < totals.unlabelled < least - 0.5:
         raise RefusalError(
             f"the study has fewer than {least:g} unlabelled rows (policy.least_difference), whom "
             "totals with and without them would reveal; leave --proxy and --labelled-by out"

@@ -31,8 +31,8 @@ def labelled(site: Site, query: Labelled) -> Reply:
     sums = {name: np.zeros(shape) for name, shape in shapes.items()}
     sums |= {name: np.zeros((2, *shape)) for name, shape in wide.items()}
     if not labelling.used.any():
-        sums.get("counts", np.zeros(1))[0] = len(rows.labelled.unlabelled) > 0
-        return LabelledTotals(**sums).to_reply(*wide)
+        sums["counts"][0] = bool(plan.proxy_columns) and len(rows.labelled.unlabelled) > 0
+        return LabelledTotals.from_sums(sums).to_reply(*wide)
 
     x = standardised(rows.x, *query.scaling[:, :-1], intercept=False)
     prediction = Dense(x.right_product(query.beta[int(query.intercept == "shared") :, None]))
@@ -49,8 +49,9 @@ def labelled(site: Site, query: Labelled) -> Reply:
     sums["differences"], sums["compared"] = np.hstack(compared)
     if plan.proxy_columns:
         residuals = rows.residuals(query.beta) if rows.can_vouch else np.zeros(0)
-        sums["counts"][1:] = (~labelling.is_labelled).sum(), residuals @ residuals
-    return LabelledTotals(**sums).to_reply(*wide)
+        known, used = labelling.is_labelled.sum(), len(labelling.shares)
+        sums["counts"][1:] = 1, used - known, known**2 / used, residuals @ residuals
+    return LabelledTotals.from_sums(sums).to_reply(*wide)
 
 
 def patients_apart(rows: Rows, values: Floats) -> Floats:

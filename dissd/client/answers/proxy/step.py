@@ -20,7 +20,7 @@ def step(site: Site, query: Corrected) -> Reply:
         np.vstack([local.psi, predicted, local.hessian_times(objective.block)])
     )
     rows, labelling = len(local.psi), correction.features.labelling
-    stands_for, information = labelling.weights(), rows * correction.weight()
+    stands_for, information = labelling.weights(), rows * correction.worth()
     shared_out = MORE_REVIEWS * len(stands_for) / max(query.labelled, 1)
     totals = CorrectedTotals(
         rows=rows,
@@ -35,9 +35,9 @@ def step(site: Site, query: Corrected) -> Reply:
         errors=float(stands_for @ correction.errors**2),
         residuals=float(stands_for @ correction.residuals**2),
         information=information,
-        gain=rows * correction.weight(shared_out) - information,
+        gain=rows * correction.worth(shared_out) - information,
     )
-    own = {"gain": np.array([rows * correction.weight(MORE_REVIEWS) - information]).round()}
+    own = {"gain": np.array([rows * correction.worth(MORE_REVIEWS) - information]).round()}
     # The unlabelled rows must not hide how few labelled ones carry the correction.
     carried = (local.psi - predicted)[labelling.is_labelled]
     return totals.to_reply(own=own, row_weights=local.row_weights | {"correction": carried})

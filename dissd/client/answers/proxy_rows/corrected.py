@@ -68,22 +68,39 @@ class Correction:
         found[labelling.is_labelled] = self.errors
         return found / labelling.shares
 
-    def weight(self, more_labels: float = 0.0) -> float:
+    def worth(self, more_labels: float = 0.0) -> float:
         """The variance of an outcome over that of a corrected one: a row's worth in labelled rows.
 
         It is the share labelled if the predictions are useless, and 1 if they are perfect.
         """
-        labelling, predictor = self.features.labelling, self.predictor
+        return self._worth(self._left(), more_labels) if len(self.errors) else 0.0
+
+    def weight(self) -> float:
+        """The worth, but by the study's own predictions as far as sites label alike.
+
+        Equal weights then never widen an interval, and keep the estimand that of all rows.
+        """
         if not len(self.errors):
             return 0.0
-        shares = labelling.shares[labelling.is_labelled]
-        stands_for = (1 / shares) / np.mean(1 / shares)
-        matters = stands_for * (1 / shares - 1 + 1e-9)
+        own = self.predictor.unevenness
+        return self._worth(self._left() ** own * self.predictor.left ** (1 - own), 0.0)
+
+    def _left(self) -> float:
+        """The share of the outcome's variance that the predictions leave at this site."""
+        predictor, stands_for = self.predictor, self.features.labelling.weights()
+        matters = stands_for * (1 / self._shares - 1 + 1e-9)
         left = self.errors**2 @ (matters / matters.mean()) / predictor.variance
-        left += _STUDY_ROWS * predictor.left + _DOUBTING_ROWS
         whole = self.residuals**2 @ stands_for / predictor.variance + _STUDY_ROWS + _DOUBTING_ROWS
-        shares = np.minimum(shares * (1 + more_labels / len(shares)), 1.0)
-        return float(1 / (1 + np.mean(stands_for * (1 / shares - 1)) * left / whole))
+        return float((left + _STUDY_ROWS * predictor.left + _DOUBTING_ROWS) / whole)
+
+    def _worth(self, left: float, more_labels: float) -> float:
+        shares = np.minimum(self._shares * (1 + more_labels / len(self.errors)), 1.0)
+        return float(1 / (1 + np.mean(self.features.labelling.weights() * (1 / shares - 1)) * left))
+
+    @property
+    def _shares(self) -> Floats:
+        labelling = self.features.labelling
+        return labelling.shares[labelling.is_labelled]
 
     def rows(self) -> Rows:
         """As the design would give them, if every row had its corrected outcome."""

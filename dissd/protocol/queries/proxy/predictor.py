@@ -34,18 +34,20 @@ class Predictor:
     """The share of it that the predictions leave."""
     dispersion: float
     """The variance of the predictions' errors, over that which their loss implies."""
+    unevenness: float
+    """Near 0 if the sites label the same share of their rows, and 1 if those differ much."""
 
     def packed(self) -> list[Floats]:
-        scalars = np.array([self.variance, self.left, self.dispersion])
+        scalars = np.array([self.variance, self.left, self.dispersion, self.unevenness])
         return [self.scales, 1.0 * self.columns, self.gamma, self.inverse, self.beta, scalars]
 
     @classmethod
     def unpacked(cls, arrays: list[Floats], terms: int) -> "Predictor":
         count = arrays[1].size if len(arrays) > 1 else 0
-        shapes = [(count,), (count,), (count, count), (terms,), (3,)]
+        shapes = [(count,), (count,), (count, count), (terms,), (4,)]
         if [array.shape for array in arrays[1:]] != shapes or not (arrays[-1] > 0).all():
             raise MalformedError("its predictor is not one of its model")
-        scales, columns, gamma, inverse, beta, (variance, left, dispersion) = arrays
+        scales, columns, gamma, inverse, beta, (variance, left, dispersion, unevenness) = arrays
         return cls(
             scales=scales,
             columns=columns.astype(np.int64),
@@ -55,4 +57,5 @@ class Predictor:
             variance=variance,
             left=left,
             dispersion=dispersion,
+            unevenness=unevenness,
         )

@@ -19,6 +19,16 @@ MORE_REVIEWS = 100
 
 @dataclass(frozen=True)
 class LabelledTotals(Totals):
+    packed: ClassVar = {
+        "counts": (
+            "sites_without_labels",
+            "sites_with_labels",
+            "unlabelled",
+            "shares",
+            "residual_squares",
+        )
+    }
+
     differences: Floats
     """For the fit's prediction, each term and each proxy column: how far the labelled rows lie
     from the rest, in standard errors times the root of `compared`."""
@@ -26,10 +36,14 @@ class LabelledTotals(Totals):
     """The information behind each, which is none for a column too skewed for a normal tail."""
     limits: Floats | None = None
 
-    # With proxies or strata.
-    counts: Floats | None = None
-    """The sites that have rows and no label; the unlabelled rows of the others; and the labelled
-    rows' squared residuals."""
+    # Only with proxies or strata.
+    sites_without_labels: float = 0.0
+    sites_with_labels: float = 0.0
+    unlabelled: float = 0.0
+    """The unlabelled rows of the latter."""
+    shares: float = 0.0
+    """Over the labelled rows, the share that their site labels."""
+    residual_squares: float = 0.0
     observed: Floats | None = None
     """For each proxy column, the rows that have a value."""
     apart: Floats | None = None
@@ -45,8 +59,9 @@ class Labelled(ScaledQuery[LabelledTotals | None]):
         title="Labelled rows against the rest",
         contents="for each term and proxy, how far the labelled rows lie from the rest, to a "
         "quarter of a standard error; marks for its policy's limits; with --proxy: whether it has "
-        "a label, its unlabelled rows, the summed squared residuals, and for each proxy column "
-        "its count, sum and sum of squares, and the labelled rows off its commonest value",
+        "a label, its unlabelled rows and share labelled, the summed squared residuals, and for "
+        "each proxy column its count, sum and sum of squares, and the labelled rows off its "
+        "commonest value",
     )
 
     beta: Floats
@@ -57,8 +72,9 @@ class Labelled(ScaledQuery[LabelledTotals | None]):
         proxies = len(proxy_layout(plan))
         shapes: dict[str, Shape] = {"limits": limits.SHAPE} if self.governed else {}
         shapes |= dict.fromkeys(("differences", "compared"), (self.scaling.shape[1] + proxies,))
-        if plan.proxy_columns:
-            shapes |= {"counts": (3,), "observed": (proxies,), "apart": (proxies,)}
+        shapes["counts"] = (5,)
+        if plan.proxies:
+            shapes |= {"observed": (proxies,), "apart": (proxies,)}
         return shapes
 
     def wide_sums(self) -> Mapping[str, Shape]:
