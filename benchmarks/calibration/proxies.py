@@ -4,20 +4,16 @@ Run `python -m benchmarks.calibration.proxies --data FOLDER`, which holds `crime
 `gusto.csv`. It resumes from its results file.
 """
 
-import argparse
-import json
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
-from threadpoolctl import threadpool_limits
 
 import dissd
 from benchmarks.calibration.real_columns import real_columns
-from benchmarks.calibration.runner import read_results
+from benchmarks.calibration.runner import study_command
 from benchmarks.calibration.summary import markdown
 from dissd.data.synthetic import chart_study
 
@@ -170,22 +166,5 @@ def summary(results):
     return markdown(rows)
 
 
-def main():
-    parser = argparse.ArgumentParser("python -m benchmarks.calibration.proxies")
-    parser.add_argument("--data", required=True)
-    parser.add_argument("--regimes", nargs="+", default=[""], help="Parts of their names.")
-    parser.add_argument("--repeats", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=10_000)
-    parser.add_argument("--out", type=Path, default=Path("proxies.jsonl"))
-    arguments = parser.parse_args()
-    done = {(result["regime"], result["seed"]) for result in read_results(arguments.out)}
-    with threadpool_limits(1), arguments.out.open("a") as file:
-        for regime in (name for name in REGIMES if any(part in name for part in arguments.regimes)):
-            for seed in range(arguments.first_seed, arguments.first_seed + arguments.repeats):
-                if (regime, seed) not in done:
-                    print(json.dumps(run(regime, seed, arguments.data)), file=file, flush=True)
-    print(summary(read_results(arguments.out)))
-
-
 if __name__ == "__main__":
-    main()
+    study_command("proxies", REGIMES, run, summary)

@@ -1,9 +1,11 @@
 """Running the repeats that a results file does not hold yet."""
 
+import argparse
 import json
 import multiprocessing
 import sys
 from dataclasses import asdict, dataclass
+from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
@@ -56,3 +58,21 @@ def _perform(task):
     with threadpool_limits(1):
         study = draw(run.regime, run.loss, run.seed, folder)
         return asdict(run) | measure(run.method, study, run.loss)
+
+
+def study_command(name, regimes, run, summary):
+    """The command of a study that `run(regime, seed, folder)` performs. It resumes."""
+    parser = argparse.ArgumentParser(f"python -m benchmarks.calibration.{name}")
+    parser.add_argument("--data", required=True)
+    parser.add_argument("--regimes", nargs="+", default=[""], help="Parts of their names.")
+    parser.add_argument("--repeats", type=int, default=100)
+    parser.add_argument("--first-seed", type=int, default=10_000)
+    parser.add_argument("--out", type=Path, default=Path(f"{name}.jsonl"))
+    arguments = parser.parse_args()
+    done = {(result["regime"], result["seed"]) for result in read_results(arguments.out)}
+    with threadpool_limits(1), arguments.out.open("a") as file:
+        for regime in (one for one in regimes if any(part in one for part in arguments.regimes)):
+            for seed in range(arguments.first_seed, arguments.first_seed + arguments.repeats):
+                if (regime, seed) not in done:
+                    print(json.dumps(run(regime, seed, arguments.data)), file=file, flush=True)
+    print(summary(read_results(arguments.out)))
