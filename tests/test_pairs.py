@@ -23,6 +23,8 @@ CHOICES = [
     ("weights", "w"),
     ("cluster", "patient"),
     ("impute", 3),
+    ("proxy", "guess"),
+    ("labelled_by", "ward"),
     ("exposure", "dose"),
     ("intercept", False),
     ("method", "paper"),
@@ -58,6 +60,8 @@ def study(options):
     if options.get("method") == "paper":  # Its steps diverge on columns far from zero.
         frame[["age", "dose"]] -= frame[["age", "dose"]].mean()
     frame = frame.assign(w=np.arange(450) % 3 + 1.0, patient=np.arange(450))
+    if options.keys() & {"proxy", "labelled_by"}:
+        frame = frame.assign(guess=frame.y + np.sin(frame.index) / 2, y=frame.y[::2])
     if "impute" in options:
         frame.loc[np.random.default_rng(0).random(450) < 0.2, "age"] = np.nan
     return frame
@@ -88,7 +92,7 @@ def test_a_pair_from_the_fit_to_the_report(options, tmp_path):
     if options.get("loss") == "cox":
         chances = stored.predict(frame, at=20)
         assert ((chances > 0) & (chances < 1)).all()
-    assert dissd.validate(stored, frame, site_column="site").to_dict()["n"] == 450
+    assert dissd.validate(stored, frame, site_column="site").to_dict()["n"] == frame.y.count()
 
     # Imputations are drawn row by row, so other draws move an estimate by a part of its error.
     tolerance = 0.7 if "impute" in options else 1e-3
@@ -108,4 +112,6 @@ def test_copies_of_each_row_add_nothing_under_clusters(options):
         dissd.fit(frame.loc[frame.index.repeat(n)], site_column="site", **options) for n in (1, 3)
     )
     # A robust loss's width follows the number of rows.
-    assert distance(once, thrice) < (0.3 if Options(**options).is_robust else 0.02)
+    # So does the ridge that predicts from a proxy.
+    follows_rows = Options(**options).is_robust or "proxy" in options
+    assert distance(once, thrice) < (0.3 if follows_rows else 0.02)

@@ -66,7 +66,7 @@ class Plan:
 
     @property
     def proxy_columns(self) -> tuple[str, ...]:
-        return (*self.proxies, *filter(None, [self.labelled_by]))
+        return tuple(dict.fromkeys([*self.proxies, *filter(None, [self.labelled_by])]))
 
     @cached_property
     def imputable(self) -> frozenset[str]:

@@ -110,9 +110,10 @@ def _against_truth(found: Findings) -> str:
     real = [term["selected"] for term, value in pairs if value]
     false = sum(term["selected"] for term, value in pairs if not value)
     covers = [t["ci_low"] <= value <= t["ci_high"] for t, value in pairs if t["se"] is not None]
+    chosen = f"{sum(real)} of {len(real)} real effects were selected, with {false} false; "
     return (
-        f"Against the truth: {sum(real)} of {len(real)} real effects were selected, with {false} "
-        f"false; {sum(covers):,} of {len(covers):,} intervals hold the true value."
+        f"Against the truth: {chosen * found.is_sparse}{sum(covers):,} of {len(covers):,} "
+        "intervals hold the true value."
     )
 
 

@@ -70,9 +70,9 @@ def _notes(found: Findings, exposure: Json) -> Iterator[str]:
         values = (f"{mean['level']}: {_mean(mean['estimate'], quantity)}" for mean in means)
         yield f"The standardised {quantity}s are {'; '.join(values)}."
     if "marginal" in found.record:
+        rows = "labelled and unlabelled" if "proxy" in found.record else f"{found.record['n']:,}"
         yield (
-            f"Standardised effects compare the predictions for all {found.record['n']:,} rows "
-            "under each exposure."
+            f"Standardised effects compare the predictions for all {rows} rows under each exposure."
         )
     if exposure["per_unit"]:
         yield "Effects are for one unit more."
