@@ -79,14 +79,15 @@ def echo_client(port):
 def echo_rounds(sizes):
     from flwr.common import FitIns, Parameters
     from flwr.server import SimpleClientManager
-    from flwr.server.superlink.fleet.grpc_bidi.grpc_server import start_grpc_server
+
+    from dissd.transport.grpc import server_module
 
     port, manager, context = (
         free_port(),
         SimpleClientManager(),
         multiprocessing.get_context("forkserver"),
     )
-    server = start_grpc_server(manager, f"127.0.0.1:{port}")
+    server = server_module("grpc_server").start_grpc_server(manager, f"127.0.0.1:{port}")
     clients = [context.Process(target=echo_client, args=(port,)) for _ in range(SITES)]
     for client in clients:
         client.start()

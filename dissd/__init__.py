@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 keep_flower_offline()
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "DISSD",
     "Comparison",

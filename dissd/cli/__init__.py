@@ -11,6 +11,7 @@ import typer
 
 from dissd import __version__
 from dissd.cli.commands import Commands
+from dissd.protocol.version import VERSION
 from dissd.support.errors import DissdError, FitWarning
 from dissd.support.progress import show_long_work
 
@@ -27,7 +28,7 @@ app = typer.Typer(
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"dissd {__version__}")
+        print(f"dissd {__version__} (protocol version {VERSION})")
         raise typer.Exit
 
 

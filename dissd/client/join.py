@@ -17,6 +17,7 @@ from dissd.support.errors import DissdError, FederationError, InputError, with_s
 from dissd.support.types import Json
 from dissd.transport import grpc
 from dissd.transport.identity import signing
+from dissd.transport.identity.certificates import clock_reading
 from dissd.transport.proxy import without_password
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 2.0
@@ -139,7 +140,8 @@ class _Line:
         if any(words in obstacle.lower() for words in _UNTRUSTED):
             raise FederationError(
                 f"the certificate of {route.address} is not from this site's 'authority', or not "
-                "for that host, or has expired; ask the coordinator for its ca.crt and address"
+                f"for that host, or not valid now ({clock_reading()}); check the clock, then ask "
+                "the coordinator for its latest invitation"
             )
         self.trouble = _cause_of(obstacle)
         through = f" through the proxy {without_password(route.proxy)}" if route.proxy else ""
@@ -154,7 +156,8 @@ class _Line:
     def _has_ended(self) -> bool:
         last = self._last
         if last.get("outcome") == "unverified":
-            raise FederationError(f"{last['reason']}; compare the roster with the coordinator's")
+            hint = "; compare the roster with the coordinator's"
+            raise FederationError(last["reason"] + hint * (last["reason"] == signing.UNSIGNED))
         if last.get("outcome") != "ended" or last["more"]:
             self._was_admitted |= last.get("outcome") in ("sent", "repeated")
             if self.trouble:

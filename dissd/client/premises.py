@@ -10,6 +10,7 @@ from dissd.client.governance.governed_site import GovernedSite
 from dissd.client.site_file import SiteFile, load_site_file
 from dissd.support.errors import InputError
 from dissd.transport import grpc
+from dissd.transport.address import Address
 from dissd.transport.identity.certificates import expiry_warning, read_certificates
 from dissd.transport.proxy import proxy_from_environment, proxy_url
 
@@ -23,7 +24,7 @@ def route_of(file: SiteFile) -> grpc.Route:
     settings = file.settings
     with settings.about("coordinator"):
         remedy = 'run `dissd accept`, or add it as "host:port"'
-        address = grpc.Address.parse(settings.need("coordinator", str, remedy))
+        address = Address.parse(settings.need("coordinator", str, remedy))
     path = settings.path("authority")
     if path is None and not address.is_loopback:
         raise settings.error(

@@ -21,13 +21,14 @@ from dissd.server.study_file import (
     chosen_options,
     load_study_file,
     read_study,
+    server_files,
 )
 from dissd.strategy.table_one.choices import Choices
 from dissd.support.errors import InputError
 from dissd.support.files import read_text, write_atomically
 from dissd.support.settings_file import Section, open_settings
 from dissd.support.types import Json
-from dissd.transport.grpc import Address
+from dissd.transport.address import Address
 from dissd.transport.identity import certificates
 from dissd.transport.identity.keys import create_key, load_key, public_text
 from dissd.transport.identity.roster import KEYS, Roster, load_roster, read_roster
@@ -36,7 +37,7 @@ from dissd.transport.secure_sums.masks import LEAST_SITES
 INVITATION, STUDY, CODEBOOK = "invitation.toml", "study.toml", "codebook.toml"
 
 _SHARED = ("name", "secure_sums", "model", "analyses")
-_DAYS, _USUAL_PORT = 365, 8470
+_USUAL_PORT = 8470
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +51,7 @@ class Changes:
     model: Json
     analysis: str | None
     renew: bool
+    revoke: bool = False
     table: Choices | None = None
 
 
@@ -75,6 +77,8 @@ def invite(folder: Path, changes: Changes) -> tuple[Roster, list[str]]:
         add_table(values, changes.table)
     planned = read_study(Section(path, values | {"codebook": None}))
     honest = _honest_sites(planned, len(sites), earlier)
+    key = public_text(load_key(key_path)) if key_path.exists() else ""
+    planned.check_roster(Roster(key, sites, honest))
     book_path = file.path("codebook")
     if changes.codebook or (book_path and not book_path.exists()):
         book, said = (
@@ -87,9 +91,11 @@ def invite(folder: Path, changes: Changes) -> tuple[Roster, list[str]]:
         notes += said
 
     # Nothing is written before here, so that a mistake leaves the folder as it was.
-    authority = _authority(file, Address.parse(values["address"]).host, changes.renew)
-    key = public_text(load_key(key_path)) if key_path.exists() else create_key(key_path)
-    roster = Roster(key, sites, honest)
+    host = Address.parse(values["address"]).host
+    is_same_host = "address" not in old or Address.parse(old["address"]).host == host
+    renew, overlap = changes.renew or changes.revoke, is_same_host and not changes.revoke
+    authority = _authority(file, host, renew, overlap, notes)
+    roster = Roster(key or create_key(key_path), sites, honest)
     files[roster_path] = roster.to_toml()
     write_atomically(files | ({} if values == old else {path: study_text(values)}))
     study = load_study_file(path)
@@ -125,7 +131,7 @@ def _with_address(values: Json, folder: Path, changes: Changes) -> Json:
         return values
     if not (host := changes.host or (known and known.host)):
         raise InputError("give --host, the name or IP address that the sites will dial")
-    if known and host != known.host and not changes.renew:
+    if known and host != known.host and not (changes.renew or changes.revoke):
         raise InputError("another host needs another certificate; add --renew")
     earlier = Address.parse(str(values["listen"])).port if "listen" in values else _USUAL_PORT
     address = Address.parse(str(Address(host, changes.port or earlier)))
@@ -152,19 +158,16 @@ def _set_model(values: Json, changes: Changes) -> None:
         values["model"] = chosen_options(options)
 
 
-def _authority(file: Section, host: str, renew: bool) -> bytes:
-    tls = file.section("tls", ("certificate", "key"))
-    own, key = (tls.need_path(name, f"the {name}") for name in ("certificate", "key"))
-    authority = own.with_name(certificates.AUTHORITY)
-    if renew or not own.exists():
-        made = certificates.new_certificates([host], _DAYS)
-        places = {
-            certificates.KEY: key,
-            certificates.CERTIFICATE: own,
-            certificates.AUTHORITY: authority,
-        }
-        write_atomically({place: made[name] for name, place in places.items()}, private=True)
-    return certificates.read_certificates(authority)
+def _authority(file: Section, host: str, renew: bool, overlap: bool, notes: list[str]) -> bytes:
+    own = server_files(file)
+    if renew or not own.certificate.exists():
+        own.renew(host, overlap=overlap)
+    if own.handover and own.in_use() is own:
+        notes.append(
+            f"the new certificate takes over on {own.handover:%Y-%m-%d}; each site must accept "
+            "this invitation by then"
+        )
+    return certificates.read_certificates(own.authority)
 
 
 def accept(site: SiteFile, path: Path) -> Path:

@@ -7,9 +7,6 @@ from typing import TypeAlias, TypeVar
 from dissd.support.errors import FederationError
 from dissd.support.types import AnyArray, Floats, Json
 
-VERSION = 2
-"""A site of version 1 ignored keys that it did not know, so it must not be asked anything."""
-
 ROLL_CALL = "query.roll"
 """Under `flwr run`, asks a simulated node which site it holds."""
 

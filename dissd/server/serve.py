@@ -15,9 +15,9 @@ from dissd.results.validation import KIND as VALIDATION
 from dissd.server.app import record_hosted
 from dissd.server.grids.grpc import GrpcGrid
 from dissd.server.session import PROGRESS, Session
-from dissd.server.study_file import Analysis, StudyFile
+from dissd.server.study_file import Analysis, StudyFile, server_files
 from dissd.strategy.analyses.check import check_query, check_tables
-from dissd.strategy.driver.roll_call import call_the_roll
+from dissd.strategy.driver.roll_call import call_the_roll, why_absent
 from dissd.strategy.table_one.choices import Choices
 from dissd.strategy.validation.stored_model import StoredModel
 from dissd.support.console import show_round
@@ -26,7 +26,8 @@ from dissd.support.errors import InputError
 from dissd.support.settings_file import Section
 from dissd.support.types import Json
 from dissd.support.wording import listed
-from dissd.transport.grpc import Address, Certificates
+from dissd.transport.address import Address
+from dissd.transport.grpc import Certificates
 from dissd.transport.identity import certificates
 
 _log = logging.getLogger("dissd.progress")
@@ -84,8 +85,7 @@ def status(file: StudyFile, seconds: float) -> Json:
             raise conflict from None
     sites = []
     for name in sorted(session.credentials.roster.sites):
-        is_here, refusal = name in progress["connected"], progress["refusals"].get(name)
-        obstacle = f"it was refused, as {refusal}" if refusal else "it has not dialled in"
+        is_here, obstacle = name in progress["connected"], why_absent(name, progress["refusals"])
         facts = {"budget_left": None, "obstacle": None if is_here else obstacle}
         sites.append({"name": name, "connected": is_here, "ready": is_here, **facts})
     return {"format": 1, "running": {k: progress[k] for k in ("study", "round")}, "sites": sites}
@@ -116,10 +116,16 @@ def _certificates(file: Section, address: Address) -> Certificates | None:
             "it is missing, and plain text is refused except on loopback; run `dissd certificates` "
             "and add its 'certificate' and 'key' under [tls]",
         )
+    files = server_files(file).in_use()
     with tls.about("certificate"):
-        own = certificates.read_certificates(tls.need_path("certificate", certificates.CERTIFICATE))
+        own = certificates.read_certificates(files.certificate)
         certificates.check_server_certificate(own)
-    if warning := certificates.expiry_warning(own, is_chain=True):
+    if files.handover:
+        _log.info(
+            f"the new certificate takes over on {files.handover:%Y-%m-%d}; each site must accept "
+            "the latest invitation by then"
+        )
+    elif warning := certificates.expiry_warning(own, is_chain=True):
         _log.warning(warning)
     with tls.about("key"):
-        return Certificates(own, certificates.read_server_key(tls.need_path("key", "its key"), own))
+        return Certificates(own, certificates.read_server_key(files.key, own))

@@ -25,7 +25,6 @@ from dissd.support.console import out, plain, show_round
 from dissd.support.database import sole_user
 from dissd.support.errors import DissdError, FederationError, NewTableError
 from dissd.support.types import Json
-from dissd.transport.secure_sums.masks import require_enough_sites
 
 PROGRESS = "progress.json"
 """What a running coordinator leaves in its state folder for `dissd status`."""
@@ -39,14 +38,7 @@ class Session:
     def __init__(self, file: StudyFile, runtime: str) -> None:
         self.file, self.credentials, self._pool = file, file.credentials(), file.pool()
         roster, self._closing = self.credentials.roster, ExitStack()
-        if file.common.secure_sums:
-            with file.settings.about("secure_sums"):
-                require_enough_sites(len(roster.sites))
-        for analysis in file.analyses:
-            with file.settings.about(f"{file.heading(analysis)}.master"):
-                analysis.options.check_master(roster.sites)
-            with file.settings.about(f"{file.heading(analysis)}.honest_sites"):
-                under_roster(analysis.options, roster)
+        file.check_roster(roster)
         self._settings = {"runtime": runtime, "study": file.name, "roster": roster.fingerprint}
 
     @contextmanager

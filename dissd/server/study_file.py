@@ -22,7 +22,9 @@ from dissd.support.errors import InputError
 from dissd.support.settings_file import Section, open_settings
 from dissd.support.types import Json
 from dissd.transport.identity.keys import load_key, public_text
+from dissd.transport.identity.renewal import ServerFiles
 from dissd.transport.identity.roster import Credentials, Roster, load_roster
+from dissd.transport.secure_sums.masks import require_enough_sites
 
 RUN_OPTIONS = ("secure_sums", "timeout")
 """The options that stand at the top of the file. All others stand under `[model]`."""
@@ -117,6 +119,17 @@ class StudyFile:
         if not self.analyses:
             raise self.settings.error("model.formula", "it is missing; give it, or 'model.outcome'")
 
+    def check_roster(self, roster: Roster) -> None:
+        """Refuse a roster among which the analyses cannot run."""
+        if self.common.secure_sums:
+            with self.settings.about("secure_sums"):
+                require_enough_sites(len(roster.sites))
+        for analysis in self.analyses:
+            with self.settings.about(f"{self.heading(analysis)}.master"):
+                analysis.options.check_master(roster.sites)
+            with self.settings.about(f"{self.heading(analysis)}.honest_sites"):
+                under_roster(analysis.options, roster)
+
     def credentials(self) -> Credentials:
         file = self.settings
         with file.about("roster"):
@@ -148,6 +161,11 @@ class StudyFile:
     @staticmethod
     def heading(analysis: Analysis) -> str:
         return f"analyses.{analysis.name}" if analysis.name else "model"
+
+
+def server_files(file: Section) -> ServerFiles:
+    tls = file.section("tls", ("certificate", "key"))
+    return ServerFiles(*(tls.need_path(key, f"the server's {key}") for key in ServerFiles._fields))
 
 
 def chosen_options(options: Options) -> Json:

@@ -3,7 +3,6 @@
 import difflib
 import math
 import os
-import tomllib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from typing import Any, TypeVar
 
 from dissd.support.errors import InputError
 from dissd.support.files import read_text
+from dissd.support.toml import parse_toml
 from dissd.support.types import Json
 
 FORMAT = 1
@@ -99,9 +99,10 @@ class Section:
 
 
 def open_settings(path: Path, known: Collection[str]) -> Section:
+    text = read_text(path)
     try:
-        values = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        values = parse_toml(text)
+    except ValueError as error:
         is_backslash = "Unescaped" in str(error) or "hex value" in str(error)
         hint = "; write paths with / or in 'single quotes'" if is_backslash else ""
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None

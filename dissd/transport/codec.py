@@ -14,7 +14,8 @@ from typing import Any, TypeVar
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
 
-from dissd.protocol.messages import VERSION, MalformedError, Reply, Request
+from dissd.protocol.messages import MalformedError, Reply, Request
+from dissd.protocol.version import VERSION
 from dissd.support.errors import (
     DissdError,
     FederationError,
@@ -115,6 +116,13 @@ def arrays_of(content: RecordDict) -> dict[str, Array]:
     if not isinstance(record, ArrayRecord):
         raise MalformedError("it has no arrays")
     return _entries(record)
+
+
+def other_version(content: RecordDict) -> int | None:
+    """The protocol's version in a message, unless it is this release's or is not stated."""
+    header = _entries(content).get("header")
+    version = _entries(header).get("version") if isinstance(header, ConfigRecord) else None
+    return version if type(version) is int and version > 0 and version != VERSION else None
 
 
 def check_version(content: RecordDict) -> None:

@@ -4,12 +4,15 @@ A request travels as `FitIns` and its reply as `FitRes`. The tensors are the mes
 NumPy's format, and the config or the metrics are its header, with the arrays' names under `arrays`.
 """
 
-import ipaddress
 import json
 import logging
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
 from queue import SimpleQueue
+from types import ModuleType
 from typing import Any
 
 import grpc
@@ -18,14 +21,16 @@ from flwr.common import Code, FitIns, FitRes, Parameters, ReconnectIns, Status, 
 from flwr.proto.transport_pb2 import ClientMessage
 from flwr.proto.transport_pb2_grpc import FlowerServiceStub
 from flwr.server import SimpleClientManager
-from flwr.server.superlink.fleet.grpc_bidi.grpc_bridge import GrpcBridgeClosed
-from flwr.server.superlink.fleet.grpc_bidi.grpc_server import start_grpc_server
-from flwr.supercore.address import is_port_in_use, parse_address
-from flwr.supercore.grpc import GRPC_MAX_MESSAGE_LENGTH
+from flwr.supercore.address import is_port_in_use
 
 from dissd.support.errors import FederationError, InputError
 from dissd.transport import codec
+from dissd.transport.address import Address
+from dissd.transport.proxy import without_exceptions
 
+_SERVER_PACKAGES = ("flwr.compat.server.grpc_bidi", "flwr.server.superlink.fleet.grpc_bidi")
+"""Where Flower keeps the same server from release 1.43 on, and before."""
+_GRPC_LIMIT = 2**31 - 1
 _KEEPALIVE_MILLISECONDS = 10_000
 """The coordinator pings each site this often."""
 _SILENCE_MILLISECONDS = 25_000
@@ -40,32 +45,21 @@ class ConnectionLostError(FederationError):
 
 
 @dataclass(frozen=True)
-class Address:
-    host: str
-    port: int
-
-    @classmethod
-    def parse(cls, text: str) -> "Address":
-        parts = parse_address(text)
-        if parts is None or not parts[0] or not parts[1] or any(map(str.isspace, parts[0])):
-            raise InputError(f"it must be a host and a port, such as 127.0.0.1:8470, not {text!r}")
-        return cls(parts[0], parts[1])
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-    @property
-    def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host == "localhost"
-
-
-@dataclass(frozen=True)
 class Certificates:
     certificate: bytes
     key: bytes
+
+
+@cache
+def server_module(name: str) -> ModuleType:
+    """A module of Flower's gRPC server. Only a coordinator loads one."""
+    for package in _SERVER_PACKAGES:
+        with suppress(ModuleNotFoundError):
+            return import_module(f"{package}.{name}")
+    raise InputError(
+        "this release of Flower has no gRPC server; install the one that dissd names, or run the "
+        "study on a SuperLink"
+    )
 
 
 class Connection:
@@ -73,12 +67,13 @@ class Connection:
 
     def __init__(self, proxy: Any) -> None:
         self._proxy = proxy
+        self._closed: type[Exception] = server_module("grpc_bridge").GrpcBridgeClosed
 
     def ask(self, action: str, content: RecordDict, timeout: float) -> RecordDict:
         parameters, config = _flattened(content)
         try:
             found = self._proxy.fit(FitIns(parameters, {**config, "action": action}), timeout, None)
-        except (GrpcBridgeClosed, ValueError, TypeError):
+        except (self._closed, ValueError, TypeError):
             raise ConnectionLostError("the connection closed") from None
         return _restored(found.parameters, found.metrics)
 
@@ -86,7 +81,7 @@ class Connection:
         """Ask the client to disconnect."""
         try:
             self._proxy.reconnect(ReconnectIns(seconds=None), timeout, None)
-        except (GrpcBridgeClosed, ValueError):
+        except (self._closed, ValueError):
             return
 
     def cut(self) -> None:
@@ -102,7 +97,7 @@ class Listener(SimpleClientManager):
         opened: Callable[[str, Connection], None],
         closed: Callable[[str], None],
         tls: Certificates | None = None,
-        largest_message: int = GRPC_MAX_MESSAGE_LENGTH,
+        largest_message: int = _GRPC_LIMIT,
     ) -> None:
         super().__init__()
         _silence_flower()
@@ -115,7 +110,7 @@ class Listener(SimpleClientManager):
             raise refusal
         try:
             # `start_server` wraps this call, but takes over the signals and cannot pick a port.
-            self._server = start_grpc_server(
+            self._server = server_module("grpc_server").start_grpc_server(
                 self,
                 str(address),
                 max_concurrent_workers=4_000,
@@ -146,7 +141,7 @@ class Route:
     authority: bytes | None = None
     proxy: str | None = None
 
-    def channel(self, largest_message: int = GRPC_MAX_MESSAGE_LENGTH) -> grpc.Channel:
+    def channel(self, largest_message: int = _GRPC_LIMIT) -> grpc.Channel:
         options: dict[str, object] = {
             "grpc.max_send_message_length": largest_message,
             "grpc.max_receive_message_length": largest_message,
@@ -159,10 +154,11 @@ class Route:
             "grpc.use_local_subchannel_pool": 1,  # Or a new attempt could take up a dead line.
             **({"grpc.http_proxy": self.proxy} if self.proxy else {"grpc.enable_http_proxy": 0}),
         }
-        if self.authority is None:
-            return grpc.insecure_channel(str(self.address), list(options.items()))
-        trust = grpc.ssl_channel_credentials(self.authority)
-        return grpc.secure_channel(str(self.address), trust, list(options.items()))
+        with without_exceptions() if self.proxy else nullcontext():
+            if self.authority is None:
+                return grpc.insecure_channel(str(self.address), list(options.items()))
+            trust = grpc.ssl_channel_credentials(self.authority)
+            return grpc.secure_channel(str(self.address), trust, list(options.items()))
 
 
 def probe(route: Route) -> str | None:
@@ -175,7 +171,7 @@ def probe(route: Route) -> str | None:
     return None
 
 
-def dial(route: Route, answer: Answerer, largest_message: int = GRPC_MAX_MESSAGE_LENGTH) -> None:
+def dial(route: Route, answer: Answerer, largest_message: int = _GRPC_LIMIT) -> None:
     """Answer the coordinator until it hangs up.
 
     This is the loop of Flower's `start_client`, whose own channel takes no keepalive or proxy.

@@ -94,7 +94,8 @@ def test_a_proxy_is_honoured_and_its_refusal_is_named(clinics, relay):
     wait_for(refused, f"through the proxy 127.0.0.1:{closed.port}: the proxy answered 407")
     refused.kill()
     assert "pw7" not in refused.stderr
-    west = study.join("west", partial(with_environment, HTTPS_PROXY=f"127.0.0.1:{proxy.port}"))
+    edit(study.site("west"), proxy=f"127.0.0.1:{proxy.port}")
+    west = study.join("west", partial(with_environment, NO_PROXY=host, no_proxy=host))
     finish(coordinator, [west, *study.join_all(but="west")])
     assert proxy.requests[0].startswith(f"CONNECT {host}:")
 
@@ -103,6 +104,10 @@ def test_no_proxy_and_loopback_are_spared(monkeypatch):
     monkeypatch.setattr(os, "environ", {"https_proxy": "proxy.test:3128", "NO_PROXY": ".nhs.test"})
     found = [proxy_from_environment(grpc.Address(h, 1)) for h in ("a.test", "a.nhs.test", "::1")]
     assert found == ["http://proxy.test:3128", None, None]
+    os.environ["NO_PROXY"] = "a.test, 192.0.2.0/25,2001:db8::/32"
+    hosts = ("192.0.2.7", "2001:db8::1", "192.0.2.200")
+    found = [proxy_from_environment(grpc.Address(host, 1)) for host in hosts]
+    assert found == [None, None, "http://proxy.test:3128"]
 
 
 KEYS = {

@@ -54,6 +54,7 @@ def test_a_later_invitation_changes_the_study_and_never_the_policy(consortium):
             "invite", study.folder, "--analysis", "dose", "--formula", "y ~ dose", "--renew"
         )
     )
+    assert "takes over on" in succeed(study.start("invite", study.folder))
     for name in study.names:
         assert "Analysis 'dose'" in succeed(study.start("accept", study.site(name), invitation))
     assert list(finish(study.serve(), study.join_all())["analyses"]) == ["main", "dose"]
@@ -84,10 +85,18 @@ def test_a_mistake_leaves_no_files(consortium, tmp_path):
         (("enrol", table, "--allow", "rows"), "none of counts"),
         (("invite", *sent), "--host"),
         (("invite", *sent, "--host", "localhost", "--loss", "logit"), "--loss"),
+        (("invite", *sent, "--host", "localhost", "--outcome", "y", "--master", "east"), "east"),
         (("invite", *sent, sent[0], "--host", "localhost"), "same name"),
     ):
         assert words in failure(consortium.start(command[0], tmp_path / "new", *command[1:]), 2)
         assert not (tmp_path / "new").exists()
+
+
+def test_invite_refuses_a_roster_too_small_for_secure_sums(consortium):
+    edit(consortium.folder / "roster.toml", sites__west=None)
+    before = (consortium.folder / "invitation.toml").read_text()
+    assert "secure_sums" in failure(consortium.start("invite", consortium.folder), 2)
+    assert (consortium.folder / "invitation.toml").read_text() == before
 
 
 def test_format_1_still_opens(tmp_path):

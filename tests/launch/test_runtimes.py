@@ -11,7 +11,6 @@ import numpy as np
 import psutil
 import pytest
 from flwr.common import parameters_to_ndarrays
-from flwr.server.superlink.fleet.grpc_bidi.grpc_client_proxy import GrpcClientProxy
 from helpers import clinic, run_dissd
 from isolating import run_isolated
 from rehearsing import gap, write_arrays
@@ -26,6 +25,7 @@ from dissd.launch.sites import plan_study, site_tables
 from dissd.protocol.options import Options
 from dissd.server.app import record_hosted
 from dissd.server.grids.local import LocalGrid
+from dissd.transport.grpc import server_module
 
 HEART = "disease ~ age + sex + cp + trestbps + restecg + thalach + exang + oldpeak"
 
@@ -90,7 +90,8 @@ def test_ctrl_c_ends_a_simulation_and_removes_its_copies_of_the_tables(tmp_path)
 
 
 def test_fit_results_hold_each_sites_gradient_and_curvature(monkeypatch):
-    fit, seen = GrpcClientProxy.fit, {}
+    proxy = server_module("grpc_client_proxy").GrpcClientProxy
+    fit, seen = proxy.fit, {}
 
     def recording(self, ins, *rest):
         result = fit(self, ins, *rest)
@@ -100,7 +101,7 @@ def test_fit_results_hold_each_sites_gradient_and_curvature(monkeypatch):
             seen.setdefault(result.metrics["site"], arrays)
         return result
 
-    monkeypatch.setattr(GrpcClientProxy, "fit", recording)
+    monkeypatch.setattr(proxy, "fit", recording)
     study = paper_study("huber", sites=2, rows=300, pool=500, p=20, signals=2)
     options = {"method": "paper", "intercept": False, "standardise": False, "delta": 1.5}
     result = dissd.fit(

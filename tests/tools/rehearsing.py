@@ -3,12 +3,14 @@
 import errno
 import json
 import os
+import resource
 import signal
 import time
 import tomllib
 
 import numpy as np
 import pandas as pd
+import psutil
 import tomli_w
 
 from benchmarks.forking import Command, free_port
@@ -186,7 +188,9 @@ def spoil_once(how):
 
 
 def speak_version(version):
-    codec.VERSION = version
+    """As releases before 0.3.0 do, it gives no name in refusing another version."""
+    encode = codec.encode_failure
+    codec.VERSION, codec.encode_failure = version, lambda _, *rest: encode("", *rest)
 
 
 def fail_in_describing(error):
@@ -243,3 +247,9 @@ def until(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+def cap():
+    """For a command's process: half a gigabyte more, and ten seconds."""
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 2**29,) * 2)
+    resource.setrlimit(resource.RLIMIT_CPU, (10, 10))

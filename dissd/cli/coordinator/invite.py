@@ -31,7 +31,12 @@ def command(
         str | None,
         typer.Option(metavar="NAME", help="Add the model under this name, and keep the others."),
     ] = None,
-    renew: Annotated[bool, typer.Option("--renew", help="Make new certificates.")] = False,
+    renew: Annotated[
+        bool, typer.Option("--renew", help="Make a certificate to follow the present one.")
+    ] = False,
+    revoke: Annotated[
+        bool, typer.Option("--revoke", help="Replace the certificate at once, as after a theft.")
+    ] = False,
 ) -> None:
     """Set up or change a study, and write the one file to send to every site."""
     from dissd.launch.enrolment import load_enrolment
@@ -46,6 +51,7 @@ def command(
         model=model,
         analysis=analysis,
         renew=renew,
+        revoke=revoke,
         table=wanted_table(table),
     )
     roster, notes = invite(folder, changes)

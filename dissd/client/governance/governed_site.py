@@ -72,10 +72,13 @@ class GovernedSite:
         }
         with self.ledger.transaction():
             self.ledger.check_log()
+            name = ""
             try:
                 digest = self._authenticate(action, content)
+                name = self.site.name  # Its coordinator may know which site has another release.
+                self._check_version(content)
             except DissdError as error:
-                reply = codec.encode_failure("", error, error.message)
+                reply = codec.encode_failure(name, error, error.message)
                 event |= {"outcome": "unverified", "reason": error.message}
             else:
                 reply = self._signed_reply(action, content, digest, event)
@@ -89,7 +92,6 @@ class GovernedSite:
     def _authenticate(self, action: str, content: RecordDict) -> bytes:
         roster = self.credentials.roster
         try:
-            codec.check_version(content)
             if self.policy and codec.size(content) > _LARGEST_REQUEST:
                 raise MalformedError(f"it is larger than {_LARGEST_REQUEST:,} bytes")
             digest = signing.digest(content, action)
@@ -97,8 +99,16 @@ class GovernedSite:
             raise FederationError(f"the request cannot be used: {error}") from None
         statement = signing.request_statement(action, roster.digest, digest)
         if not signing.is_signed(content, roster.coordinator, statement):
-            raise FederationError("the request is not signed by the coordinator on its roster")
+            self._check_version(content)
+            raise FederationError(signing.UNSIGNED)
         return digest
+
+    @staticmethod
+    def _check_version(content: RecordDict) -> None:
+        try:
+            codec.check_version(content)
+        except MalformedError as error:
+            raise FederationError(f"the request cannot be used: {error}") from None
 
     def _signed_reply(
         self, action: str, content: RecordDict, digest: bytes, event: Json
@@ -351,6 +361,7 @@ class GovernedSite:
 
 
 def question_of(action: str, content: RecordDict) -> str:
-    """The digest of a request, whatever masking keys it carries."""
+    """The digest of a request, whatever its masking keys and the protocol's version."""
     header = {key: b"" if key == "keys" else v for key, v in codec.header_of(content).items()}
+    header["version"] = 2  # As stored ledgers have it, so that an upgrade draws no new noise.
     return signing.digest(codec.assemble(header, codec.arrays_of(content)), action).hex()

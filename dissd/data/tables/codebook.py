@@ -1,7 +1,6 @@
 """The codebook: what a study agrees about each column before any site is asked."""
 
 import os
-import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -14,6 +13,7 @@ from dissd.data.tables import limits
 from dissd.data.tables.codes import is_code, read_patterns
 from dissd.data.tables.names import Lookup, fold, label_of, suggestion, tidy
 from dissd.support.errors import InputError
+from dissd.support.toml import parse_toml
 from dissd.support.types import Json
 from dissd.support.wording import quoted
 
@@ -187,15 +187,15 @@ class Codebook:
 
 def load_codebook(path: str | os.PathLike[str]) -> Codebook:
     try:
-        return Codebook.from_json(tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
+        return Codebook.from_json(parse_toml(Path(path).read_text(encoding="utf-8-sig")))
     except OSError as error:
         raise InputError(f"cannot read the codebook {path}: {error.strerror}") from None
     except UnicodeDecodeError:
         raise InputError(f"the codebook {path} is not UTF-8 text; save it as UTF-8") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"the codebook {path} is not valid TOML: {error}") from None
     except InputError as error:
         raise InputError(f"in the codebook {path}, {error.message}") from None
+    except ValueError as error:
+        raise InputError(f"the codebook {path} is not valid TOML: {error}") from None
 
 
 def _check_keys(values: Any, known: list[str]) -> None:

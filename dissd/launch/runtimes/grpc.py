@@ -19,7 +19,8 @@ from dissd.support.memory import require_memory
 from dissd.support.types import Json
 from dissd.support.wording import counted, listed
 from dissd.transport import codec
-from dissd.transport.grpc import Address, Connection
+from dissd.transport.address import Address
+from dissd.transport.grpc import Connection
 
 _BYTES_PER_PROCESS = 130e6
 

@@ -10,7 +10,8 @@ from dissd.client.site_app import SiteContext, call
 from dissd.launch import processes
 from dissd.launch.site_payload import SitePayload
 from dissd.transport import codec
-from dissd.transport.grpc import Address, ConnectionLostError, Route, dial
+from dissd.transport.address import Address
+from dissd.transport.grpc import ConnectionLostError, Route, dial
 
 PASSWORD = "password"
 

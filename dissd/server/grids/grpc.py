@@ -9,9 +9,10 @@ from typing import Any, Self
 
 from flwr.app import Error, Message
 
+from dissd.transport.address import Address
 from dissd.transport.envelope import FIRST_NODE
 from dissd.transport.grid import HostedGrid
-from dissd.transport.grpc import Address, Connection, ConnectionLostError, Listener
+from dissd.transport.grpc import Connection, ConnectionLostError, Listener
 
 _NODE_UNAVAILABLE = 5
 _PARTING_SECONDS = 5.0

@@ -9,7 +9,9 @@ from collections.abc import Mapping
 from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
+from dissd import __version__
 from dissd.protocol.messages import MalformedError, Request
+from dissd.protocol.version import VERSION, release_of
 from dissd.support.errors import DissdError, FederationError
 from dissd.support.types import Json
 from dissd.support.wording import listed
@@ -56,6 +58,8 @@ class Handshake:
         self._patient, self._words = patient, words or {}
         self._greeted: dict[str, tuple[int, bytes, float]] = {}
         self._resting: dict[int, float] = {}
+        self._parting: dict[str, tuple[bytes, str]] = {}
+        """For each goodbye in another version: its digest, and the reason that it gave."""
 
     def seal(self, request: Request, **envelope: codec.Scalar) -> tuple[RecordDict, bytes]:
         """A signed request, and its digest."""
@@ -101,6 +105,12 @@ class Handshake:
                 self._judge(grid, node, reply.content, digest)
             elif not self._patient:
                 raise FederationError("a site stopped before it had proved its key")
+        for reply in grid.pull_messages(list(self._parting)) if self._parting else ():
+            digest, reason = self._parting.pop(reply.metadata.reply_to_message_id)
+            site = "" if reply.has_error() else codec.sender(reply.content)
+            if site in self.credentials.roster.sites and self.is_from(site, reply.content, digest):
+                self.refusals.pop("", None)
+                self._note_refusal(site, reason)
 
     def lose(self, site: str, why: str = "has disconnected") -> None:
         """The site must prove its key again before it is asked anything."""
@@ -115,6 +125,9 @@ class Handshake:
 
     def _judge(self, grid: Grid, node: int, content: RecordDict, hello: bytes) -> None:
         site = codec.sender(content)
+        if self._patient and (version := codec.other_version(content)):
+            self._part_with_version(grid, node, site, version)
+            return
         if reason := self._objection(site, content, hello):
             self._turn_away(grid, node, site, reason)
             return
@@ -162,13 +175,34 @@ class Handshake:
             return signing.OTHER_ROSTER
         return None
 
+    def _part_with_version(self, grid: Grid, node: int, site: str, version: int) -> None:
+        """An older site gives its name only to a message in its own version, such as this one."""
+        remedy = "upgrade that site" if version < VERSION else "upgrade the coordinator"
+        reason = (
+            f"it runs {release_of(version)}, and the coordinator dissd {__version__} (protocol "
+            f"version {VERSION}); {remedy}, so that all run the same release"
+        )
+        self._note_refusal(site, reason)
+        goodbye = Request(signing.GOODBYE, {"status": 4, "reason": reason})
+        content, digest = self.seal(goodbye, run="", version=version)
+        message = new_message(grid, content, signing.GOODBYE, node, "", _HELLO_SECONDS)
+        self._parting |= {key: (digest, reason) for key in grid.push_messages([message]) if key}
+        self._release(grid, node)
+
     def _turn_away(self, grid: Grid, node: int, site: str, reason: str) -> None:
+        self._note_refusal(site, reason)
+        if isinstance(grid, HostedGrid):
+            grid.push_messages([self.goodbye(grid, node, {"status": 4, "reason": reason})])
+        self._release(grid, node)
+
+    def _note_refusal(self, site: str, reason: str) -> None:
         who = f"a connection as '{site[:80]}'" if site else "a connection"
         if not self._patient:
             raise FederationError(f"{who} was refused: {reason}")
         _log.info(f"refused {who}: {reason}")
         self.refusals[site if site in self.credentials.roster.sites else ""] = reason
+
+    def _release(self, grid: Grid, node: int) -> None:
         self._resting[node] = time.monotonic() + _SECONDS_BEFORE_A_SECOND_TRY
         if isinstance(grid, HostedGrid):
-            grid.push_messages([self.goodbye(grid, node, {"status": 4, "reason": reason})])
             grid.release(node)

@@ -1,6 +1,7 @@
 """Who is connected and ready. It opens no run at a site, and spends none of its budget."""
 
 import time
+from collections.abc import Mapping
 
 from flwr.serverapp import Grid
 
@@ -18,12 +19,23 @@ def call_the_roll(grid: Grid, credentials: Credentials, study: str, seconds: flo
     while len(handshake.facts) < len(names) and time.monotonic() < deadline:
         handshake.poll(grid)
         pause(grid)
-    return [_line(name, handshake.facts.get(name), handshake.refusals.get(name)) for name in names]
+    return [_line(name, handshake.facts.get(name), handshake.refusals) for name in names]
 
 
-def _line(name: str, facts: Json | None, refusal: str | None) -> Json:
+def why_absent(name: str, refusals: Mapping[str, str]) -> str:
+    """`refusals` has, under no name, the reason for a connection that gave none."""
+    if name in refusals:
+        return f"it was refused, as {refusals[name]}"
+    if "" in refusals:
+        return (
+            f"it has not proved its key, and a nameless connection was refused, as {refusals['']}"
+        )
+    return "it has not dialled in"
+
+
+def _line(name: str, facts: Json | None, refusals: Mapping[str, str]) -> Json:
     if facts is None:
-        obstacle = f"it was refused, as {refusal}" if refusal else "it has not dialled in"
+        obstacle = why_absent(name, refusals)
     elif facts.get("release") != __version__:
         obstacle = f"it runs dissd {facts.get('release')}, not {__version__}"
     elif facts.get("awaits_approval"):

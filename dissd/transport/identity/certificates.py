@@ -61,9 +61,28 @@ def parse_certificates(data: bytes, called: str) -> bytes:
         found = x509.load_pem_x509_certificates(data)
     except ValueError:
         raise InputError(f"{called} is not a certificate; see `dissd certificates`") from None
-    if all(item.not_valid_after_utc < datetime.now(UTC) for item in found):
-        raise InputError(f"{called} has expired; the coordinator runs `dissd invite --renew`")
+    if all(problems := [_untimely(item) for item in found]):
+        raise InputError(f"{called} {problems[-1]}")
     return b"".join(item.public_bytes(serialization.Encoding.PEM) for item in found)
+
+
+def clock_reading() -> str:
+    return f"this machine's clock says {datetime.now(UTC):%Y-%m-%d %H:%M} UTC"
+
+
+def _untimely(certificate: x509.Certificate) -> str | None:
+    start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
+    if datetime.now(UTC) < start:
+        return (
+            f"is valid only from {start:%Y-%m-%d}, and {clock_reading()}; set the clock here, or "
+            "else where the certificate was made"
+        )
+    if datetime.now(UTC) > end:
+        return (
+            f"has expired, on {end:%Y-%m-%d}, and {clock_reading()}; if the clock is right, the "
+            "coordinator runs `dissd invite --renew`"
+        )
+    return None
 
 
 def expiry_warning(certificates: bytes, *, is_chain: bool) -> str | None:
@@ -88,8 +107,8 @@ def check_server_certificate(certificate: bytes) -> None:
             "gRPC cannot use its kind of key; get a certificate with an RSA, P-256 or P-384 key, "
             "or make one with `dissd certificates`"
         )
-    if leaf.not_valid_after_utc < datetime.now(UTC):
-        raise InputError("it has expired; make new ones with `dissd invite --renew`")
+    if problem := _untimely(leaf):
+        raise InputError(f"it {problem}")
 
 
 def read_server_key(path: Path, certificate: bytes) -> bytes:
@@ -115,11 +134,13 @@ def _name_of(host: str) -> x509.GeneralName:
 def _builder(
     subject: str, key: ec.EllipticCurvePrivateKey, issuer: ec.EllipticCurvePrivateKey, days: int
 ) -> x509.CertificateBuilder:
+    issued_by = x509.AuthorityKeyIdentifier.from_issuer_public_key(issuer.public_key())
+    mark = (issued_by.key_identifier or b"").hex()[:8]  # Two authorities may be trusted at once.
+
     def name(text: str) -> x509.Name:
-        return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, text)])
+        return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, f"{text} {mark}")])
 
     now = datetime.now(UTC)
-    issued_by = x509.AuthorityKeyIdentifier.from_issuer_public_key(issuer.public_key())
     return (
         x509.CertificateBuilder()
         .subject_name(name(subject))

@@ -18,6 +18,7 @@ GOODBYE = "query.goodbye"
 """The end of a run, or of a connection that was refused."""
 
 ALREADY_CONNECTED = "a site of that name is already connected"
+UNSIGNED = "the request is not signed by the coordinator on its roster"
 RUN_ENDED = "the run has ended"
 OTHER_ROSTER = "its roster differs from the coordinator's; compare them with `dissd roster`"
 UNUSABLE_FILES = "its site's files cannot be used, as when a disk is full; its own log says why"

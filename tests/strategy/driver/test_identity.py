@@ -89,7 +89,25 @@ def test_another_protocol_version_is_refused_by_name(clinics):
     assert "same release" in failure(west, 4)
     line = failure(coordinator, 4)
     assert "site 'west' not connected" in line
-    assert "version 1" in line
+    assert "as 'west' was refused, as it runs dissd 0.1.0 (protocol version 1)" in line
+
+
+@pytest.mark.parametrize(("version", "remedy"), [(2, "that site"), (99, "the coordinator")])
+def test_status_names_the_site_with_another_release(clinics, version, remedy):
+    study = clinics()
+    status = study.start("status", study.study, "--wait", 100)
+    west = study.join("west", partial(speak_version, version))
+    wait_for(status, "refused a connection as 'west'")
+    assert f"(protocol version {version})" in status.stderr
+    assert f"upgrade {remedy}" in failure(west, 4)
+
+
+def test_a_site_gives_its_name_to_an_older_coordinator(clinics):
+    study = clinics()
+    status = study.start("status", study.study, "--wait", 100, prepare=partial(speak_version, 2))
+    study.join("west")
+    wait_for(status, "refused a connection as 'west'")
+    assert study.audit("west")[1]["outcome"] == "unverified"
 
 
 @pytest.mark.parametrize("manner", ["silent", "babbling", "nameless"])
