@@ -152,3 +152,14 @@ class TestCountsOfAFit:
         assert (counts["d"], carriers) == (None, {"e": 8})
         shown = np.array([list((counts | carriers).values())] * 2, float).T
         assert feasible_range(shown, [record["n"]], (3, 0))[1] >= 5
+
+
+def test_calendar_years_have_no_separator_of_thousands():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {"year": rng.integers(2000, 2011, 600), "cost": rng.integers(900, 3100, 600)}
+    )
+    year, cost = dissd.describe([frame]).summary().split("cost")
+    assert "2005 [" in year
+    assert "2,0" not in year
+    assert "," in cost.split("[")[0]

@@ -31,7 +31,7 @@ LENIENT = Policy(allow=tuple(PERMISSIONS), secure_sums=False)
 STUDIES = [
     {"loss": "logistic", "random_intercepts": True, "validate": True},
     {"loss": "cox", "formula": "Surv(time, y) ~ center(age) + dose + ward", "time_grid": [20]},
-    {"select": "elastic-net"},
+    {"select": "elastic-net", "loss": "logistic"},
     {"proxy": ["guess"]},
     {"impute": 2},
     {"impute": 2, "formula": "y ~ center(age) + dose + ward + stage"},

@@ -1,5 +1,6 @@
 """A Table 1 as a journal prints it, with its cells as text."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -70,11 +71,18 @@ def _lines(record: Json, column: Json, sizes: list[int]) -> Iterator[tuple[str, 
             yield level, [share(c["counts"][k], n) for c, n in zip(cells, sizes, strict=True)]
     if column["type"] == "number":
         spread = min((cell["sd"] for cell in cells if cell["sd"]), default=None)
-        yield "Mean (SD)", [_mean(cell, cells[0]["sd"] or spread) for cell in cells]
+        yield "Mean (SD)", _as_years(column, [_mean(c, cells[0]["sd"] or spread) for c in cells])
     if column["type"] == "number" and not is_weighted:
-        yield "Median [Q1, Q3]", _quartiles(cells, column["decimals"])
+        yield "Median [Q1, Q3]", _as_years(column, _quartiles(cells, column["decimals"]))
     if any(cell["missing"] != 0 for cell in cells):
         yield "Missing", [share(cell["missing"], n) for cell, n in zip(cells, sizes, strict=True)]
+
+
+def _as_years(column: Json, texts: list[str]) -> list[str]:
+    """Whole numbers that lie as calendar years do have no separator of thousands."""
+    mean, sd = column["overall"]["mean"] or 0, column["overall"]["sd"] or 0
+    is_year = column["decimals"] == 0 and 1800 < mean < 2200 and sd < 50
+    return [re.sub(r"(?<=\d),(?=\d)", "", text) for text in texts] if is_year else texts
 
 
 def _mean(cell: Json, spread: float | None) -> str:

@@ -40,6 +40,11 @@ def validate_model(study: Study) -> Procedure[Json]:
     rows = yield from judge(problem, loss, fields | model.baseline_fields(problem))
     if model.baseline:
         rows[0]["horizon"] = model.baseline["at"] or model.baseline["times"][-1]
+        if model.baseline["at"] and rows[0]["brier"] is None:
+            said.append(
+                f"There is no Brier score, as no site followed its patients up to --at "
+                f"{model.baseline['at']:g}; choose an earlier time."
+            )
     said += yield from unlike_in_model(problem)
     return {
         "format": FORMAT,

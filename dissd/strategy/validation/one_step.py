@@ -1,5 +1,7 @@
 """The totals from which each site works out the fit without itself. None is singled out."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dissd.protocol.messages import Procedure
@@ -9,7 +11,7 @@ from dissd.strategy.methods.default.iterate import dispersion_of
 from dissd.strategy.methods.default.quadratic import Submodel, allowing_for_gaps
 from dissd.strategy.methods.default.sums import Sums, ask_sums
 from dissd.strategy.problem import Problem
-from dissd.strategy.validation.judging import model_fields
+from dissd.strategy.validation.judging import check_consent, model_fields
 from dissd.support.types import Json
 
 
@@ -23,7 +25,7 @@ def study_totals(problem: Problem, fit: Fit) -> Procedure[Json]:
     """The fields of a `Judge`."""
     assert fit.working_set is not None
     terms = fit.working_set
-    sums = yield from ask_sums(
+    asking = ask_sums(
         problem,
         fit.model,
         terms,
@@ -34,6 +36,7 @@ def study_totals(problem: Problem, fit: Fit) -> Procedure[Json]:
         scale=None,
         known=None,
     )
+    sums = yield from _if_allowed(asking)
     sums = sums.with_prior(fit.prior, fit.beta, fit.beta)
     fields = model_fields([fit.beta], [fit.imputation]) | fit.model.fields()
     fields |= {"terms": terms, "betas": fit.beta[None, terms]}
@@ -41,6 +44,17 @@ def study_totals(problem: Problem, fit: Fit) -> Procedure[Json]:
     if sums.totals.gradients is not None:
         fields["study_gradients"] = np.ascontiguousarray(sums.totals.gradients[:, : len(terms)])
     return fields | (_for_selection(problem, fit, sums) if problem.select == "sparse" else {})
+
+
+def _if_allowed(exchange: Procedure[Sums]) -> Procedure[Sums]:
+    """One exchange, whose refusal costs the validation and not the fit."""
+    answer = yield replace(next(exchange), optional=True)
+    check_consent(answer)
+    try:
+        exchange.send(answer)
+    except StopIteration as finished:
+        sums: Sums = finished.value
+    return sums
 
 
 def _for_selection(problem: Problem, fit: Fit, sums: Sums) -> Json:

@@ -260,3 +260,10 @@ def test_events_at_time_zero_are_expected_too():
     frame.loc[frame.index % 3 == 0, ["days", "y"]] = 0, 1
     found = rows_of(validate(dissd.fit(frame, **SURVIVAL), frame, at=5))[None]
     assert found["observed_over_expected"] == pytest.approx(1, abs=0.05)
+
+
+def test_a_missing_brier_score_is_explained():
+    frame = clinic("cox")
+    result = dissd.fit(frame, site_column="site", formula="Surv(time, y) ~ age", loss="cox")
+    short = frame.assign(time=frame.time.clip(upper=15), y=frame.y * (frame.time < 15))
+    assert "no Brier score" in " ".join(dissd.validate(result, {"east": short}, at=30).warnings)

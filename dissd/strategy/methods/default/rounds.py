@@ -77,6 +77,12 @@ def run_rounds(
             cause,
         )
 
+    def separated(sums: Sums, runaway: Ints, *, is_overfitted: bool) -> tuple[Fit, None] | Opening:
+        """`auto` has the net to turn to, unless a term or two restate the outcome."""
+        if is_overfitted and may_leave and options.select == "auto" and problem.select == "all":
+            return opening(sums, density.Cause.OVERFITTED)
+        return guards.separated(problem, unfinished(), runaway), None
+
     pool_round, sums = 1 + POOL_SWEEP * bool(chains), None
     taken_back: Ints | None = None
     for number in range(1, options.max_rounds + 1):
@@ -108,11 +114,9 @@ def run_rounds(
         if sums.rise > state.allowance:
             history.append(state.progress(problem, sums, None))
             if taken_back is not None:  # Not even the prior brings these terms back.
-                if may_leave and options.select == "auto" and problem.select == "all":
-                    return opening(sums, density.Cause.OVERFITTED)
-                return guards.separated(problem, unfinished(), taken_back), None
+                return separated(sums, taken_back, is_overfitted=True)
             if len(runaway := guards.stuck_terms(problem, state.previous, history)):
-                return guards.separated(problem, unfinished(), runaway), None
+                return separated(sums, runaway, is_overfitted=False)
             state.step_back(sums)
             continue
         taken_back = None
@@ -131,7 +135,8 @@ def run_rounds(
             runaway = guards.runaway_terms(problem, state.beta - state.previous)
             is_complete = problem.select == "all" and sums.loss < tuning.COMPLETE_SEPARATION
             if is_complete or state.penalty or np.isin(runaway, state.prior.terms).all():
-                return guards.separated(problem, unfinished(), runaway), None
+                is_many = len(runaway) > tuning.ROWS_FOR_ALL_TERMS
+                return separated(sums, runaway, is_overfitted=is_many)
             state.penalise(taken_back := runaway)
             continue
 
