@@ -4,22 +4,25 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-from dissd.client.governance import approval
+from dissd.client.governance import approval, budget
+from dissd.client.governance.catalogue import answer
 from dissd.client.governance.enforcement import Enforcement
 from dissd.client.governance.ledger import AUDIT_LOG, Ledger
 from dissd.client.governance.privacy_budget import LOST_BUDGET
 from dissd.client.governance.private_site import ANY_TABLE
-from dissd.client.governance.rules import permissions, working_set
+from dissd.client.governance.rules import permissions, study_limits, working_set
 from dissd.client.site import Site
 from dissd.client.site_file import SiteFile, check_roster
 from dissd.data.design.design import Design
 from dissd.data.survey.check import check_table
 from dissd.data.tables.table import Table
 from dissd.launch.agreement import foresee, foresee_design
+from dissd.launch.messages_shown import MessagesShown
 from dissd.launch.private_dry_run import check_answerable, has_answered_exactly, private_lines
-from dissd.protocol.disclosure import PERMISSIONS
-from dissd.protocol.messages import Procedure
+from dissd.protocol import same_rows
+from dissd.protocol.messages import Procedure, Reply, Request
 from dissd.protocol.options import Options
+from dissd.protocol.queries import query_of
 from dissd.protocol.queries.codes import CodeCounts, CodeNames
 from dissd.protocol.queries.columns import Columns, Levels
 from dissd.protocol.queries.consortium import Overlap
@@ -27,15 +30,16 @@ from dissd.protocol.queries.model import DesignQuery
 from dissd.protocol.queries.scaling import Describe
 from dissd.protocol.queries.table_one import CohortOverlap
 from dissd.protocol.query import Query
+from dissd.server.costs import fewest_exchanges
 from dissd.server.study_file import Analysis, StudyFile, under_roster
-from dissd.strategy.analyses.check import check_query
 from dissd.strategy.analyses.compare_rows import unlearned_design
 from dissd.strategy.analyses.planned_requests import planned_requests
 from dissd.strategy.analyses.preview import Preview
 from dissd.strategy.methods.method import Planned
 from dissd.strategy.methods.private.exchanges import study_cost
 from dissd.strategy.prepare.scaling import choose_selection
-from dissd.support.errors import InputError, RefusalError
+from dissd.strategy.study import Study
+from dissd.support.errors import InputError, NearRowsError, RefusalError
 from dissd.support.types import Json
 from dissd.support.wording import counted, listed, quoted
 
@@ -43,15 +47,17 @@ from dissd.support.wording import counted, listed, quoted
 class DryRun:
     def __init__(self, file: SiteFile, study: StudyFile, table: Table | None = None) -> None:
         self._file, self._study, self._roster = file, study, file.credentials().roster
-        self._site = Site(file.name, file.table() if table is None else table)
+        self._table = file.table() if table is None else table
+        self._site = Site(file.name, same_rows.narrowed(self._table, study.complete))
         self._masked = study.common.secure_sums
         self._rules = Enforcement(self._site, file.policy, len(self._roster.sites) * self._masked)
         self._grants: list[Json] = []
         self._models: list[Json] = []
+        self._shown = MessagesShown(self._rules)
 
     def lines(self) -> Iterator[str]:
-        """For the site's owner. They end in an error if anything would stop the study."""
-        study, table, roster = self._study, self._site.table, self._roster
+        """About a screen for the site's owner. They end in an error if the study would stop."""
+        study, table, roster = self._study, self._table, self._roster
         yield f"Study '{study.name}': nothing is sent."
         yield f"Roster {roster.fingerprint}: {listed('site', sorted(roster.sites), 30)}."
         yield f"Table {table.digest()}."
@@ -62,26 +68,59 @@ class DryRun:
         if study.codebook:
             found = check_table(table, study.codebook)
             yield from (f"Against the codebook: {line}" for line in found.problems + found.remarks)
-        check = check_query((analysis.options for analysis in study.analyses), study.codebook)
+        if study.complete:
+            lost = counted(len(table) - len(self._site.table), "row")
+            yield f"Every analysis leaves out {lost} without {quoted(list(study.complete))}."
+        check = study.check_query()
         self._grant(approval.scopes_of(self._site, check)[0], [check])
         self._grant("", [Columns.outline(), Levels.outline()])
         for analysis in study.analyses:
             with _refusing(analysis.name):
                 preview = study.preview(analysis)
-                yield from self._task(analysis, preview) if preview else self._analysis(analysis)
+                parts = self._task(analysis, preview) if preview else self._analysis(analysis)
+                yield from ("", " ".join(parts))
         # A Table 1 compares its rows with those of each other analysis.
         if any(CohortOverlap.action in part["actions"] for part in self._grants):
             for scope in sorted({part["scope"] for part in self._grants}):
                 self._grant(scope, [CohortOverlap.outline()])
-        yield from ("", "For `dissd check`, the study may ask for:", self._message(check), "")
+        self._shown.add([check])
+        yield from ("", *self._shown.summary())
         with _refusing():
-            yield from self._standing()
-        yield "Nothing here would stop the study. Each reply's weights are checked as it runs."
+            warning = self._near_rows() if len(study.analyses) > 1 else None
+            yield " ".join(self._standing())
+        yield warning or (
+            "Nothing here would stop the study. Each reply's weights are checked as it runs."
+        )
+
+    def details(self) -> Iterator[str]:
+        """After `lines`: all that each reply holds."""
+        return self._shown.details()
+
+    def _near_rows(self) -> str | None:
+        """A warning, if this site's own rows in two analyses are too nearly the same."""
+
+        def respond(site: Site, request: Request) -> Reply:
+            reply = answer(site, request)
+            is_marked = "limits" in request.sums
+            return study_limits.marks(self._rules, query_of(request), reply) if is_marked else reply
+
+        study = Study(options=self._study.common, sites=(), codebook=self._study.codebook)
+        try:
+            foresee([self._site], self._study.compare_rows(study), respond=respond)
+        except NearRowsError as error:
+            if not self._masked:
+                raise
+            return (
+                f"Warning: here, {error}. The study will be refused unless other sites have such "
+                "rows too, which the coordinator can find with `dissd check`."
+            )
+        return None
 
     def approval(self) -> Json:
         """What `lines` has shown, as the ledger keeps it."""
         about = {"study": self._study.digest, "name": self._study.name, "models": self._models}
-        table = ANY_TABLE if self._is_private else self._site.table.digest()
+        table = ANY_TABLE if self._is_private else self._table.digest()
+        about |= {"rows": approval.digest_of(rules)} if (rules := self._study.complete) else {}
         return about | {"table": table, "grants": self._grants}
 
     @property
@@ -99,12 +138,12 @@ class DryRun:
                 yield from ("", _heading(analysis))
                 design = yield from private_lines(self._rules, options, study.codebook)
             (planned,) = planned_requests(options, has_pool=study.has_pool)
-            yield from ("The study may ask for:", self._message(planned.query))
+            self._shown.add([planned.query])
             self._grant(approval.private_scope(design.text, study_cost(options)), [planned.query])
             self._models.append(approval.model_of(design) | {"loss": options.loss})
             cost += study_cost(options)
         honest = (self._masked and roster.honest_sites) or 1
-        yield ""
+        yield from ("", *self._shown.summary())
         yield (
             f"The guarantee holds if {honest} of the roster's {len(roster.sites)} sites add their "
             "noise and keep their masks secret."
@@ -120,7 +159,7 @@ class DryRun:
 
     def _analysis(self, analysis: Analysis) -> Iterator[str]:
         site, options, codebook = self._site, analysis.options, self._study.codebook
-        yield from ("", _heading(analysis))
+        yield _heading(analysis)
         asked = [Planned(Overlap.outline())] if len(self._study.analyses) > 1 else []
 
         def admit(query: Query[Any]) -> None:
@@ -134,7 +173,8 @@ class DryRun:
         if chooses_codes := any(isinstance(one.query, CodeNames) for one in asked):
             terms, columns = ([n for n in names if n not in codes] for names in (terms, columns))
         yield f"The model explains '{design.outcome}' by {quoted(terms, 30) or 'codes alone'}."
-        yield f"It uses {listed('column', columns, 30)}."
+        if others := [name for name in columns if name not in (design.outcome, *terms)]:
+            yield f"It also uses {listed('column', others, 30)}."
         yield from self._codes(design, chooses_codes)
         try:
             design, _ = foresee_design([site], options, codebook, admit)
@@ -146,8 +186,7 @@ class DryRun:
         else:
             yield from self._rows(design, options)
         planned = [*asked, *planned_requests(options, has_pool=self._study.has_pool)]
-        yield "The study may ask for:"
-        yield from map(self._message, {one.query.action: one.query for one in planned}.values())
+        self._shown.add([one.query for one in planned], design)
         yield from self._permissions(planned, options.master)
         about_rows = [one.query for one in planned if isinstance(one.query, DesignQuery)]
         self._grant(approval.scope_of(site, design.text), list(about_rows))
@@ -167,7 +206,7 @@ class DryRun:
 
         preview = foresee([site], previewing, admit)
         title = f"Analysis '{analysis.name}'" if analysis.name else "The analysis"
-        yield from ("", f"{title}: {analysis.kind}.", *preview.summary)
+        yield from (f"{title}: {analysis.kind}.", *preview.summary)
         rows, has_others = preview.rows, len(self._study.analyses) > 1
         if isinstance(rows, Design):
             yield from self._codes(rows, any(isinstance(query, CodeNames) for query in asked))
@@ -177,8 +216,7 @@ class DryRun:
             admit(CohortOverlap(cohort=rows.text, designs=[], cohorts=[]))
         for request in preview.planned:
             (admit if request.refusal == "stops" else asked.append)(request.query)
-        yield "The study may ask for:"
-        yield from map(self._message, {query.action: query for query in asked}.values())
+        self._shown.add(asked, rows if isinstance(rows, Design) else None)
         yield from self._permissions(list(preview.planned), None)
         for query in asked:
             for scope in approval.scopes_of(site, query):
@@ -208,16 +246,6 @@ class DryRun:
             shared = design.intercept and not options.site_intercepts
             working_set.check_size(self._rules, query, slopes + shared)
 
-    def _message(self, query: Query[Any]) -> str:
-        kind, allowed = query.disclosure, self._file.policy.allow
-        how = f"masked among {self._rules.masked_among} sites" if self._masked else "in the clear"
-        fate = f"sums, {how}" if kind.has_sums else "not a sum, in the clear"
-        if lacking := [name for name in self._rules.permissions(query) if name not in allowed]:
-            fate = f'refused, without "{lacking[0]}"'
-        elif kind.has_sums and kind.extras in allowed:
-            fate += f"; also {PERMISSIONS[kind.extras]}, in the clear"
-        return f"  {query.action}: {kind.contents} [{fate}]"
-
     def _permissions(self, planned: list[Planned], master: str | None) -> Iterator[str]:
         for request in (request for request in planned if request.refusal == "stops"):
             for permission in request.needs(masked=self._masked):
@@ -237,7 +265,7 @@ class DryRun:
             check_roster(ledger, self._roster)
             overrun = ledger.overrun
             left, spent, is_new = (
-                policy.budget - ledger.spent,
+                budget.left(policy, ledger),
                 ledger.privacy_spent,
                 not ledger.roster,
             )
@@ -254,11 +282,9 @@ class DryRun:
                 yield "Its owner must first approve the roster, with `dissd approve`."
         elif spent:
             raise RefusalError(LOST_BUDGET)
-        if not self._file.has_run:
-            return
-        if left <= 0:
-            raise RefusalError("its budget is spent (policy.budget); renew it with `dissd reset`")
-        yield f"Its budget has {counted(left, 'exchange')} left."
+        budget.check_affordable(policy, left, fewest_exchanges(self._study.analyses) or 1)
+        renewal = f", and is renewed each {policy.renew_budget}" if policy.renew_budget else ""
+        yield f"Its budget has {counted(left, 'exchange')} left{renewal}."
 
 
 def _heading(analysis: Analysis) -> str:

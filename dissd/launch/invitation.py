@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dissd.client.site_file import SiteFile
@@ -36,7 +36,7 @@ from dissd.transport.secure_sums.masks import LEAST_SITES
 
 INVITATION, STUDY, CODEBOOK = "invitation.toml", "study.toml", "codebook.toml"
 
-_SHARED = ("name", "secure_sums", "model", "analyses")
+_SHARED = ("name", "secure_sums", "complete", "model", "analyses")
 _USUAL_PORT = 8470
 
 
@@ -52,6 +52,7 @@ class Changes:
     analysis: str | None
     renew: bool
     revoke: bool = False
+    complete: Sequence[str] = ()
     table: Choices | None = None
 
 
@@ -73,6 +74,8 @@ def invite(folder: Path, changes: Changes) -> tuple[Roster, list[str]]:
         values["secure_sums"] = False
         notes.append(f"with fewer than {LEAST_SITES} sites there are no secure sums")
     _set_model(values, changes)
+    if changes.complete:
+        values["complete"] = list(dict.fromkeys([*values.get("complete", ()), *changes.complete]))
     if changes.table:
         add_table(values, changes.table)
     planned = read_study(Section(path, values | {"codebook": None}))
@@ -80,6 +83,11 @@ def invite(folder: Path, changes: Changes) -> tuple[Roster, list[str]]:
     key = public_text(load_key(key_path)) if key_path.exists() else ""
     planned.check_roster(Roster(key, sites, honest))
     book_path = file.path("codebook")
+    book = (
+        load_codebook(book_path)
+        if book_path and book_path.exists() and not changes.codebook
+        else None
+    )
     if changes.codebook or (book_path and not book_path.exists()):
         book, said = (
             (load_codebook(changes.codebook), [])
@@ -89,6 +97,7 @@ def invite(folder: Path, changes: Changes) -> tuple[Roster, list[str]]:
         values.setdefault("codebook", CODEBOOK)
         files[book_path or folder / CODEBOOK] = book.to_toml()
         notes += said
+    replace(planned, codebook=book)  # It checks the study against the codebook.
 
     # Nothing is written before here, so that a mistake leaves the folder as it was.
     host = Address.parse(values["address"]).host

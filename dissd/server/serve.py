@@ -8,16 +8,19 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from dissd.protocol.messages import LARGEST_MESSAGE
+from dissd.protocol.messages import LARGEST_MESSAGE, Procedure
+from dissd.protocol.same_rows import on_complete_rows
 from dissd.results.schema import read_record
 from dissd.results.table_one.record import KIND
 from dissd.results.validation import KIND as VALIDATION
 from dissd.server.app import record_hosted
+from dissd.server.costs import needs_of
 from dissd.server.grids.grpc import GrpcGrid
 from dissd.server.session import PROGRESS, Session
 from dissd.server.study_file import Analysis, StudyFile, server_files
-from dissd.strategy.analyses.check import check_query, check_tables
+from dissd.strategy.analyses.check import check_tables, obstacles
 from dissd.strategy.driver.roll_call import call_the_roll, why_absent
+from dissd.strategy.study import Study
 from dissd.strategy.table_one.choices import Choices
 from dissd.strategy.validation.stored_model import StoredModel
 from dissd.support.console import show_round
@@ -64,19 +67,27 @@ def validate(
 
 
 def check(file: StudyFile) -> Json:
-    """The findings of `dissd check`. It is a run of its own, and costs an exchange or three."""
-    query = check_query((analysis.options for analysis in file.analyses), file.codebook)
+    """The findings of `dissd check`. It is a run of its own, and costs a few exchanges."""
+
+    def procedure(study: Study) -> Procedure[Json]:
+        record = yield from check_tables(file.check_query(), study)
+        if len(file.analyses) > 1 and not record["problems"]:
+            record["problems"] += yield from obstacles(file.compare_rows(study))
+        return record
+
     with Session(file, "serve").open() as session, _listening(session) as grid:
         study = session.study(file.common, "check", shares_result=False)
-        return record_hosted(grid, study, show_round, partial(check_tables, query))
+        return record_hosted(
+            grid, study, show_round, lambda own: on_complete_rows(file.complete, procedure(own))
+        )
 
 
 def status(file: StudyFile, seconds: float) -> Json:
     """From a running coordinator's own account, or else by waiting for the sites to dial."""
-    session = Session(file, "serve")
+    session, needed = Session(file, "serve"), needs_of(file, file.analyses)["exchanges"]
     try:
         with session.open(), _listening(session) as grid:
-            sites = call_the_roll(grid, session.credentials, file.digest, seconds)
+            sites = call_the_roll(grid, session.credentials, file.digest, seconds, needed)
         return {"format": 1, "running": None, "sites": sites}
     except InUseError as conflict:
         try:

@@ -3,7 +3,7 @@
 import io
 import json
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, redirect_stdout, suppress
 from dataclasses import replace
 from functools import partial
@@ -12,8 +12,10 @@ from typing import Any
 
 from dissd.data.tables.table import reading_notices
 from dissd.protocol.options import Options
+from dissd.protocol.same_rows import on_complete_rows
 from dissd.results.folder import check_folder
 from dissd.results.gate.gate import published
+from dissd.server.costs import COSTS, needs_of, note_costs
 from dissd.server.frozen_tables import FrozenTables
 from dissd.server.study_file import Analysis, StudyFile, under_roster
 from dissd.strategy import strategy
@@ -25,6 +27,7 @@ from dissd.support.console import out, plain, show_round
 from dissd.support.database import sole_user
 from dissd.support.errors import DissdError, FederationError, NewTableError
 from dissd.support.types import Json
+from dissd.support.wording import quoted
 
 PROGRESS = "progress.json"
 """What a running coordinator leaves in its state folder for `dissd status`."""
@@ -47,8 +50,8 @@ class Session:
         with sole_user(state, f"a coordinator is already running from {state}"), self._closing:
             (state / PROGRESS).unlink(missing_ok=True)
             self._closing.callback((state / PROGRESS).unlink, missing_ok=True)
-            for path in state.glob("checkpoint*.sqlite*") if fresh else ():
-                path.unlink()
+            for path in [*state.glob("checkpoint*.sqlite*"), state / COSTS] if fresh else ():
+                path.unlink(missing_ok=True)
             yield self
 
     def checkpoint(self, name: str = "") -> Checkpoint:
@@ -59,12 +62,15 @@ class Session:
 
     def study(self, options: Options, part: str = "", **details: Any) -> SignedStudy:
         name = f"{self.file.name}: {part}" if part else self.file.name
+        notices = reading_notices(self._pool)
+        if complete := list(self.file.complete):
+            notices += (f"every count and sum leaves out the rows that lack {quoted(complete)}",)
         return SignedStudy(
             options=under_roster(options, self.credentials.roster),
             sites=tuple(sorted(self.credentials.roster.sites)),
             pool=self._pool,
             codebook=self.file.codebook,
-            notices=reading_notices(self._pool),
+            notices=notices,
             settings=self._settings | ({"analysis": part} if part else {}),
             name=name,
             credentials=self.credentials,
@@ -105,7 +111,7 @@ class Session:
         kind: str,
     ) -> None:
         analyses, finished = [a for a in self.file.analyses if kind in ("", a.kind)], []
-        runner = _in_sequence(runner, tables)
+        runner = _in_sequence(runner, tables, self.file.complete, needs_of(self.file, analyses))
         if tables and not self.file.analyses[0].options.private:
             finished.append(self.checkpoint("_rows"))
             details = {"checkpoint": finished[-1], "more": True, "is_essential": True}
@@ -125,6 +131,7 @@ class Session:
             if failures and isinstance(failures[-1], FederationError):
                 break
         is_cut_short = bool(failures) and isinstance(failures[-1], FederationError)
+        note_costs(self.file, records)
         if tables:
             is_partial = is_cut_short or len(analyses) < len(self.file.analyses)
             records = published(records, more_may_follow=is_partial)
@@ -161,9 +168,19 @@ def _noting_failure(analysis: Analysis, failures: list[DissdError]) -> Iterator[
         failures.append(type(error)(f"analysis '{analysis.name}': {error}"))
 
 
-def _in_sequence(runner: Runner, tables: FrozenTables | None) -> Runner:
-    """A new run ends any unfinished one at the sites, so those after it start afresh too."""
+def _in_sequence(
+    runner: Runner, tables: FrozenTables | None, complete: Json, needs: dict[str, int]
+) -> Runner:
+    """A new run ends any unfinished one at the sites, so those after it start afresh too.
+
+    The sites are told what the study `needs` until all have accepted a run, or one resumes.
+    """
     has_begun_anew = False
+
+    def begin(editions: Mapping[str, str]) -> None:
+        needs.clear()
+        if tables:
+            tables.check(editions)
 
     def run(study: Study, progress: Progress | None, analysis: strategy.Analysis) -> Json:
         nonlocal has_begun_anew
@@ -175,9 +192,11 @@ def _in_sequence(runner: Runner, tables: FrozenTables | None) -> Runner:
         saved = checkpoint.run if checkpoint.keys else None
         if tables:
             tables.has_sums |= saved is not None
-            study = replace(study, check_tables=tables.check)
+        if saved:
+            needs.clear()
+        study = replace(study, check_tables=begin, needs=needs)
         try:
-            return runner(study, progress, analysis)
+            return runner(study, progress, lambda own: on_complete_rows(complete, analysis(own)))
         finally:
             has_begun_anew = checkpoint.run != saved
 

@@ -12,8 +12,11 @@ from dissd.data.read.options import read_reading
 from dissd.data.read.sources import read_table
 from dissd.data.tables.codebook import Codebook, load_codebook
 from dissd.data.tables.table import Table
+from dissd.protocol import same_rows
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options, check_option
+from dissd.protocol.queries.consortium import Check
+from dissd.strategy.analyses.check import check_query
 from dissd.strategy.analyses.compare_rows import compare_rows
 from dissd.strategy.analyses.kinds import KINDS
 from dissd.strategy.analyses.preview import Preview
@@ -36,6 +39,7 @@ _KEYS = (
     "key",
     "roster",
     "codebook",
+    "complete",
     "state",
     *RUN_OPTIONS,
     "tls",
@@ -74,6 +78,17 @@ class StudyFile:
         if len({analysis.options.private is None for analysis in self.analyses}) > 1:
             problem = "an exact one would void the private ones' guarantee"
             raise self.settings.error("analyses", problem)
+        if self.complete and any(analysis.options.private for analysis in self.analyses):
+            raise self.settings.error("complete", "it does not go with --private")
+
+    @property
+    def complete(self) -> Json:
+        """The columns without which a row is left out of every analysis, with their rules."""
+        columns = self.settings.get("complete", tuple) or ()
+        for name in columns if self.codebook and not self.codebook.partial else ():
+            if self.codebook and not self.codebook.entry(name):
+                raise self.settings.error("complete", f"the codebook has no column '{name}'")
+        return same_rows.rules_for(columns, self.codebook)
 
     @property
     def has_pool(self) -> bool:
@@ -92,6 +107,7 @@ class StudyFile:
             for one in self.analyses
         ]
         listing = [analyses, self.has_pool, self.codebook and self.codebook.rules().to_json()]
+        listing += [self.complete] if self.complete else []
         return hashlib.sha256(json.dumps(listing, sort_keys=True).encode()).hexdigest()
 
     def preview(self, analysis: Analysis) -> Procedure[Preview] | None:
@@ -102,7 +118,11 @@ class StudyFile:
         return task.preview(Study(options=options, inputs=inputs, sites=(), codebook=self.codebook))
 
     def compare_rows(self, study: Study) -> Procedure[Json]:
-        return compare_rows({a.name: self.preview(a) or a.options for a in self.analyses}, study)
+        analyses = {a.name: self.preview(a) or a.options for a in self.analyses}
+        return compare_rows(analyses, study, self.check_query())
+
+    def check_query(self) -> Check:
+        return check_query((analysis.options for analysis in self.analyses), self.codebook)
 
     def tables_for_sites(self) -> Json:
         """`[model]` and `[analyses]`, with what any file that they name holds."""

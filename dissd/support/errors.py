@@ -30,6 +30,10 @@ class RefusalError(InputError):
     """A site's policy does not allow a request."""
 
 
+class NearRowsError(RefusalError):
+    """Two analyses of a study use the same rows but for a few."""
+
+
 class StorageError(InputError):
     """A party's own records cannot be read or written. The cause is for their owner alone."""
 

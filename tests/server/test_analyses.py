@@ -90,7 +90,9 @@ def test_analyses_that_differ_by_one_patient_are_refused_before_any_sum(clinics,
     sites, line = study.join_all(), failure(study.serve(), 2)
     assert all(words in line for words in ("'crude' and 'adjusted'", "least_difference", "'age'"))
     assert [site.wait() for site in sites] == [2] * 3
-    assert [e["action"] for e in study.audit("west") if "round" in e] == ["query.overlap"]
+    assert "'ward'" not in line
+    asked = [entry["action"] for entry in study.audit("west") if "round" in entry]
+    assert asked == ["query.overlap", "query.check"]
 
 
 @pytest.mark.parametrize("secure", [True, False])
@@ -121,7 +123,7 @@ def test_an_approval_holds_for_what_the_dry_run_showed(clinics, tmp_path):
     assert "policy.approval" in failure(study.serve(), 2)
     shown = succeed(study.start("approve", site, "--study", study.study))
     digest = load_site_file(site).table().digest()
-    assert all(words in shown for words in (digest, "'age', 'dose' and 'ward'", "train.step"))
+    assert all(words in shown for words in (digest, "'age', 'dose' and 'ward'", "masked among 3"))
     finish(study.serve(), [])
 
     logged = succeed(study.start("audit", site))

@@ -42,3 +42,9 @@ def test_dots_in_texts_and_comments_are_no_keys(quote):
     assert parse_toml(text) == tomllib.loads(text)
     with pytest.raises(ValueError, match="dotted parts"):
         parse_toml(f"{text}{KEYS['bare'][:199]} = 1")
+
+
+def test_steps_without_end(tmp_path):
+    table = FIXTURES / "deployment-1" / "all.csv"
+    fit = ("fit", table, "--site-column", "site", "--outcome", "y", "--method", "paper")
+    assert "--steps must be" in refusal(tmp_path, *fit, "--steps", 100_000_000)

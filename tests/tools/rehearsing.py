@@ -15,7 +15,7 @@ import tomli_w
 
 from benchmarks.forking import Command, free_port
 from benchmarks.spying import hurry
-from dissd.client.governance import audit
+from dissd.client.governance import audit, budget
 from dissd.client.governance.governed_site import GovernedSite
 from dissd.strategy.driver.checkpoint import Checkpoint
 from dissd.strategy.prepare import scaling
@@ -253,3 +253,7 @@ def cap():
     """For a command's process: half a gigabyte more, and ten seconds."""
     resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 2**29,) * 2)
     resource.setrlimit(resource.RLIMIT_CPU, (10, 10))
+
+
+def with_date(day):
+    budget._today = lambda: day

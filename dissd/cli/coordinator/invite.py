@@ -31,6 +31,12 @@ def command(
         str | None,
         typer.Option(metavar="NAME", help="Add the model under this name, and keep the others."),
     ] = None,
+    complete_in: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="COLUMN", help="Leave rows without it out of every analysis. Repeatable."
+        ),
+    ] = None,
     renew: Annotated[
         bool, typer.Option("--renew", help="Make a certificate to follow the present one.")
     ] = False,
@@ -52,6 +58,7 @@ def command(
         analysis=analysis,
         renew=renew,
         revoke=revoke,
+        complete=complete_in or (),
         table=wanted_table(table),
     )
     roster, notes = invite(folder, changes)

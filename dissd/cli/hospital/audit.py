@@ -76,6 +76,8 @@ def _summary(entries: list[dict[str, Any]]) -> Iterator[str]:
     from dissd.numerics.zcdp import UNIT
 
     first = entries[0]
+    for entry in (entry for entry in entries if "renewed" in entry):
+        yield f"{entry['time'][:10]}: the budget of exchanges began a new {entry['renewed']}"
     when = f"{first['time'][:19].replace('T', ' ')} UTC"
     if not first.get("run"):
         detail = first.get("reason") or first.get("study") or first.get("roster")
@@ -117,5 +119,7 @@ def _subjects(entries: list[dict[str, Any]]) -> Iterator[str]:
             lines.append(f"  model {model['outcome']} ~ {' + '.join(model['terms'][:30])}{more}")
             lines.append(f"  columns {quoted(model['columns'], 30)}")
         lines += [f"  columns {quoted(entry['columns'], 30)}"] if entry.get("columns") else []
+        if "complete" in entry:
+            lines.append(f"  only the rows that have {quoted(entry['complete'], 30)}")
         lines += [f"  loss {entry['loss']}"] if "loss" in entry else []
     yield from dict.fromkeys(lines)

@@ -28,6 +28,12 @@ def command(
     approval: Annotated[
         bool, typer.Option("--approval", help="Answer only the studies that you have approved.")
     ] = False,
+    renew_budget: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PERIOD", help="Renew the exchanges each week, month, quarter or year."
+        ),
+    ] = None,
     site_column: SiteColumn = None,
     private: Annotated[
         float | None,
@@ -39,6 +45,12 @@ def command(
         str | None,
         typer.Option(metavar="COLUMN", help="With --private: use only each patient's first row."),
     ] = None,
+    tally: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="With --private: note the spending here, out of backups."
+        ),
+    ] = None,
 ) -> None:
     """Set up a hospital: its key, its site file, and the one file to send to the coordinator."""
     from dissd.client.governance.privacy_budget import PrivacyBudget
@@ -48,12 +60,17 @@ def command(
 
     if column and not outcome:
         raise InputError("--column needs --outcome too, for the columns that may be outcomes")
-    if patient is not None and private is None:
-        raise InputError("--patient applies only with --private")
-    privacy = None if private is None else PrivacyBudget(private, patient=patient)
+    for flag, value in (("--patient", patient), ("--tally", tally)):
+        if value is not None and private is None:
+            raise InputError(f"{flag} applies only with --private")
+    noted = None if tally is None else str(tally.absolute())
+    privacy = None if private is None else PrivacyBudget(private, patient=patient, tally=noted)
     offered = {"columns": column, "outcomes": outcome, "allow": allow}
     policy = new_policy(
-        approval=approval, privacy=privacy, **{k: tuple(v) for k, v in offered.items() if v}
+        approval=approval,
+        renew_budget=renew_budget,
+        privacy=privacy,
+        **{k: tuple(v) for k, v in offered.items() if v},
     )
     choices = reading_table(Reading(**reading), reading.get("codebook"))
     text = site_text(name or folder.resolve().name, table, site_column, policy, **choices)

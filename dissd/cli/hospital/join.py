@@ -33,7 +33,7 @@ def command(
 
     file = load_site_file(site_file)
     if dry_run is not None:
-        show_dry_run(file, dry_run)
+        show_dry_run(file, dry_run, in_full=True)
         return
     from dissd.client.join import join
 
@@ -44,7 +44,7 @@ def command(
     join(file, stay=stay, stop=stop)
 
 
-def show_dry_run(file: "SiteFile", study: Path) -> dict[str, Any]:
+def show_dry_run(file: "SiteFile", study: Path, *, in_full: bool = False) -> dict[str, Any]:
     """Returns the approval of what it showed."""
     from dissd.launch.dry_run import DryRun
     from dissd.server.study_file import load_study_file
@@ -52,5 +52,8 @@ def show_dry_run(file: "SiteFile", study: Path) -> dict[str, Any]:
 
     dry_run = DryRun(file, load_study_file(study))
     for line in dry_run.lines():
+        out.print(plain(line), soft_wrap=True)
+    hint = "`dissd join --dry-run` lists all that each reply holds."
+    for line in ("", "Each reply in full:", *dry_run.details()) if in_full else (hint,):
         out.print(plain(line), soft_wrap=True)
     return dry_run.approval()

@@ -13,6 +13,7 @@ def command(site_file: SitePath) -> None:
     with closing(file.ledger()) as ledger, ledger.transaction():
         spent = ledger.spent
         ledger.spend(0)
+        ledger.count_since(None)
         ledger.record({"action": "reset", "outcome": "reset", "spent": spent})
     print(f"{spent:,} of {file.policy.budget:,} exchanges were spent. The count is now 0.")
     if file.policy.privacy:

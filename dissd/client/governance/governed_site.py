@@ -14,7 +14,7 @@ from flwr.app import RecordDict
 
 from dissd import __version__
 from dissd.client.failures import as_failure, log
-from dissd.client.governance import approval
+from dissd.client.governance import approval, budget
 from dissd.client.governance.catalogue import answer
 from dissd.client.governance.enforcement import Enforcement
 from dissd.client.governance.history import History, without_spread
@@ -23,7 +23,7 @@ from dissd.client.governance.policy import Policy
 from dissd.client.governance.privacy_budget import LOST_BUDGET
 from dissd.client.governance.spread import can_be_summed, check_spread, spread_sums
 from dissd.client.site import Site
-from dissd.protocol import spread
+from dissd.protocol import same_rows, spread
 from dissd.protocol.messages import LARGEST_MESSAGE, MalformedError, Reply, Request
 from dissd.protocol.queries import query_of
 from dissd.protocol.query import Query
@@ -45,7 +45,7 @@ from dissd.transport.secure_sums import masks
 _LARGEST_REQUEST = LARGEST_MESSAGE // 2
 _LONGEST_NAME = 200
 _COURTESIES = {
-    signing.HELLO: ("roster", "challenge", "study"),
+    signing.HELLO: ("roster", "challenge", "study", "needs"),
     signing.GOODBYE: ("roster", "status", "reason", "final", "more", "study", "result"),
 }
 """The requests that touch no row, with their keys."""
@@ -150,11 +150,16 @@ class GovernedSite:
             raise FederationError(signing.OTHER_ROSTER)
         if request.action == signing.GOODBYE:
             return self._part(run_id, words, event)
-        return self._greet(run_id) if run_id else self._readiness(words.get("study"))
+        if self.policy and budget.renew_if_due(self.policy, self.ledger):
+            event["renewed"] = self.policy.renew_budget
+        if not run_id:
+            return self._readiness(words.get("study"))
+        return self._greet(run_id, words.get("needs", {}))
 
-    def _greet(self, run_id: str) -> RecordDict:
+    def _greet(self, run_id: str, needs: Json) -> RecordDict:
         run = self.ledger.run
         if (run is None or run.id != run_id) and not self.ledger.has_ended(run_id):
+            self._check_affordable(needs)
             self.ledger.end_run()
             self.ledger.save(Run(run_id, self._table_digest))
         self._current(run_id)
@@ -167,6 +172,14 @@ class GovernedSite:
         edition = self._edition()
         return codec.encode_reply(self.site.name, Reply(), masking_key=key + proof, edition=edition)
 
+    def _check_affordable(self, needs: Json) -> None:
+        """No site is asked anything until all have been greeted, so this refusal costs nobody."""
+        if policy := self.policy:
+            if policy.privacy:
+                policy.privacy.check(needs.get("privacy", 0), self.ledger.privacy_spent)
+            left = budget.left(policy, self.ledger)
+            budget.check_affordable(policy, left, needs.get("exchanges", 0))
+
     def _edition(self) -> str:
         """A token that shows whether the table is that of an earlier run, and nothing else."""
         secret = self.ledger.imputation_secret()
@@ -178,7 +191,7 @@ class GovernedSite:
         approved = [a["study"] for a in self.ledger.approvals if a["table"] == self._table_digest]
         info = {
             "release": __version__,
-            "budget_left": max(policy.budget - self.ledger.spent, 0),
+            "budget_left": budget.left(policy, self.ledger),
             "awaits_approval": policy.approval and study not in approved,
         }
         if policy.privacy:
@@ -217,6 +230,7 @@ class GovernedSite:
         if number < run.round or (digest.hex() in run.answered and not is_last):
             raise FederationError("the request is a replay of an earlier round")
         # A request that cannot be read tells nothing, and so costs nothing.
+        request, rules = same_rows.parted(request)
         query = query_of(without_spread(request))
         question = question_of(request.action, content)
         if question == run.question:  # Asked again, since some site has a new masking key.
@@ -224,6 +238,7 @@ class GovernedSite:
         else:
             self._check_budgets(run)
         run.round = number
+        self._choose_rows(rules, run, event)
         self._note_subject(query, run, event)
         reply = self._answer(request, run, content, digest, event)
         event["not_sums"] = sorted({*reply.own, *reply.info})
@@ -235,6 +250,21 @@ class GovernedSite:
         self.ledger.save(run)
         self.ledger.keep_reply(encoded)
         return encoded
+
+    def _choose_rows(self, rules: Json, run: Run, event: Json) -> None:
+        """Within a run they stay the same, or two replies could differ by one patient."""
+        rows = approval.digest_of(rules) if rules else ""
+        if run.rows not in (None, rows) or (rows and run.answered and run.rows is None):
+            raise MalformedError("it leaves out other rows than the run's earlier requests")
+        if rules and self.policy and self.policy.privacy:
+            raise RefusalError("it has a privacy budget, which does not go with 'complete'")
+        run.rows, whole = rows, self._whole
+        self.site = whole
+        if rules:
+            event["complete"] = list(rules)
+            self.site = whole.remember(
+                "complete", rows, lambda: Site(whole.name, same_rows.narrowed(whole.table, rules))
+            )
 
     def _note_subject(self, query: Query[Any], run: Run, event: Json) -> None:
         if not self.policy:
@@ -288,8 +318,8 @@ class GovernedSite:
             self.site.secret = self.ledger.imputation_secret()
             run.working = enforcement.admit(query, run.working)
             if enforcement.policy.approval:
-                approvals, table = self.ledger.approvals, run.table
-                approval.check_approved(self.site, table, query, approvals, masked=is_secure)
+                given = [one for one in self.ledger.approvals if one.get("rows", "") == run.rows]
+                approval.check_approved(self.site, run.table, query, given, masked=is_secure)
         reply = answer(self.site, plain)
         # Nobody can check a masked reply for sense, so the site checks its own.
         for name, value in {**reply.sums, **reply.wide, **reply.own}.items():
@@ -357,7 +387,12 @@ class GovernedSite:
 
     @cached_property
     def _table_digest(self) -> str:
-        return self.site.table.digest()
+        return self._whole.table.digest()
+
+    @cached_property
+    def _whole(self) -> Site:
+        """With all of its rows, where `site` has those of the run in hand."""
+        return self.site
 
 
 def question_of(action: str, content: RecordDict) -> str:

@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +39,8 @@ class Run:
     """The digest of the last answered request, without its masking keys."""
     model: str = ""
     """The digest of the model that the audit log last named."""
+    rows: str | None = None
+    """The digest of the rules by which it leaves rows out, once it has been asked anything."""
     inherits: bool = False
     """Whether it began under the first release, which kept weights in place of requests."""
 
@@ -113,6 +116,15 @@ class Ledger:
 
     def spend(self, total: int) -> None:
         self._put("budget", {"spent": total})
+
+    @property
+    def counted_since(self) -> date | None:
+        """For a budget that is renewed by period, the day on which its count began."""
+        noted = self._get("period")
+        return date.fromisoformat(noted["since"]) if noted else None
+
+    def count_since(self, day: date | None) -> None:
+        self._put("period", {"since": day.isoformat()} if day else {})
 
     @property
     def privacy_spent(self) -> int:

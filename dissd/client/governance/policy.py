@@ -14,6 +14,8 @@ _SECURE = "under_secure_sums"
 _SECURE_SPREAD = 1.25
 _ABOUT_ROWS = ("allow", "least_difference", "least_gaps")
 
+PERIODS = ("week", "month", "quarter", "year")
+
 STUDY_WIDE = ("least_rows", "working_share", "least_spread")
 """The limits that a site may leave to the coordinator, to apply to the total of secure sums."""
 
@@ -46,6 +48,8 @@ class Policy:
     most_exchanges: int = 60
     budget: int = 600
     """Exchanges over all runs, until the site resets the count."""
+    renew_budget: str | None = None
+    """One of `PERIODS`, at the start of which the count begins again."""
     least_difference: int = 5
     """Rows that only one of two analyses of a study uses, unless there are none."""
     least_gaps: int = 30
@@ -76,6 +80,7 @@ _KINDS: dict[str, type] = {
     "most_levels": int,
     "most_exchanges": int,
     "budget": int,
+    "renew_budget": str,
     "least_difference": int,
     "least_gaps": int,
     "approval": bool,
@@ -102,6 +107,8 @@ def read_policy(file: Section) -> Policy:
     for name in policy.allow:
         if name not in PERMISSIONS:
             raise section.error("allow", f"{name!r} is none of {', '.join(PERMISSIONS)}")
+    if policy.renew_budget not in (None, *PERIODS):
+        raise section.error("renew_budget", f"it must be one of {', '.join(PERIODS)}")
     if policy.least_sites < LEAST_SITES:
         raise section.error(
             "least_sites", f"it must be {LEAST_SITES} or more; for fewer, set secure_sums = false"

@@ -100,6 +100,19 @@ def check_columns(table: Table, names: Iterable[str], codebook: Codebook) -> Tab
     return report
 
 
+def complete_rows(table: Table, entries: Mapping[str, Entry]) -> Flags:
+    """The rows that a model would not leave out for a gap in one of these columns."""
+    complete = np.ones(len(table), bool)
+    for name, entry in entries.items():
+        if entry.levels:
+            complete &= conform.read_levels(table, name, entry) != conform.MISSING
+        else:
+            column = conform.blank(table.column(name), entry.missing)
+            is_outside = conform.out_of_range(column, entry) & (entry.outside == "missing")
+            complete &= ~(column.missing | is_outside)
+    return complete
+
+
 def _has_value(column: Column, entry: Entry, check: ColumnCheck) -> Flags:
     column = conform.blank(column, entry.missing)
     if check.levels is None:

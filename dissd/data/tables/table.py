@@ -131,7 +131,7 @@ class Table:
                 raise InputError(f"the site column '{name}' is empty; give the rows a site")
             rows = counted(int((codes < 0).sum()), "row")
             note = f"the study leaves out {rows} in which the site column '{name}' is empty"
-            placed = self._take(np.flatnonzero(codes >= 0))
+            placed = self.take(np.flatnonzero(codes >= 0))
             return replace(placed, notes=(*self.notes, note)).split(name)
         first: dict[str, int] = {}
         merged = np.array([first.setdefault(fold(label), k) for k, label in enumerate(labels)], int)
@@ -139,7 +139,7 @@ class Table:
         found, starts = np.unique(merged[codes][order], return_index=True)
         rest = self._without({name})
         parts = zip(found, np.split(order, starts[1:]), strict=False)
-        return dict(sorted((labels[code], rest._take(rows)) for code, rows in parts))
+        return dict(sorted((labels[code], rest.take(rows)) for code, rows in parts))
 
     def only(self, wanted: Container[str]) -> "Table":
         """With these columns and patterns of codes, which are given folded."""
@@ -194,7 +194,7 @@ class Table:
             others={known: column for known, column in self.others.items() if known not in names},
         )
 
-    def _take(self, rows: AnyArray) -> "Table":
+    def take(self, rows: AnyArray) -> "Table":
         part = self.numbers[rows]
         return replace(
             self,

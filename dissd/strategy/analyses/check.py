@@ -1,6 +1,7 @@
 """`dissd check` across hospitals: what is wrong with their tables, from totals."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 from dissd.data.design.formula import ParsedFormula
 from dissd.data.survey.survey import Survey, level_reports, merge_levels
@@ -13,7 +14,7 @@ from dissd.protocol.options import Options
 from dissd.protocol.queries.columns import Columns, Levels
 from dissd.protocol.queries.consortium import FINDINGS, Check
 from dissd.strategy.study import Study
-from dissd.support.errors import FederationError, RefusalError
+from dissd.support.errors import FederationError, InputError, RefusalError
 from dissd.support.types import Json
 from dissd.support.wording import counted, listed
 
@@ -56,6 +57,23 @@ def check_tables(query: Check, study: Study) -> Procedure[Json]:
         record["problems"] += _problems(name, query.book.entry(name), found, sites)
         record["remarks"] += _remarks(name, found, rows)
     return record | {"rows": rows, "complete": complete, "columns": columns, "sites": sites}
+
+
+def obstacles(opening: Procedure[Json]) -> Procedure[list[str]]:
+    """What would stop a study's opening requests, as findings in place of a failure."""
+    try:
+        request = next(opening)
+        while True:
+            answer = yield replace(request, optional=True)
+            if answer.refused and not request.optional:
+                return [
+                    f"site '{site}' would refuse: {why}" for site, why in answer.refused.items()
+                ]
+            request = opening.send(answer)
+    except StopIteration:
+        return []
+    except InputError as error:
+        return [error.message]
 
 
 def _by_column(query: Check, findings: Iterable[Iterable[float]]) -> dict[str, Json]:

@@ -7,23 +7,24 @@ import numpy as np
 from dissd.data.design.design import Design
 from dissd.data.design.table_one import Cohort
 from dissd.data.tables.codebook import Codebook
+from dissd.data.tables.names import fold
 from dissd.protocol.limits import StudyLimits
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
 from dissd.protocol.queries.columns import Learn
-from dissd.protocol.queries.consortium import Overlap
+from dissd.protocol.queries.consortium import FINDINGS, Check, Overlap
 from dissd.strategy.analyses.preview import Preview
 from dissd.strategy.prepare.columns import agree_on_design
 from dissd.strategy.study import Study
-from dissd.strategy.table_one.overlap import compare_cohorts
-from dissd.support.errors import RefusalError
+from dissd.strategy.table_one.overlap import Clash, compare_cohorts, needed_columns
+from dissd.support.errors import NearRowsError
 from dissd.support.types import Json
-from dissd.support.wording import listed
 
 
 def compare_rows(
-    analyses: Mapping[str, Options | Procedure[Preview]], study: Study
+    analyses: Mapping[str, Options | Procedure[Preview]], study: Study, check: Check | None = None
 ) -> Procedure[Json]:
+    """Before it refuses, it asks `check` which columns have gaps."""
     rows: dict[str, Design | Cohort] = {}
     for name, analysis in analyses.items():
         if isinstance(analysis, Options):
@@ -31,24 +32,39 @@ def compare_rows(
         else:
             rows[name] = (yield from analysis).rows
     designs = {name: one for name, one in rows.items() if isinstance(one, Design)}
-    if len(designs) > 1:
-        yield from _compare_designs(list(designs), list(designs.values()))
-    yield from compare_cohorts({k: c for k, c in rows.items() if isinstance(c, Cohort)}, designs)
+    cohorts = {name: one for name, one in rows.items() if isinstance(one, Cohort)}
+    clash = yield from _compare_designs(designs)
+    clash = clash or (yield from compare_cohorts(cohorts, designs, governed=study.governed))
+    if clash:
+        raise NearRowsError(clash.refusal((yield from _with_gaps(clash.suspects, check))))
     return {}
 
 
-def _compare_designs(names: list[str], designs: list[Design]) -> Procedure[None]:
-    query = Overlap(design=designs[0].text, others=[design.text for design in designs[1:]])
-    totals = yield from query.ask("comparing the analyses' rows")
+def _compare_designs(designs: Mapping[str, Design]) -> Procedure[Clash | None]:
+    if len(designs) < 2:
+        return None
+    names, texts = list(designs), [design.text for design in designs.values()]
+    totals = yield from Overlap(design=texts[0], others=texts[1:]).ask(
+        "comparing the analyses' rows"
+    )
     least, counts = StudyLimits.strictest(totals["limits"]).difference, totals["differences"]
-    for first, second in np.argwhere((counts > 0.5) & (counts < least - 0.5))[:1]:
-        apart = sorted(_columns(designs[first]) ^ _columns(designs[second]))
-        raise RefusalError(
-            f"the rows of analyses '{names[first]}' and '{names[second]}' differ by fewer than "
-            f"{least:g} patients (policy.least_difference), whom the difference of their totals "
-            f"would reveal; the cause is among {listed('column', apart)}, so use it in both or "
-            "in neither, or have the sites fill its gaps"
-        )
+    for pair in np.argwhere((counts > 0.5) & (counts < least - 0.5))[:1]:
+        first, second = (names[k] for k in pair)
+        suspects = needed_columns(designs[first]) ^ needed_columns(designs[second])
+        return Clash(f"the rows of analyses '{first}' and '{second}'", least, sorted(suspects))
+    return None
+
+
+def _with_gaps(suspects: list[str], check: Check | None) -> Procedure[list[str]]:
+    """Those of the columns that may have gaps."""
+    if check is None or len(suspects) < 2:
+        return suspects
+    totals = (yield from check.ask("finding the gaps", optional=True)).totals
+    if not totals:
+        return suspects
+    gaps = totals["findings"][:, FINDINGS.index("missing") :].sum(axis=1)
+    counts = dict(zip(map(fold, check.columns), gaps, strict=True))
+    return [name for name in suspects if counts.get(fold(name), 1) > 0.5] or suspects
 
 
 def unlearned_design(options: Options, codebook: Codebook | None) -> Procedure[Design]:
@@ -62,7 +78,3 @@ def unlearned_design(options: Options, codebook: Codebook | None) -> Procedure[D
         design: Design = finished.value[0]
         return design
     return Design.from_text(request.design)
-
-
-def _columns(design: Design) -> set[str]:
-    return {*design.columns, *design.plan.formula.outcome_columns, *design.plan.sampling_columns}

@@ -12,14 +12,16 @@ from dissd.transport.grid import pause
 from dissd.transport.identity.roster import Credentials
 
 
-def call_the_roll(grid: Grid, credentials: Credentials, study: str, seconds: float) -> list[Json]:
+def call_the_roll(
+    grid: Grid, credentials: Credentials, study: str, seconds: float, needed: int
+) -> list[Json]:
     """A line for each site. `study` is the digest by which a site knows what it has approved."""
     handshake = Handshake(credentials, "", {}, patient=True, words={"study": study})
     names, deadline = sorted(credentials.roster.sites), time.monotonic() + seconds
     while len(handshake.facts) < len(names) and time.monotonic() < deadline:
         handshake.poll(grid)
         pause(grid)
-    return [_line(name, handshake.facts.get(name), handshake.refusals) for name in names]
+    return [_line(name, handshake.facts.get(name), handshake.refusals, needed) for name in names]
 
 
 def why_absent(name: str, refusals: Mapping[str, str]) -> str:
@@ -33,7 +35,7 @@ def why_absent(name: str, refusals: Mapping[str, str]) -> str:
     return "it has not dialled in"
 
 
-def _line(name: str, facts: Json | None, refusals: Mapping[str, str]) -> Json:
+def _line(name: str, facts: Json | None, refusals: Mapping[str, str], needed: int) -> Json:
     if facts is None:
         obstacle = why_absent(name, refusals)
     elif facts.get("release") != __version__:
@@ -42,6 +44,8 @@ def _line(name: str, facts: Json | None, refusals: Mapping[str, str]) -> Json:
         obstacle = "its owner has yet to run `dissd approve --study` (policy.approval)"
     elif not facts.get("budget_left"):
         obstacle = "its budget is spent, until its owner runs `dissd reset` (policy.budget)"
+    elif type(left := facts["budget_left"]) is int and left < needed:
+        obstacle = f"a new run needs {needed} exchanges or more, and it has {left} (policy.budget)"
     elif facts.get("epsilon_left") == 0:
         obstacle = "its privacy budget is spent, and nothing renews it (policy.privacy)"
     else:

@@ -34,7 +34,11 @@ class SignedCollector(Collector):
         super().__init__(study.sites, study.options.timeout)
         self._study, self._checkpoint = study, checkpoint
         self._handshake = Handshake(
-            study.credentials, checkpoint.run, checkpoint.keys, patient=study.governed
+            study.credentials,
+            checkpoint.run,
+            checkpoint.keys,
+            patient=study.governed,
+            words={"needs": dict(study.needs)} if study.needs else None,
         )
         self._request: Request | None = None
         self._digest = self._sealed_keys = b""

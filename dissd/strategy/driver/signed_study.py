@@ -24,6 +24,8 @@ class SignedStudy(Study):
     """Whether the study has other analyses, beside whose records this one's must pass the gate."""
     check_tables: Callable[[Mapping[str, str]], None] | None = None
     """Told the edition of each site's table, before any sum is asked for."""
+    needs: Mapping[str, int] | None = None
+    """The `exchanges` and the `privacy` that a site must have left for the study to begin."""
     shares_result: bool = True
     watch: Callable[[Json], None] | None = None
     """Told whenever the round or the connected sites change."""

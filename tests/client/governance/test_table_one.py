@@ -37,6 +37,7 @@ def test_an_approved_study_with_a_table_and_a_model_resumes_and_reaches_the_site
     edit(study.site("north"), policy__approval=True)
     shown = succeed(study.start("approve", study.site("north"), "--study", study.study))
     assert "describes columns 'age', 'dose' and 'ward' over all rows, in groups by 'y'" in shown
+    shown = succeed(study.start("join", study.site("north"), "--dry-run", study.study))
     assert all(f"query.{name}: " in shown for name in ("census", "ranks", "cohort_overlap"))
     digest = load_study_file(study.study).digest
     edit(study.folder / "codebook.toml", columns__age__label="Age", columns__age__unit="years")
