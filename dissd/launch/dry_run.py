@@ -239,6 +239,8 @@ class DryRun:
             f"Of this site's {counted(rows.total, 'row')}, {len(rows.y):,} would be used, "
             f"{len(rows.unlabelled):,} have no outcome and {round(rows.dropped.sum()):,} have gaps."
         )
+        if design.plan.proxy_columns:
+            yield "Those without an outcome would enter the sums too, through their predictions."
         if (limit := working_set.limit(self._rules, query)) < slopes + 1:
             yield f"Its policy allows {counted(int(limit), 'Hessian column')} in a run."
         # The study has at least as many rows as this site, and usually far more.

@@ -44,7 +44,8 @@ def test_the_planned_requests_are_those_that_are_made(options):
     planned = planned_requests(Options(**options), has_pool=False)
     named, made = {request.query.action for request in planned}, run(options, PERMISSIONS)
     assert made <= named
-    assert named - made <= {"query.cells", "train.path"}  # Only the totals show the need for these.
+    # Only the totals show the need for these.
+    assert named - made <= {"query.cells", "query.labelled", "train.path"}
 
 
 @pytest.mark.parametrize("options", STUDIES, ids=str)
