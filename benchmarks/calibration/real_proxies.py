@@ -24,12 +24,16 @@ STUDIES = {
     "Ames": ("ames", "Neighborhood", "SalePrice", 0.15, AMES_PROXIES, AMES),
     "Ames, site intercepts": ("ames", "Neighborhood", "SalePrice", 0.15, AMES_PROXIES, AMES | OWN),
 }
+TRIMMED = "The same, without the five largest houses"
+STUDIES[TRIMMED] = STUDIES["Ames, site intercepts"]
 
 
 def measure(name, folder, seeds):
     file, site, outcome, share, proxies, options = STUDIES[name]
     frame = pd.read_csv(folder / f"{file}.csv", keep_default_na=False, na_values=[""])
     frame = frame[[c for c in frame if c in (site, *proxies) or c in options["formula"]]]
+    if name == TRIMMED:
+        frame = frame[frame["Gr Liv Area"] <= 4000]
     truth = dissd.fit(frame, site_column=site, **options).table.estimate
     truth, runs = truth[~truth.index.str.match(r"Intercept|site\[")], []
     for rng in map(np.random.default_rng, seeds):
