@@ -1,10 +1,10 @@
-"""Run standing sites through 200 studies, with random kills, restarts and silent links.
+"""Run standing sites through 200 studies, with random kills, silent links and new exports.
 
     python -m benchmarks.soak [--studies 200] [--first 0] [--sites 20] [--log soak.jsonl]
 
-Every analysis must end in the answer of `dissd.fit`, or in a time-out that names the site that was
-kept away, and no site's folder may ever hold a masking key or a residual. A study's faults follow
-from its number, and the same command goes on from the end of its `--log`.
+Every study must end in the local answers for one edition of the tables, or in a time-out that names
+the site that was kept away, and no site's folder may ever hold a masking key or a residual. A
+study's faults follow from its number, and the same command goes on from the end of its `--log`.
 """
 
 import argparse
@@ -52,6 +52,13 @@ class Soak:
         x = paper_covariates(rng, sites * ROWS, TERMS)
         eta = x[:, :4] @ [0.4, -0.3, 0.2, 0.1]
         outcomes = {loss: paper_outcome(rng, eta, loss) for loss in LOSSES}
+        outcomes |= {
+            "time": rng.exponential(np.exp(-eta)) + 0.01,
+            "count": rng.poisson(np.exp(eta) * rng.gamma(2, 0.5, len(x))),
+            "treated": 1 * (rng.logistic(size=len(x)) < x[:, 0]),
+            "reviewed": np.where(rng.random(len(x)) < 0.4, outcomes["linear"], np.nan),
+            "guess": outcomes["linear"] + rng.normal(0, 0.5, len(x)),
+        }
         frame = pd.DataFrame(x, columns=names).assign(**outcomes).round(5)
         self.tables = {f"site{number:02}": frame[number::sites] for number in range(sites)}
         files = [folder / f"{name}.csv" for name in self.tables]
@@ -85,6 +92,17 @@ class Soak:
         prepare = partial(prepare_site, self.folder / f"{name}.secrets")
         return self.start("join", self.home(name) / "site.toml", "--stay", prepare=prepare)
 
+    def export(self, name, rng):
+        """The site's table loses a patient and counts another twice, and the site restarts."""
+        rows = list(range(ROWS))
+        rows[rng.randrange(ROWS)] = rng.randrange(ROWS)
+        self.editions.append(self.tables)
+        self.tables = self.tables | {name: self.tables[name].iloc[[*rows[1:], rows[0]]]}
+        self.tables[name].to_csv(draft := self.folder / "draft", index=False)
+        draft.replace(self.folder / f"{name}.csv")
+        self.sites[name].kill()
+        self.sites[name] = self.join(name)
+
     def serve(self, models, timeout):
         def change(values):
             single = len(models) == 1
@@ -97,15 +115,10 @@ class Soak:
     def run_study(self, number):
         rng, models = random.Random(number), {}
         self.counts, self.largest_gap = Counter(), 0.0
+        self.editions = []
         for k in range(rng.choice([1, 1, 1, 2, 3])):
-            loss = LOSSES[(number + k) % len(LOSSES)]
-            terms = " + ".join(f"x{k}" for k in range(rng.randint(4, TERMS)))
-            models[f"a{k}"] = {
-                "formula": f"{loss} ~ {terms}",
-                "loss": loss,
-                "site_intercepts": rng.random() < 0.3,
-            }
-        kinds = ["site", "site", "coordinator", "link"]
+            models[f"a{k}"] = analysis(number + 3 * k, rng)
+        kinds = ["site", "site", "coordinator", "link", "export"]
         faults = [rng.choice(kinds) for _ in range(rng.randint(1, 3))]
         absentee = rng.choice(sorted(self.sites)) if rng.random() < 0.1 else None
         if absentee:
@@ -125,6 +138,9 @@ class Soak:
                 coordinator.kill()
                 coordinator = self.serve(models, USUAL_TIMEOUT)
                 self.counts["coordinators killed"] += 1
+            if fault == "export" and not self.editions:
+                self.export(rng.choice(sorted(self.sites)), rng)
+                self.counts["new exports in mid-study"] += 1
             if fault == "link":
                 some = partial(random.Random(number).sample, k=1)
                 self.counts["links silenced"] += self.relay.forget(
@@ -138,19 +154,22 @@ class Soak:
 
     def judge(self, coordinator, models):
         status = coordinator.wait(HANG_SECONDS)
+        if status == 2 and self.editions and "changed during the run" in error_of(coordinator):
+            self.counts["runs that a new export ended, and that were run again"] += 1
+            coordinator, self.editions = self.serve(models, USUAL_TIMEOUT), []
+            status = coordinator.wait(HANG_SECONDS)
         if status != 0:
             coordinator.kill()
             return "it hung" if status is None else f"exit {status}: {error_of(coordinator)}"
         printed = json.loads(coordinator.stdout)
-        for name, model in models.items():
-            record = printed if len(models) == 1 else printed["analyses"][name]
-            found = dissd.Result(record).table.dropna(subset="estimate")
-            local = dissd.fit(self.tables, **model).table.loc[found.index]
-            gap = max(((found[k] - local[k]) / local.se).abs().max() for k in ("estimate", "se"))
-            self.largest_gap = max(self.largest_gap, gap)
-            if not gap < 1e-8 or len(found) < model["formula"].count("x"):
-                return f"a wrong answer, {gap:.1e} standard errors from the local one"
-            self.counts["analyses with the right answer"] += 1
+        records = {"a0": printed} if len(models) == 1 else printed["analyses"]
+        self.largest_gap = min(
+            max(gap_of(records[name], model, tables) for name, model in models.items())
+            for tables in (self.tables, *self.editions)
+        )
+        if not self.largest_gap < 1e-8:
+            return f"a wrong answer, {self.largest_gap:.1e} from the local one"
+        self.counts["analyses with the right answer"] += len(models)
         for name, site in self.sites.items():
             if site.status is not None:
                 return f"{name} stopped by itself: {error_of(site)}"
@@ -183,6 +202,49 @@ class Soak:
         for stray in strays:
             stray.kill()
         return problems + [f"a stray process, {stray.pid}" for stray in strays]
+
+
+def analysis(number, rng):
+    names = [f"x{k}" for k in range(rng.randint(4, TERMS))]
+    terms = " + ".join(names)
+    choices = [
+        *(
+            {"formula": f"{loss} ~ {terms}", "loss": loss, "site_intercepts": rng.random() < 0.3}
+            for loss in LOSSES
+        ),
+        {"formula": f"Surv(time, logistic) ~ {terms}", "loss": "cox"},
+        {"formula": f"count ~ {terms}", "loss": "negative-binomial"},
+        {"formula": f"logistic ~ {terms}", "loss": "logistic", "random_intercepts": True},
+        {"formula": f"reviewed ~ {terms}", "proxy": ["guess"]},
+        {"kind": "describe", "columns": names, "by": "treated"},
+        {
+            "kind": "compare",
+            "formula": f"logistic ~ {terms}",
+            "loss": "logistic",
+            "treatment": "treated",
+            "unblind": True,
+        },
+    ]
+    return choices[number % len(choices)]
+
+
+def gap_of(record, model, tables):
+    """From the local answer: in standard errors for a fit, and otherwise in its own units."""
+    options = {key: value for key, value in model.items() if key != "kind"}
+    if model.get("kind") == "describe":
+        found, local = dissd.TableOne(record).table, dissd.describe(tables, **options).table
+    elif model.get("kind") == "compare":
+        found, local = dissd.Comparison(record).effects, dissd.compare(tables, **options).effects
+    else:
+        found = dissd.Result(record).table.dropna(subset="estimate")[["estimate", "se"]]
+        local = dissd.fit(tables, **options).table.loc[found.index]
+        if len(found) < model["formula"].count("x"):
+            return np.inf
+        found, local = (table[["estimate", "se"]].div(local.se, axis=0) for table in (found, local))
+    found, local = (table.select_dtypes("number").astype(float) for table in (found, local))
+    if found.empty or not found.isna().equals(local.isna()):
+        return np.inf
+    return float(np.nanmax((found - local).abs().to_numpy()))
 
 
 def wait_for_rounds(coordinator, more):
@@ -223,7 +285,7 @@ def main():
     for what, count in sum((Counter(study["counts"]) for study in done), Counter()).items():
         print(f"{count:5} {what}")
     gap = max(study["gap"] for study in done)
-    print(f"largest difference from `dissd.fit`: {gap:.1e} standard errors")
+    print(f"largest difference from the local answer: {gap:.1e}")
     print(f"{len(problems)} problems in {time.monotonic() - start:.0f} s", *problems, sep="\n")
     sys.exit(bool(problems))
 

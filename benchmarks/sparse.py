@@ -1,6 +1,6 @@
-"""Logistic fits to tables of diagnosis codes, beside R's glmnet. One thread, and CPU time.
+"""Logistic and Cox fits to tables of diagnosis codes, beside R's glmnet. One thread, and CPU time.
 
-    python benchmarks/sparse.py [codes] [growth] [million]
+    python benchmarks/sparse.py [codes] [growth] [million] [cox] [cox-million]
 
 Each fit runs in a process of its own, so that its peak memory can be read; that includes the
 interpreter and the data. glmnet (Debian's r-cran-glmnet) gets all rows in one sparse array, with
@@ -23,7 +23,7 @@ from measuring import machine, one_thread
 one_thread()
 
 import numpy as np  # noqa: E402
-from scipy.sparse import csr_array  # noqa: E402
+from scipy.sparse import csr_array, hstack  # noqa: E402
 
 EFFECTS = 20
 GLMNET = """
@@ -60,11 +60,23 @@ def coded_study(rows, codes, each, sites, seed=10_000):
     return parts, truth
 
 
-def _fit(shape, repeats):
+def study_for(loss, shape):
+    """The sites, the truth and the fit's options. Times are in days, and a third are events."""
+    (sites, truth), rng = coded_study(*shape), np.random.default_rng(10_001)
+    if loss != "cox":
+        return sites, truth, {"loss": loss}
+    for k, (x, _) in enumerate(sites):
+        days, end = 1500 * rng.exponential(np.exp(-(x @ truth))), rng.uniform(0, 1300, x.shape[0])
+        sites[k] = hstack([x, np.ceil(np.minimum(days, end))[:, None]], "csr"), 1.0 * (days <= end)
+    return sites, truth, {"loss": loss, "time": f"x{shape[1]}"}
+
+
+def _fit(shape, repeats, loss):
     import dissd
 
-    dissd.fit(coded_study(4_000, 100, 5, 2)[0], loss="logistic")  # Imports, and compiles.
-    (sites, truth), seconds = coded_study(*shape), np.inf
+    sites, _, options = study_for(loss, (4_000, 100, 5, 2))
+    dissd.fit(sites, **options)  # Imports, and compiles.
+    (sites, truth, options), seconds = study_for(loss, shape), np.inf
     marks = []
 
     def mark(_, purpose):
@@ -72,17 +84,17 @@ def _fit(shape, repeats):
 
     for _ in range(repeats):
         marks[:] = [("taking the tables in", time.process_time())]
-        result = dissd.fit(sites, loss="logistic", progress=mark)
+        result = dissd.fit(sites, **options, progress=mark)
         mark(None, "")
         seconds = min(seconds, marks[-1][1] - marks[0][1])
     shares = Counter()
     for (purpose, start), (_, end) in itertools.pairwise(marks):
         shares[purpose] += (end - start) / (marks[-1][1] - marks[0][1])
-    slopes = result.table[1:]
+    slopes = result.table[-len(truth) :]
     covered = (slopes.ci_low <= truth) & (truth <= slopes.ci_high)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     print(
-        "{:,} rows, {:,} codes, {} a row, {} sites".format(*shape),
+        "{:,} rows, {:,} codes, {} a row, {} sites, {}".format(*shape, loss),
         f"  dissd {seconds:.2f} s, {peak:.2f} GB, {result.rounds} exchanges, "
         f"l2 error {np.linalg.norm(slopes.coefficient - truth):.2f}; "
         f"{slopes.ci_low.notna().sum():,} intervals, of which {covered.mean():.1%} hold the truth",
@@ -93,9 +105,9 @@ def _fit(shape, repeats):
     return seconds
 
 
-def dissd_seconds(shape, repeats):
+def dissd_seconds(shape, repeats, loss="logistic"):
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_fit, (shape, repeats))
+        return pool.apply(_fit, (shape, repeats, loss))
 
 
 def compare(shape, kind, repeats):
@@ -123,10 +135,17 @@ def growth():
         print(f"  {dissd_seconds(shape, 2) / base:.1f} times the time for ten times the cells")
 
 
+def cox():
+    logistic, own = (dissd_seconds((30_000, 1_500, 15, 10), 3, k) for k in ("logistic", "cox"))
+    print(f"  {own / logistic:.1f} times the logistic fit's time")
+
+
 PARTS = {
     "codes": lambda: compare((50_000, 2_000, 15, 10), "cv", 3),
     "growth": growth,
     "million": lambda: compare((1_000_000, 20_000, 40, 20), "path", 1),
+    "cox": cox,
+    "cox-million": lambda: dissd_seconds((1_000_000, 20_000, 40, 20), 1, "cox"),
 }
 
 if __name__ == "__main__":

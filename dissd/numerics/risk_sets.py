@@ -7,6 +7,7 @@ the first one's with all their weight, in the second's with (m - 1) / m of it, a
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -62,6 +63,13 @@ class RiskSets:
         """For each event, the share of its tied rows that has left its risk set."""
 
         shape, is_late = (len(strata), len(event)), ~np.isin(first, edges)
+        self.edges = np.array(edges, np.int64)
+        """Where each stratum's event times begin, and the last one's end."""
+        self.last: Ints | None = None
+        """Each row's last event time or -1, unless some row enters late or lingers."""
+        if not (lingering or is_late.any()):
+            self.last = np.full(len(event), -1)
+            self.last[followed] = last
         self._steps = _marks(last, followed, shape)
         self._steps -= _marks(first[is_late] - 1, followed[is_late], shape)
         self._lingering = None
@@ -122,7 +130,7 @@ class PartialLikelihood:
     """Each event's part in the loss."""
 
     @classmethod
-    def at(cls, sets: RiskSets, eta: Floats, weights: Floats | None) -> "PartialLikelihood":
+    def at(cls, sets: RiskSets, eta: Floats, weights: Floats | None) -> Self:
         weights = np.ones(len(eta)) if weights is None else weights
         top = np.full(sets.stratum.max(initial=0) + 1, -np.inf)
         np.maximum.at(top, sets.stratum, eta[sets.rows])
@@ -184,6 +192,15 @@ class PartialLikelihood:
         schoenfeld = columns[events] - self.sets.tied_mean(means)
         influence[events] -= self.event_weights[:, None] * schoenfeld
         return influence, product
+
+    def residuals_back(self, values: Floats) -> Floats:
+        """The transpose of the map from columns to influences, times rows by k values."""
+        events = self.sets.events
+        own = self.event_weights[:, None] * values[events]
+        shares = self.sets.accumulated(self.sets.tied_mean(own) / self.total[:, None])
+        found = self.hessian_times(values) + shares * self.risk[:, None]
+        found[events] -= own
+        return found
 
     def _spread(self, values: Floats) -> Floats:
         """Each event's values, shared out over its risk set in proportion to risk."""

@@ -23,7 +23,7 @@ def test_the_catheter_study_runs_among_hospitals_that_approve_it(rehearse, share
     site.write_text(tomli_w.dumps(own))
     approval = rehearsal.start("approve", site, "--study", rehearsal.study)
     assert approval.wait() == 0, approval.stderr
-    assert "query.scores" in approval.stdout
+    assert "It compares the two arms of 'rhc'" in approval.stdout
 
     sites = rehearsal.join_all()
     record = finish(rehearsal.serve("--out", tmp_path / "out"), sites)

@@ -1,6 +1,6 @@
 """Mostly-zero rows, whose centring and projections stay implicit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -57,7 +57,7 @@ class Sparse(Matrix):
     def columns(self, terms: Ints) -> Floats:
         wanted, right = np.array(terms, np.int64), self.right[:, terms]
         across = np.ascontiguousarray(np.dot(right.T, self.left.T))
-        kernels.add_columns(*self._lines, wanted, across)
+        kernels.add_columns(*self.lines, wanted, across)
         return across.T
 
     def left_product(self, factors: Floats) -> Floats:
@@ -68,22 +68,30 @@ class Sparse(Matrix):
         return np.asarray(self.stored @ inner + self.left @ (self.right @ factors))
 
     def squares(self, weights: Floats) -> Floats:
-        weighted = self.left * weights[:, None]
-        rest = 2 * self._stored_product(weighted).T + (weighted.T @ self.left) @ self.right
-        own = kernels.weighted_squares(*self._lines, np.array(weights, np.float64))
+        own = kernels.weighted_squares(*self.lines, np.array(weights, np.float64))
+        squares = self.diagonal(own, lambda left: left * weights[:, None])
         # Rounding may leave a column of zeros just below zero.
-        squares = own + np.einsum("kj,kj->j", rest, self.right)
         return np.maximum(squares, 0.0) if (weights >= 0).all() else np.asarray(squares)
 
     def products(self, weights: Floats, other: Matrix) -> Floats:
         assert isinstance(other, Sparse)
         assert other.stored is self.stored
         assert other.omega is None
-        weighted = other.left * weights[:, None]
+        own = kernels.weighted_products(*self.lines, np.array(weights, np.float64))
+        return self.diagonal(own, lambda left: left * weights[:, None], other)
+
+    def diagonal(
+        self, own: Floats, times: Callable[[Floats], Floats], other: "Sparse | None" = None
+    ) -> Floats:
+        """Of XᵀQY, given the stored cells' `own` part. `times` applies the symmetric Q."""
+        weighted = times(self.left)
+        if other is None:
+            rest = 2 * self._stored_product(weighted).T + (weighted.T @ self.left) @ self.right
+            return np.asarray(own + np.einsum("kj,kj->j", rest, self.right))
         return np.asarray(
-            kernels.weighted_products(*self._lines, np.array(weights, np.float64))
-            + np.einsum("kj,kj->j", self.left_product(weighted.T), other.right)
-            + np.einsum("jk,kj->j", self._plain_product(self.left * weights[:, None]), self.right)
+            own
+            + np.einsum("kj,kj->j", self.left_product(times(other.left).T), other.right)
+            + np.einsum("jk,kj->j", self._plain_product(weighted), self.right)
         )
 
     def cluster_squares(self, residuals: Floats, clusters: Ints) -> Floats:
@@ -136,13 +144,15 @@ class Sparse(Matrix):
     def projected_at(
         self, pattern: csr_array, omega: csr_array, terms: Ints, correction: Floats
     ) -> Floats:
-        u = self.projected(omega, terms, correction)
-        return kernels.entries(
-            *u._lines, Lines.of(pattern), *map(np.ascontiguousarray, (u.left, u.right.T))
-        )
+        return self.projected(omega, terms, correction).entries(pattern)
+
+    def entries(self, pattern: csr_array) -> Floats:
+        """At the entries of a pattern of columns by rows."""
+        dense = map(np.ascontiguousarray, (self.left, self.right.T))
+        return kernels.entries(*self.lines, Lines.of(pattern), *dense)
 
     @cached_property
-    def _lines(self) -> tuple[Lines, Lines]:
+    def lines(self) -> tuple[Lines, Lines]:
         omega = eye_array(self.shape[1], format="csr") if self.omega is None else self.omega
         return Lines.of(self.stored), Lines.of(omega)
 
@@ -159,7 +169,7 @@ class Sparse(Matrix):
     def _plain_product(self, columns: Floats) -> Floats:
         if columns.ndim == 1 or columns.shape[1] < 3:
             return np.asarray(self._transposed @ columns)
-        return kernels.left_product(np.require(columns.T, np.float64, ["C", "W"]), self._lines[0])
+        return kernels.left_product(np.require(columns.T, np.float64, ["C", "W"]), self.lines[0])
 
     @cached_property
     def _transposed(self) -> csr_array:

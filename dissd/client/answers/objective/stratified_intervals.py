@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dissd.client.answers.objective.sandwich import alone_share, evenness, leverages
+from dissd.numerics.matrix.matrix import Matrix
 from dissd.protocol.messages import Reply
 from dissd.protocol.queries.intervals import Intervals, IntervalTotals
 from dissd.support.types import Floats
@@ -21,12 +22,7 @@ def interval_sums(objective: Stratified, query: Intervals) -> Reply:
     u = x.projected(query.omega, query.terms, query.correction)
     sandwich = _Sandwich.of(objective, local, query)
 
-    parts = []
-    for directions, columns in zip(u.in_batches(), x.in_batches(), strict=True):
-        influence, product = local.likelihood.residuals(directions)
-        meat = (sandwich.units(influence, product) ** 2).sum(axis=0)
-        parts.append([(product * columns).sum(axis=0), (product * directions).sum(axis=0), meat])
-    information, own_information, meat = np.hstack(parts)
+    information, own_information, meat = sandwich.of_each(u, x)
 
     chosen, score = u.columns(query.joint), u.left_product(local.psi)
     influence, product = local.likelihood.residuals(chosen)
@@ -74,6 +70,19 @@ class _Sandwich:
         alone = alone_share(on_terms)
         factors = np.sqrt((1 - alone) / np.maximum((1 - on_terms) * (1 - on_baseline), 0.01))
         return cls(objective, local, factors, np.sqrt(alone * objective.weighted(local.curvature)))
+
+    def of_each(self, u: Matrix, x: Matrix) -> Floats:
+        """For each direction: the Hessian with its term and with itself, and the meat."""
+        is_by_row = self.objective.rows.clusters is None and not self.stand_in.any()
+        if is_by_row and (sparse := self.local.sparse):
+            meat = sparse.influence_squares(u, self.factors**2)
+            return np.array([sparse.diagonal_with(u, x), sparse.diagonal(u), meat])
+        parts = []
+        for directions, columns in zip(u.in_batches(), x.in_batches(), strict=True):
+            influence, product = self.local.likelihood.residuals(directions)
+            bread = [(product * columns).sum(axis=0), (product * directions).sum(axis=0)]
+            parts.append([*bread, (self.units(influence, product) ** 2).sum(axis=0)])
+        return np.hstack(parts)
 
     def units(self, influence: Floats, product: Floats) -> Floats:
         """Independent parts of the score, whose squares add up to its variance."""
