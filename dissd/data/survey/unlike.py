@@ -8,7 +8,7 @@ import numpy as np
 from dissd.data.tables.names import fold
 from dissd.data.tables.storage import Numbers, SparseRows
 from dissd.data.tables.table import Table
-from dissd.support.types import Flags, Floats
+from dissd.support.types import Flags, Floats, Ints
 from dissd.support.wording import listed
 
 VERDICTS = ("coded", "higher", "lower")
@@ -138,13 +138,12 @@ def unlike_sites(
     places: dict[str, int] = {}
 
     @cache
-    def layout(names: tuple[str, ...]) -> tuple[list[int], list[int]]:
+    def layout(names: tuple[str, ...]) -> tuple[Ints, Ints]:
         """Where a table's chosen columns lie in it, and among the study's."""
         keys = {fold(name): k for k, name in enumerate(names)}
         chosen = [key for key in keys if key not in left_out and (used is None or key in wanted)]
-        return [keys[key] for key in chosen], [
-            places.setdefault(key, len(places)) for key in chosen
-        ]
+        targets = [places.setdefault(key, len(places)) for key in chosen]
+        return np.array([keys[key] for key in chosen], np.int64), np.array(targets, np.int64)
 
     own = {site: moments_of(t.numbers)[:, layout(t.number_names)[0]] for site, t in tables.items()}
     total, found, spellings = np.zeros((3, len(places))), {}, dict[str, str]()
@@ -160,5 +159,5 @@ def unlike_sites(
     return notices_of(found)
 
 
-def _values(table: Table, sources: Sequence[int], position: int) -> Floats:
+def _values(table: Table, sources: Ints, position: int) -> Floats:
     return table.column(table.number_names[sources[position]]).values

@@ -49,7 +49,8 @@ class InRiskSets(Local):
         if self.sparse:
             directions = x.projected(query.omega, query.terms, query.correction)
             curvature = np.where(self.curvature > 0, self.curvature, np.inf)
-            return self.sparse.hessian_at(directions, pattern) / curvature[pattern.indices]
+            moved = self.sparse.hessian_at(directions, pattern)
+            return np.asarray(moved / curvature[pattern.indices])
         parts = []
         for first in range(0, len(query.lines), _LINES_AT_ONCE):
             lines = slice(first, first + _LINES_AT_ONCE)
