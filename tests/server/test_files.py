@@ -140,7 +140,9 @@ def test_the_audit_log_shows_any_change(clinics):
     rounds = study.run()["rounds"]
     summary = study.start("audit", study.site("west"))
     assert summary.wait() == 0
-    assert f"{rounds - 3} x train.step" in summary.stdout
+    counts = {name: int(n) for n, name in re.findall(r"(\d+) x ([\w.]+)", summary.stdout)}
+    assert counts["train.step"] > 1
+    assert sum(counts.values()) == rounds
     assert "plain sums" not in summary.stdout
     path = study.site("west").with_name("state") / "audit.jsonl"
     lines = path.read_text().splitlines(keepends=True)

@@ -1,14 +1,17 @@
 """A study's results rest on one table at each site, whatever is restarted in between."""
 
 import os
+import shutil
 import signal
 from functools import partial
 
 import pandas as pd
+from helpers import FIXTURES
 from rehearsing import finish
 
 import dissd
 from dissd.client.site_file import load_site_file
+from dissd.server.frozen_tables import FrozenTables
 from dissd.server.session import Session
 from dissd.server.study_file import load_study_file
 
@@ -51,3 +54,12 @@ def test_a_new_export_between_two_analyses_starts_the_study_afresh(clinics, tmp_
     assert not (out / "main" / "result.json").exists()
     (kept,) = study.folder.glob("state/withdrawn/main-*")
     assert dissd.load(kept).n == 601
+
+
+def test_version_1_of_the_stored_editions_is_read(tmp_path):
+    shutil.copy(FIXTURES / "tables-1.json", tmp_path / "tables.json")
+    (result := tmp_path / "result.json").write_text("{}")
+    FrozenTables(tmp_path, [tmp_path]).check({"east": "9f2c41d07be3a856"})
+    assert result.exists()
+    FrozenTables(tmp_path, [tmp_path]).check({"east": "another"})
+    assert not result.exists()
