@@ -102,8 +102,7 @@ def test_a_pair_from_the_fit_to_the_report(options, tmp_path):
 
 @pytest.mark.parametrize("options", [p for p in permitted() if "cluster" in p.values[0]])
 def test_copies_of_each_row_add_nothing_under_clusters(options):
-    if "impute" in options:
-        pytest.xfail("each copy's gaps are imputed apart, as if they were other patients'")
+    options = options | ({"impute": 30} if "impute" in options else {})
     if options.keys() & {"firth", "random_intercepts"}:
         pytest.skip("the copies outweigh a penalty or a prior, by its definition")
     options = options | ({"ties": "breslow"} if options.get("loss") == "cox" else {})
@@ -111,7 +110,10 @@ def test_copies_of_each_row_add_nothing_under_clusters(options):
     once, thrice = (
         dissd.fit(frame.loc[frame.index.repeat(n)], site_column="site", **options) for n in (1, 3)
     )
-    # A robust loss's width follows the number of rows.
-    # So does the ridge that predicts from a proxy.
-    follows_rows = Options(**options).is_robust or "proxy" in options
-    assert distance(once, thrice) < (0.3 if follows_rows else 0.02)
+    # A robust loss's width and a proxy's ridge follow the row count, and imputations are draws.
+    is_robust = Options(**options).is_robust
+    moves = is_robust or options.keys() & {"proxy", "impute"}
+    assert distance(once, thrice) < (0.3 if moves else 0.02)
+    if not is_robust:
+        tolerance = 0.1 if "impute" in options else 0.02
+        np.testing.assert_allclose(thrice.table.se, once.table.se, rtol=tolerance)
