@@ -50,7 +50,7 @@ STUDIES = {
     "10, poor overlap, everyone": Study(300, strength=2.5, estimand="ate"),
     "10, twenty sites of 150": Study(150, rows=3000, sites=20, loss="logistic"),
     "10, hidden confounder": Study(120, loss="logistic", controls=50, hidden=0.5),
-    "2,000 codes": Study(24, rows=5000, terms=2000, loss="logistic"),
+    "2,000 codes": Study(20, rows=5000, terms=2000, loss="logistic"),
     "2,000, the propensity model wrong": Study(
         24, rows=5000, terms=2000, estimand="ate", wrong="propensity"
     ),
@@ -58,7 +58,7 @@ STUDIES = {
         24, rows=5000, terms=2000, estimand="att", wrong="outcome"
     ),
     "2,000, poor overlap": Study(4, rows=5000, terms=2000, strength=2.5),
-    "2,000, twenty sites of 150": Study(24, rows=3000, sites=20, terms=2000),
+    "2,000, twenty sites of 150": Study(20, rows=3000, sites=20, terms=2000),
 }
 
 
@@ -152,6 +152,7 @@ def one_run(study, seed):
     run = {
         "passed": bool(found.diagnostics.passed.all()),
         "covered": bool(robust.ci_low <= true <= robust.ci_high),
+        "reach": (robust.ci_high - robust.estimate) / robust.se,
         "z": (robust.estimate - true) / robust.se,
         "weighted": bool(own.ci_low["weighted"] <= true <= own.ci_high["weighted"]),
         "alone": abs(alone - true) <= 1.96 * se,

@@ -174,6 +174,8 @@ class Parts(OfOutcomes[PartTotals]):
 class ScoreTotals(Totals):
     products: Floats
     """For each outcome, the patients' products of their influences on its estimates."""
+    fourth_powers: Floats
+    """Of the influences. They say on how many patients a variance rests."""
     totals: Floats
     """The summed influences, in each imputation."""
     by_propensity: Floats | None = None
@@ -190,8 +192,8 @@ class Scores(OfOutcomes[ScoreTotals]):
     disclosure = Disclosure(
         title="Joint scores",
         contents="for the estimates of each such outcome: the summed influences of the patients, "
-        "their summed products, and the derivatives in the coefficients of the propensity model "
-        "and of the outcome model",
+        "their products and fourth powers, and the derivatives in the coefficients of the "
+        "propensity model and of the outcome model",
         hessian_terms=("terms", "outcome_terms"),
     )
 
@@ -208,6 +210,7 @@ class Scores(OfOutcomes[ScoreTotals]):
         tables = self.equations.count if self.equations else 1
         shapes: dict[str, Shape] = {
             "products": (outcomes, estimates, estimates),
+            "fourth_powers": (outcomes, estimates),
             "totals": (tables, outcomes, estimates),
         }
         if self.derivatives:

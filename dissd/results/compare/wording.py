@@ -123,5 +123,6 @@ def _of_effects(record: Json) -> Iterator[str]:
         f"Standard errors came from the sandwich of the stacked estimating equations{by}"
         + (", with an elastic net's slopes taken as given." if has_net else ".")
     )
+    yield "Intervals used t distributions with Satterthwaite's degrees of freedom."
     if any("calibrated_se" in effect for effect in record["effects"]):
         yield "Calibrated intervals allow for the empirical null's mean and spread."

@@ -106,16 +106,17 @@ def _arms_and_controls(
     try:
         design, notices = yield from agree_on_design(options, book)
     except InputError as error:
-        raise type(error)(_of_treatment(error.message)) from None
-    said += (_of_treatment(notice) for notice in notices if "--event" in notice)
+        raise type(error)(_of_treatment(error.message, choices.treatment)) from None
+    said += (_of_treatment(notice, choices.treatment) for notice in notices if "--event" in notice)
     entry = design.plan.entries.get(design.plan.formula.outcome.columns[0], Entry())
     levels = tuple(sorted(entry.levels or ("0", "1"), key=lambda level: level == design.event))
     entry = replace(entry, type="category", levels=levels, reference=None, min=None, max=None)
     return entry, dict(design.plan.entries)
 
 
-def _of_treatment(message: str) -> str:
+def _of_treatment(message: str, name: str) -> str:
     for old, new in (
+        (_quoted(name), name),
         ("the outcome", "the treatment"),
         ("the event is", "the treated are those with"),
         ("--event", "--treated"),

@@ -7,44 +7,45 @@ from numpy.polynomial import Chebyshev
 from scipy.optimize import brentq
 
 from dissd.protocol.messages import Procedure
-from dissd.protocol.queries.compare import LOG_HAZARD_RATIOS, PLAIN_PARTS, Parts, Scores
+from dissd.protocol.queries.compare import (
+    LOG_HAZARD_RATIOS,
+    PLAIN_PARTS,
+    Parts,
+    Scores,
+    ScoreTotals,
+)
 from dissd.strategy.compare.models import Fitted
 from dissd.strategy.inference.rubin import deviations
 from dissd.support.types import Floats, Json
 
 _STEP = 1e-30
 """Of the complex-step derivative, which is exact."""
+_Solved = tuple[Floats, Floats, Floats | None]
+"""The effects, their derivatives in the parts, and the means."""
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """One outcome's means, by estimator and then by arm; or each estimator's log hazard ratio."""
+    """One outcome's effects: by estimator, a difference and a log ratio, or a log hazard ratio."""
 
     values: Floats
-    covariance: Floats
-    between: Floats
-    """The part of the covariance that lies between imputations."""
-    imputations: int
+    variances: Floats
+    df: Floats
+    means: Floats | None
+    """Estimators by arms. A time to an event has none."""
     events: Floats
-    is_timed: bool
+
+    @property
+    def is_timed(self) -> bool:
+        return self.means is None
 
     def measure(self, name: str, estimator: int) -> tuple[float, float, float] | None:
         """The estimate, its error and its degrees of freedom, if it has them."""
-        slope, arms = np.zeros(len(self.values)), slice(2 * estimator, 2 * estimator + 2)
-        if self.is_timed:
-            value, slope[estimator] = self.values[estimator], 1.0
-        elif name == "difference":
-            value, slope[arms] = np.diff(self.values[arms])[0], (-1.0, 1.0)
-        elif self.values[arms].min() > 0 and self.events.min() > 0.5:
-            value = np.diff(np.log(self.values[arms]))[0]
-            slope[arms] = (-1.0, 1.0) / self.values[arms]
-        else:
+        at = estimator if self.is_timed else 2 * estimator + (name == "log_ratio")
+        is_infinite = name != "difference" and self.events.min() < 0.5
+        if is_infinite or not (np.isfinite(self.values[at]) and self.variances[at] > 0):
             return None
-        if not np.isfinite(value) or not (variance := slope @ self.covariance @ slope) > 0:
-            return None
-        share = slope @ self.between @ slope / variance
-        df = (self.imputations - 1) / share**2 if share > 1e-6 else np.inf
-        return float(value), float(np.sqrt(variance)), float(df)
+        return float(self.values[at]), float(np.sqrt(self.variances[at])), float(self.df[at])
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ class Estimation:
     propensity: Fitted
     outcome: Fitted | None
     controls: list[str]
+    units: tuple[float, float] = (0.0, 1.0)
+    """The centre and the spread by which the sites standardise the outcome."""
 
     @property
     def _fields(self) -> Json:
@@ -71,12 +74,15 @@ class Estimation:
         if not len(kept):
             return {}
         solve = _log_hazard_ratios if query.is_timed else self._means
-        values, mixes = map(np.array, zip(*map(solve, totals.parts[kept]), strict=True))
+        *solved, means = zip(*map(solve, totals.parts[kept]), strict=True)
+        values, mixes = map(np.array, solved)
+        # In units of a row, since secure sums would lose the fourth power of one over the rows.
+        sizes = np.abs(mixes).max(axis=2)
         models = [model for model in (self.propensity, self.outcome) if model]
         remaining = replace(self, controls=[self.controls[k] for k in kept if self.controls])
         asked = Scores(
             **remaining._fields,
-            mixes=mixes,
+            mixes=mixes / np.maximum(sizes, 1e-300)[:, :, None],
             log_hazard_ratios=np.nan_to_num(values) if query.is_timed else None,
             derivatives=any(model.hessian is not None for model in models),
         )
@@ -88,21 +94,16 @@ class Estimation:
                 propensity_directions=self.propensity.directions(scores.by_propensity),
                 outcome_directions=models[-1].directions(scores.by_outcome),
             ).ask(f"{label}: errors that allow for the models")
-        found = {}
-        for at, k in enumerate(kept.tolist()):
-            apart = deviations(scores.totals[:, at])
-            found[k] = Estimates(
-                values[at],
-                scores.products[at] + apart.T @ apart,
-                apart.T @ apart,
-                len(apart),
-                totals.events[k],
-                query.is_timed,
+        variances, df = _variances(scores)
+        return {
+            k: Estimates(
+                values[at], (variances * sizes**2)[at], df[at], means[at], totals.events[k]
             )
-        return found
+            for at, k in enumerate(kept.tolist())
+        }
 
-    def _means(self, parts: Floats) -> tuple[Floats, Floats]:
-        """The means and their derivatives in the parts. A control needs only the weighted ones."""
+    def _means(self, parts: Floats) -> _Solved:
+        """A control needs only the weighted estimator."""
         each = parts[:, None] + 1j * _STEP * np.eye(len(parts))
         means = [each[0:2] / each[2:4], each[4:6] / each[6:8]][bool(self.controls) :]
         if self.outcome:
@@ -110,11 +111,23 @@ class Estimation:
             # A net's weights need not add up to the population, so they are scaled to it.
             is_exact = self.propensity.hessian is not None and self.outcome.hessian is not None
             means.append(predictions / size + residuals / (size if is_exact else each[6:8]))
-        found = np.vstack(means)
-        return found[:, 0].real, found.imag / _STEP
+        arms = self.units[0] + self.units[1] * np.array(means)
+        has_ratio = arms.real.min(axis=1) > 0
+        logs = np.log(np.where(has_ratio[:, None], arms, 1.0))
+        found = np.diff([arms, logs], axis=2)[:, :, 0].swapaxes(0, 1).reshape(-1, len(parts))
+        return found[:, 0].real, found.imag / _STEP, arms[:, :, 0].real
 
 
-def _log_hazard_ratios(scores: Floats) -> tuple[Floats, Floats]:
+def _variances(scores: ScoreTotals) -> tuple[Floats, Floats]:
+    """By Rubin's rules, with Satterthwaite's degrees of freedom: a variance that rests on a few
+    heavy weights, or on a few imputations, is itself uncertain."""
+    between = (deviations(scores.totals) ** 2).sum(axis=0)
+    variances = np.diagonal(scores.products, axis1=1, axis2=2) + between
+    doubt = scores.fourth_powers / 2 + between**2 / max(len(scores.totals) - 1, 1)
+    return variances, np.maximum(variances**2 / np.maximum(doubt, 1e-300), 1.0)
+
+
+def _log_hazard_ratios(scores: Floats) -> _Solved:
     """The roots of the crude and the weighted score, and one over the information at each."""
     roots, mixes = np.full(len(scores), np.nan), np.zeros((len(scores),) * 2)
     for k, values in enumerate(scores):
@@ -122,4 +135,4 @@ def _log_hazard_ratios(scores: Floats) -> tuple[Floats, Floats]:
         if values[0] > 1e-9 > -1e-9 > values[-1]:
             roots[k] = brentq(score, *LOG_HAZARD_RATIOS[[0, -1]], xtol=1e-13)
             mixes[k, k] = -1 / score.deriv()(roots[k])
-    return roots, mixes
+    return roots, mixes, None

@@ -2,14 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from dissd.numerics.suppression import is_small
 from dissd.numerics.wald import wald_row
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.compare import Curves
 from dissd.strategy.compare.controls import Controls
-from dissd.strategy.compare.effects import Estimates, Estimation
+from dissd.strategy.compare.effects import Estimation
 from dissd.strategy.compare.scale import Scale
 from dissd.strategy.problem import Problem
 from dissd.strategy.survival.curves import count_by, curves_of
@@ -28,6 +26,8 @@ def estimate_outcome(
     """Keys of the record, more keys for each arm, and notices."""
     is_counted = problem.family.has_link or problem.has_binary_outcome
     least = problem.least_cell if is_counted and problem.least_cell > 1 else 0
+    centre, spread = problem.scaling[:, -1]
+    estimation = replace(estimation, units=(centre, spread))
     estimates = (yield from estimation.run(least, "the outcome")).get(0)
     if estimates is None or (
         problem.has_binary_outcome and is_small(rows - estimates.events, least - 0.5).any()
@@ -36,7 +36,7 @@ def estimate_outcome(
             f"in one arm, fewer than the {least} rows that the sites' policies require have, or "
             f"lack, the outcome '{problem.design.outcome}' (policy.least_cell)"
         )
-    estimates, said = _in_own_units(problem, estimates), []
+    said = []
     count = len(estimates.values) // (1 if estimates.is_timed else 2)
     measures = ["difference", "log_ratio"][: 1 + is_counted]
     effects, confidence = [], problem.options.confidence
@@ -59,26 +59,16 @@ def estimate_outcome(
         said.append(Notice(Code.FEW_EVENTS, text))
 
     arms: list[Json] = [{"events": round(own)} if is_counted else {} for own in estimates.events]
-    if estimates.is_timed:
+    if estimates.means is None:
         if curves := (yield from _curves(problem, estimation.fields)):
             record["curves"] = curves
         else:
             text = "There are no survival curves, as too few patients are followed to show them."
             said.append(Notice(Code.SURVIVAL, text))
     else:
-        for arm, means in zip(arms, estimates.values.reshape(-1, 2).T.tolist(), strict=True):
+        for arm, means in zip(arms, estimates.means.T.tolist(), strict=True):
             arm["means"] = dict(zip(ESTIMATORS, means, strict=False))
     return record, arms, said
-
-
-def _in_own_units(problem: Problem, estimates: Estimates) -> Estimates:
-    centre, spread = problem.scaling[:, -1]
-    return replace(
-        estimates,
-        values=centre + spread * estimates.values,
-        covariance=np.asarray(spread**2 * estimates.covariance),
-        between=np.asarray(spread**2 * estimates.between),
-    )
 
 
 def _curves(problem: Problem, fields: Json) -> Procedure[Json | None]:

@@ -124,6 +124,11 @@ def test_the_treated_arm_follows_the_rule_of_events():
         assert effect(found, "weighted", "difference").estimate == pytest.approx(sign * plain)
 
 
+def test_a_guess_at_the_treated_arm_is_stated():
+    found = compared(patients().assign(arm=lambda f: np.array(["a", "b"])[f.arm]))
+    assert found.warnings == ["The treated are those with arm = 'b'; change it with --treated."]
+
+
 def test_without_confounders_the_weighted_effect_is_the_crude_one():
     found = compared(patients(), formula="y ~ 1", site_intercepts=False)
     crude, weighted = (effect(found, name, "difference").tolist() for name in ("crude", "weighted"))

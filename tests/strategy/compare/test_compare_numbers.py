@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from comparing import CONFOUNDERS, compared, effect, patients
 from scipy.optimize import brentq
-from scipy.special import expit
+from scipy.special import expit, stdtrit
 
 import dissd
 from benchmarks.calibration import comparisons
@@ -99,6 +99,25 @@ def test_errors_are_the_infinitesimal_jackknife_of_the_patients(loss, estimand):
     for estimator, estimate, se in zip(("weighted", "doubly_robust"), centre, errors, strict=False):
         row = effect(found, estimator, measure)
         assert [row.estimate, row.se] == pytest.approx([estimate, se], abs=1e-4 * se)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_degrees_of_freedom_follow_the_fourth_powers(masked):
+    frame = patients("linear", rows=45)
+    options = {"formula": "y ~ 1", "site_intercepts": False, "secure_sums": masked}
+    row, arms = (
+        effect(compared(frame, "linear", **options), "crude", "difference"),
+        frame.groupby("arm").y,
+    )
+    influence = (frame.y - arms.transform("mean")) / arms.transform("size")
+    df = 2 * (influence**2).sum() ** 2 / (influence**4).sum()
+    assert row.ci_high - row.estimate == pytest.approx(stdtrit(df, 0.975) * row.se)
+
+
+def test_an_outcome_that_the_confounders_all_but_settle_keeps_its_degrees_of_freedom():
+    frame = patients("linear").assign(y=lambda f: f.y + 100 * f.age)
+    row = effect(compared(frame, "linear"), "doubly_robust", "difference")
+    assert 1.96 < (row.ci_high - row.estimate) / row.se < 1.98
 
 
 def test_the_crude_hazard_ratio_is_a_fits_with_tied_times():

@@ -87,7 +87,7 @@ def _tables(site: Site, query: OfOutcomes[Any]) -> Iterator[_Table]:
 
 
 def _of_outcome(query: Scores, table: _Table, k: int) -> Json:
-    x, model, mix, sums = table.rows.x, table.model, query.mixes[k], {}
+    x, model, mix, sums = table.rows.x, table.model, query.mixes[k], dict[str, Any]()
     if query.log_hazard_ratios is None:
         own = table.of_means(table.outcomes[k])
     else:
@@ -109,7 +109,8 @@ def _of_outcome(query: Scores, table: _Table, k: int) -> Json:
             sums["by_outcome"] = whole[:, terms]
     if (clusters := table.rows.clusters) is not None and len(clusters):
         influence = (by_cluster(np.ones(len(clusters)), clusters) @ influence.T).T
-    return sums | {"products": influence @ influence.T, "totals": influence.sum(axis=1)}
+    sums |= {"products": influence @ influence.T, "totals": influence.sum(axis=1)}
+    return sums | {"fourth_powers": (influence**4).sum(axis=1)}
 
 
 def _derivatives(x: Matrix, fit: Local, slopes: Floats) -> Floats:
