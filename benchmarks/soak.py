@@ -150,7 +150,7 @@ class Soak:
                 self.sites[name].kill()
                 self.sites[name] = self.join(name)
                 self.counts["sites killed"] += 1
-        return self.judge(coordinator, models) or self.search()
+        return self.judge(coordinator, models) or self.search(models)
 
     def judge(self, coordinator, models):
         status = coordinator.wait(HANG_SECONDS)
@@ -175,12 +175,13 @@ class Soak:
                 return f"{name} stopped by itself: {error_of(site)}"
         return None
 
-    def search(self):
+    def search(self, models):
         """Look for this study's secrets in the ledgers. `close` looks in every file."""
+        has_residuals = any(model.get("kind") != "describe" for model in models.values())
         for name in self.sites:
             secrets = noted_secrets(notes := self.folder / f"{name}.secrets")
             notes.unlink(missing_ok=True)
-            if len(secrets) < 2:
+            if len(secrets) < 1 + has_residuals:
                 return f"{name} noted no secret to search for"
             self.secrets[name] += secrets[:2]
             if found := residue(self.home(name).glob("state/ledger*"), secrets):

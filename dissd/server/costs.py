@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from dissd.server.study_file import Analysis, StudyFile
 from dissd.strategy.methods.private.exchanges import study_cost
+from dissd.support.errors import InputError
 from dissd.support.files import write_atomically
 from dissd.support.types import Json
 from dissd.transport.identity.signing import HELLO
@@ -35,7 +36,8 @@ def note_costs(file: StudyFile, records: Mapping[str, Json]) -> None:
         for name, record in records.items()
     }
     saved = {"format": 1, "study": file.digest, "exchanges": _known(file) | taken}
-    write_atomically({file.state / COSTS: json.dumps(saved) + "\n"})
+    with suppress(InputError):  # The results matter more.
+        write_atomically({file.state / COSTS: json.dumps(saved) + "\n"})
 
 
 def _known(file: StudyFile) -> dict[str, int]:

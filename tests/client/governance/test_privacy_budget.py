@@ -179,6 +179,13 @@ def test_nothing_renews_the_budget(study, tmp_path):
     )
 
 
+def test_no_privacy_is_spent_on_a_study_that_cannot_be_paid_in_full(study):
+    edit(study.study, analyses={"first": {}, "second": {}})
+    study.join_all()
+    assert "nothing renews it" in failure(study.serve(), 2)
+    assert not any("draw" in entry for name in study.names for entry in study.audit(name))
+
+
 def test_from_enrolment_to_two_approved_analyses(tmp_path):
     frame, study = clinic("huber", rows=3000), Rehearsal.stored(tmp_path / "study")
     (tmp_path / "codebook.toml").write_text(tomli_w.dumps(CODEBOOK))
@@ -187,6 +194,7 @@ def test_from_enrolment_to_two_approved_analyses(tmp_path):
         for name, rows in frame.assign(patient=frame.index % 2500).groupby("site"):
             rows.drop(columns="site").to_csv(table := tmp_path / f"{name}.csv", index=False)
             budget = ("--private", 20, "--patient", "patient", "--approval")
+            budget += ("--tally", tmp_path / f"{name}.tally")
             run("enrol", study.site(name).parent, table, *budget)
             edit(study.site(name), policy__privacy__reply_seconds=3600)
         enrolments = list(tmp_path.rglob("*.enrolment.toml"))
@@ -204,6 +212,7 @@ def test_from_enrolment_to_two_approved_analyses(tmp_path):
         run("invite", study.folder, *model, "--formula", "y ~ age", "--analysis", "age")
         exact = study.start("invite", study.folder, "--formula", "y ~ dose", "--analysis", "dose")
         assert "would void" in failure(exact, 2)
+        assert load_site_file(study.site("west")).tally == tmp_path / "west.tally"
         for name in study.names:
             shown = run("accept", study.site(name), study.folder / "invitation.toml")
             assert "holds if 2 of the roster's 3 sites" in shown
