@@ -64,6 +64,8 @@ class Problem:
     """The sites' limit on the working set, if they have policies."""
     least_cell: int = 0
     """The smallest count that the sites' policies let a result show."""
+    least_sites: int = 0
+    """The fewest sites that they let add to a secure sum."""
     least_gaps: int = 0
     """The fewest rows by which they let the sums of an imputation differ."""
     moments: Floats | None = None

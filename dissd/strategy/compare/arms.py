@@ -42,10 +42,11 @@ def count_arms(
             f"an arm of '{name}' has fewer than the {problem.least_cell} rows that the sites' "
             "policies require (policy.least_cell)"
         )
-    if within_sites and problem.options.secure_sums and lonely and both < _LEAST_SITES:
+    least = max(_LEAST_SITES, problem.least_sites)
+    if within_sites and problem.options.secure_sums and lonely and both < least:
         raise RefusalError(
             f"only {counted(both, 'site')} with both arms would add to the secure sums, which "
-            f"need {_LEAST_SITES}; add sites"
+            f"need {least} (policy.least_sites); add sites"
         )
     named = [site for site, info in infos.items() if info.get("arms") == 1]
     who = listed("site", named, 500) if len(named) == lonely else counted(lonely, "site")

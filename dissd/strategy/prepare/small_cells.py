@@ -42,7 +42,10 @@ def within_limits(problem: Problem, totals: DescribeTotals) -> Problem:
         )
     problem = _without_rare_terms(replace(problem, least_cell=least_cell), totals)
     return replace(
-        problem, most_columns=_most_columns(problem, limits), least_gaps=int(limits.gaps)
+        problem,
+        most_columns=_most_columns(problem, limits),
+        least_sites=least_sites,
+        least_gaps=int(limits.gaps),
     )
 
 

@@ -137,3 +137,11 @@ def test_a_column_that_a_table_one_hides_is_hidden_here_too():
     together = published({"table": table, "compare": alone})["compare"]
     assert None not in [row["before"] for row in alone["balance"]]
     assert [row["before"] is None for row in together["balance"]] == [True, True, False, False]
+
+
+def test_sites_with_one_arm_do_not_count_towards_least_sites():
+    frame = patients()
+    frame.loc[(frame.index % 4 == 0) & (frame.arm == frame.arm.max()), "site"] = "east"
+    at_hospitals(frame, model("logistic"), Policy(least_sites=3))
+    with pytest.raises(RefusalError, match=r"only 3 sites with both arms.*need 4"):
+        at_hospitals(frame, model("logistic"), Policy(least_sites=4))
