@@ -89,7 +89,7 @@ def request_beside_a_fit(action):
     table = table_one.preview(Study(options=options, sites=(), codebook=codebook))
     hospitals.run(partial(compare_rows, {"a": options, "b": options, "table": table}))
     hospitals.run(table_one.table_one)
-    hospitals.run(table_one.table_one, inputs={"columns": ["dose"], "weights": "age"})
+    hospitals.run(table_one.table_one, inputs={"columns": ["dose", "ward"], "weights": "age"})
     return hospitals, hospitals.replies("west", action)[0][0]
 
 

@@ -27,13 +27,14 @@ def arms(record: Json) -> Table:
         Row("Rows", [f"{arm['n']:,}" for arm in both]),
         Row("Effective size after weighting", [f"{arm['effective_n']:,.0f}" for arm in both]),
     ]
+    is_risk = wording.is_risk(record)
     if "events" in both[0]:
-        label = "Rows above zero" if record["loss"] == "poisson" else "Events"
+        label = "Events" if is_risk else "Rows above zero"
         rows.append(Row(label, [digits.count(arm["events"]) for arm in both]))
     what = wording.measure_name(record, "difference").split()[0].lower()
     for key in both[0].get("means", ()):
         means = [arm["means"][key] for arm in both]
-        cells = [_mean(mean, is_share=record["loss"] == "logistic") for mean in means]
+        cells = [_mean(mean, is_share=is_risk) for mean in means]
         rows.append(Row(f"{wording.ESTIMATORS[key]} {what}", cells))
     return Table(["Arms", *(wording.arm_name(record, arm) for arm in both)], rows)
 

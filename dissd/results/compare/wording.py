@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from dissd.families import FAMILIES
 from dissd.results.report import digits
 from dissd.results.report.captions import caption
 from dissd.support.types import Json
@@ -38,9 +39,13 @@ def arm_name(record: Json, arm: Json) -> str:
     return f"{record['treatment']} = {level}" if len(level) < 2 or level.isdigit() else level
 
 
+def is_risk(record: Json) -> bool:
+    family = FAMILIES[record["loss"]]
+    return family.has_follow_up or family.prediction_name({}, has_offset=False) == "risk"
+
+
 def measure_name(record: Json, measure: str) -> str:
-    is_risk = record["loss"] in ("logistic", "cox")
-    what = "Risk" if is_risk else "Rate" if record["is_rate"] else "Mean"
+    what = "Risk" if is_risk(record) else "Rate" if record["is_rate"] else "Mean"
     names = {"difference": f"{what} difference", "log_ratio": f"{what} ratio"}
     return names.get(measure, "Hazard ratio")
 

@@ -32,10 +32,11 @@ def with_rivals(problem: Problem, counted: Counted, baseline: Json) -> Procedure
     fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
     rivals = replace(_OfRivals(**fields), events=events)
     try:
-        fit: Fit | None = without_terms(rivals)
         if rivals.names:
             method = METHODS[problem.options.method]
             fit = yield from _unless_refused(method.fit(rivals, np.zeros(0, np.int64)))
+        else:
+            fit = without_terms(rivals)
     except (InputError, NoAnswerError):
         return None
     if not fit or fit.failure or not (own := (yield from baseline_hazard(rivals, fit, counted))):

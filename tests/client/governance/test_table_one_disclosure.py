@@ -50,8 +50,11 @@ def test_the_default_policy_gives_the_same_table_and_lets_only_masked_sums_leave
     local = figures(dissd.describe(frame, site_column="site", by="ward"))
     np.testing.assert_allclose(figures(dissd.TableOne(record)), local, rtol=1e-12)
     actions = {exchange["action"] for exchange in record["exchanges"][1:]}
-    assert actions == {"query.census", "query.tabulate", "query.moments", "query.ranks"}
-    for action in actions:
+    sums = {"query.census", "query.tabulate", "query.moments", "query.ranks"}
+    assert actions == {*sums, "query.cohort_unlike"}
+    for _, reply in hospitals.replies("west", "query.cohort_unlike"):
+        assert not any([reply.sums, reply.wide, reply.own, *reply.info.values()])
+    for action in sums:
         for _, reply in hospitals.replies("west", action):
             assert reply.masked
             assert not any([reply.sums, reply.wide, reply.own, reply.info])
