@@ -207,7 +207,7 @@ def test_the_codebook_rules_apply():
         ({"by": "ward", "columns": "Ward"}, "no column to describe"),
         ({"least_cell": 0}, "whole number of 1 or more"),
         ({"least_cell": 601}, "lacks the 601 rows"),
-        ({"weights": "dose"}, "no option 'weights'"),
+        ({"cluster": "dose"}, "no option 'cluster'"),
         ({"runtime": "cloud"}, "--runtime must be"),
     ],
 )
