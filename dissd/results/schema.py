@@ -3,7 +3,7 @@
 import json
 import os
 import sys
-from collections.abc import KeysView
+from collections.abc import Callable, KeysView
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -266,16 +266,13 @@ _WANTED = {
 
 def read_record(path: str | os.PathLike[str]) -> Json:
     """The checked record in a JSON file, or in the folder that `--out` wrote."""
-    path = Path(path)
-    if os.path.isdir(path):
-        path /= "result.json"
-    try:
-        record = read_json(path)
-        _check_format(record)
-        _check(record, _RECORD, "")
-        _check_model(record)
-    except InputError as error:
-        raise InputError(f"cannot load {path}: {error.message}") from None
+    return read_stored(path, "result.json", _checked)
+
+
+def _checked(record: Any) -> Json:
+    _check_format(record)
+    _check(record, _RECORD, "")
+    _check_model(record)
     return dict(record)
 
 
@@ -286,6 +283,24 @@ def nullable(shape: Any) -> Any:
 def check_shape(value: Any, shape: Any, where: str) -> None:
     """Refuse a value that lacks this shape, in the record of any analysis."""
     _check(value, shape, where)
+
+
+def read_stored(path: str | os.PathLike[str], name: str, check: Callable[[Any], Json]) -> Json:
+    """The checked record in a JSON file, or in the file `name` of a folder."""
+    path = Path(path, name) if os.path.isdir(path) else Path(path)
+    try:
+        return check(read_json(path))
+    except InputError as error:
+        raise InputError(f"cannot load {path}: {error.message}") from None
+
+
+def of_kind(record: object, kind: str, version: int, otherwise: str) -> Json:
+    """The record, if it is of this kind of analysis and in this release's format."""
+    if not isinstance(record, dict) or record.get("kind") != kind:
+        raise InputError(otherwise)
+    if record.get("format") != version:
+        raise InputError(f"this release reads format {version} only; upgrade dissd")
+    return record
 
 
 def read_json(path: Path) -> Any:

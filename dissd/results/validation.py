@@ -14,7 +14,6 @@ from dissd.results.report.section import Section
 from dissd.results.report.spreadsheet import csv_text
 from dissd.results.view import View, deliver_view
 from dissd.support.console import plain
-from dissd.support.errors import InputError
 from dissd.support.files import write_atomically
 from dissd.support.types import Json
 from dissd.support.wording import counted
@@ -41,23 +40,20 @@ _SHAPE = {
 }
 
 
+def _checked(stored: object) -> Json:
+    otherwise = f"it is not a validation; give the {RECORD} of `dissd validate`"
+    record = schema.of_kind(stored, KIND, FORMAT, otherwise)
+    schema.check_shape(record, _SHAPE, "")
+    return record
+
+
 class Validation(View):
     """How well a stored model predicts at other sites: overall, and at each that allows it."""
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Validation":
         """From a `validation.json`, or the folder that holds one."""
-        path = Path(path, RECORD) if os.path.isdir(path) else Path(path)
-        try:
-            record = schema.read_json(path)
-            if not isinstance(record, dict) or record.get("kind") != KIND:
-                raise InputError(f"it is not a validation; give the {RECORD} of `dissd validate`")
-            if record.get("format") != FORMAT:
-                raise InputError(f"this release reads format {FORMAT} only; upgrade dissd")
-            schema.check_shape(record, _SHAPE, "")
-        except InputError as error:
-            raise InputError(f"cannot load {path}: {error.message}") from None
-        return cls(record)
+        return cls(schema.read_stored(path, RECORD, _checked))
 
     @property
     def table(self) -> "pd.DataFrame":

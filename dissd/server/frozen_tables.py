@@ -10,15 +10,19 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
+from dissd.results import folder as fit
+from dissd.results import validation
+from dissd.results.compare import record as comparison
+from dissd.results.table_one import record as table_one
 from dissd.support.errors import NewTableError
 from dissd.support.files import write_atomically
 from dissd.support.wording import listed
 
 _FILES = (
-    *("result.json", "coefficients.csv", "report.html"),
-    *("table1.json", "table1.csv", "table1.html"),
-    *("validation.json", "validation.csv", "validation.html"),
-    *("comparison.json", "effects.csv", "balance.csv", "comparison.html"),
+    *(fit.RECORD, fit.TABLE, fit.PAGE),
+    *(table_one.RECORD, table_one.TABLE, table_one.PAGE),
+    *(validation.RECORD, validation.TABLE, validation.PAGE),
+    *comparison.FILES,
 )
 
 _log = logging.getLogger("dissd.progress")

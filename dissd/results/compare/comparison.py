@@ -15,7 +15,6 @@ from dissd.results.report.spreadsheet import csv_text
 from dissd.results.report.tables import Table
 from dissd.results.view import View, deliver_view
 from dissd.support.console import plain
-from dissd.support.errors import InputError
 from dissd.support.files import write_atomically
 from dissd.support.types import Json
 
@@ -29,23 +28,20 @@ _COLUMNS = {
 }
 
 
+def _checked(stored: object) -> Json:
+    otherwise = f"it is not a comparison; give the {RECORD} of `dissd compare`"
+    record = schema.of_kind(stored, KIND, FORMAT, otherwise)
+    check_comparison(record)
+    return record
+
+
 class Comparison(View):
     """The effects of a treatment, with the diagnostics that they had to pass."""
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Comparison":
         """From a `comparison.json`, or the folder that holds one."""
-        path = Path(path, RECORD) if os.path.isdir(path) else Path(path)
-        try:
-            record = schema.read_json(path)
-            if not isinstance(record, dict) or record.get("kind") != KIND:
-                raise InputError(f"it is not a comparison; give the {RECORD} of `dissd compare`")
-            if record.get("format") != FORMAT:
-                raise InputError(f"this release reads format {FORMAT} only; upgrade dissd")
-            check_comparison(record)
-        except InputError as error:
-            raise InputError(f"cannot load {path}: {error.message}") from None
-        return cls(record)
+        return cls(schema.read_stored(path, RECORD, _checked))
 
     @property
     def effects(self) -> "pd.DataFrame":

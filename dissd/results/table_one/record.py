@@ -1,7 +1,6 @@
 """The record of a Table 1, which is what `table1.json` holds."""
 
 import os
-from pathlib import Path
 
 from dissd.results import schema
 from dissd.support.errors import InputError
@@ -42,18 +41,12 @@ _RECORD = {
 
 def read_table_one(path: str | os.PathLike[str]) -> Json:
     """The checked record in a JSON file, or in the folder that `--out` wrote."""
-    path = Path(path, RECORD) if os.path.isdir(path) else Path(path)
-    try:
-        return checked(schema.read_json(path))
-    except InputError as error:
-        raise InputError(f"cannot load {path}: {error.message}") from None
+    return schema.read_stored(path, RECORD, checked)
 
 
-def checked(record: object) -> Json:
-    if not isinstance(record, dict) or record.get("kind") != KIND:
-        raise InputError(f"it is not a Table 1; give the {RECORD} that `dissd describe` wrote")
-    if record.get("format") != FORMAT:
-        raise InputError(f"this release reads format {FORMAT} only; upgrade dissd")
+def checked(stored: object) -> Json:
+    otherwise = f"it is not a Table 1; give the {RECORD} that `dissd describe` wrote"
+    record = schema.of_kind(stored, KIND, FORMAT, otherwise)
     schema.check_shape(record, _RECORD, "")
     is_whole = all(group["n"] for group in [record, *record["groups"]])
     for k, column in enumerate(record["columns"]):
