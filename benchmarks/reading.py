@@ -76,22 +76,33 @@ def time_arrays():
     print(f"100 sites of 100 x 500, from arrays to rows: {1e3 * cpu_seconds(work, 10):.1f} ms")
 
 
+def time_fit(label, path, formula):
+    """A whole fit from a file, beside pandas.read_csv and the same fit of its DataFrame."""
+    fit = partial(dissd.fit, formula=formula)
+    if not fit([path]).table.equals(fit([pd.read_csv(path)]).table):
+        sys.exit(f"{label}: the two fits differ")
+    ours, theirs = np.min(
+        [
+            [cpu_seconds(lambda: fit([path]), 1), cpu_seconds(lambda: fit([pd.read_csv(path)]), 1)]
+            for _ in range(5)
+        ],
+        axis=0,
+    )
+    size = f"{path.stat().st_size / 1e6:.0f} MB"
+    print(f"{label:28}{size:>7}{ours:6.2f} s, {ours / theirs:.2f} times pandas and the same fit")
+
+
 def time_fits(folder, rows=620_000):
-    """A whole fit from 100 MB, beside pandas.read_csv and the same fit of its DataFrame."""
-    frame, path, narrow = ward_export(rows), folder / "large.csv", folder / "narrow.csv"
-    noise = np.random.default_rng(1).normal(size=rows)
-    frame["y"] = (0.05 * frame.lab3.fillna(100) + noise).round(3)
+    frame, path, rng = ward_export(rows), folder / "large.csv", np.random.default_rng(1)
+    frame["y"] = (0.05 * frame.lab3.fillna(100) + rng.normal(size=rows)).round(3)
     frame.to_csv(path, index=False)
-    frame[["y", "lab3", "group1"]].to_csv(narrow, index=False)
-    print(f"a fit from {path.stat().st_size / 1e6:.0f} MB")
-    for label, model in (("all columns", "y ~ ."), ("three columns", "y ~ lab3 + group1")):
-        fit = partial(dissd.fit, formula=model)
-        if not fit([path]).table.equals(fit([pd.read_csv(path)]).table):
-            sys.exit(f"{label}: the two fits differ")
-        ours = cpu_seconds(lambda fit=fit: fit([path]))
-        theirs = cpu_seconds(lambda fit=fit: fit([pd.read_csv(path)]))
-        print(f"  {label:14}{ours:6.2f} s, {ours / theirs:.2f} times pandas and the same fit")
-    print(f"  a file of only those three columns: {cpu_seconds(lambda: fit([narrow])):.2f} s")
+    time_fit("an export", path, "y ~ .")
+    time_fit("three of its columns", path, "y ~ lab3 + group1")
+    frame[["y", "lab3", "group1"]].to_csv(path, index=False)
+    time_fit("a file of only those", path, "y ~ lab3 + group1")
+    frame = pd.DataFrame(rng.normal(size=(135_000, 100))).add_prefix("x")
+    frame.assign(y=frame.x0 + rng.normal(size=len(frame))).round(4).to_csv(path, index=False)
+    time_fit("101 columns of numbers", path, "y ~ .")
 
 
 def main():

@@ -9,9 +9,10 @@ import numpy as np
 from dissd.data.design.cases import Cases
 from dissd.data.design.coding import Block
 from dissd.data.design.design import Design
+from dissd.data.tables.storage import Numbers, SparseRows, chosen_columns
 from dissd.imputation.equations import Target
 from dissd.imputation.scales import Scale, scales_of
-from dissd.numerics.matrix.dense import Dense
+from dissd.numerics.matrix.choice import standardised
 from dissd.numerics.matrix.matrix import Matrix
 from dissd.support.errors import InputError
 from dissd.support.types import Flags, Floats, Ints
@@ -58,9 +59,7 @@ class GappedRows:
         *,
         intercept: bool,
     ) -> "GappedRows":
-        x = Dense.standardised(
-            np.asarray(design.matrix(cases, rows)), *scaling, intercept=intercept
-        )
+        x = standardised(design.matrix(cases, rows), *scaling, intercept=intercept)
         return cls(design, cases, rows, targets, x, scaling)
 
     def __len__(self) -> int:
@@ -105,6 +104,18 @@ class GappedRows:
         values = self._values.copy(order="F")
         values[self._places] = draws
         return self._terms_at(values)
+
+    def in_own_units(self, draws: Floats) -> Numbers:
+        """All of the design's terms, given the same."""
+        x, (centre, spread) = (
+            self.design.matrix(self.cases, self.rows),
+            self.scaling[:, self._terms],
+        )
+        completed, sources = self.completed(draws) * spread + centre, np.arange(x.shape[1])
+        sources[self._terms] = x.shape[1] + np.arange(len(self._terms))
+        if isinstance(x, SparseRows):
+            return chosen_columns([x, completed], sources)
+        return np.hstack([x, completed]).take(sources, axis=1)
 
     @cached_property
     def effects(self) -> Floats:
@@ -155,8 +166,7 @@ class GappedRows:
 
     @cached_property
     def _values(self) -> Floats:
-        columns = [self.cases.position[name] for name in self._names]
-        return np.asfortranarray(self.cases.values[:, columns][self.rows])
+        return np.array([self.cases.column(name)[self.rows] for name in self._names]).T
 
     @cached_property
     def _places(self) -> tuple[Ints, Ints]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dissd.data.tables.storage import Numbers
 from dissd.imputation.completion import Completion
 from dissd.imputation.equations import Equations
 from dissd.imputation.gapped import GappedRows
@@ -13,13 +14,9 @@ from dissd.support.types import Floats
 _PREDICTION_DRAWS = 64
 
 
-def completed_pool(equations: Equations, rows: GappedRows, noise: Noise) -> Floats:
+def completed_pool(equations: Equations, rows: GappedRows, noise: Noise) -> Numbers:
     """The design's terms in their own units, under the first imputation."""
-    x = rows.x.columns(np.arange(rows.x.shape[1]))
-    x[:, rows.varying] = rows.completed(Completion(equations.first(), rows, noise).draws()[0])
-    return np.asarray(
-        x[:, x.shape[1] - len(rows.design.terms) :] * rows.scaling[1] + rows.scaling[0]
-    )
+    return rows.in_own_units(Completion(equations.first(), rows, noise).draws()[0])
 
 
 def expected_terms(equations: Equations, rows: GappedRows) -> Floats:

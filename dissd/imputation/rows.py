@@ -16,6 +16,6 @@ def shared_rows(cases: Cases, targets: Sequence[Target]) -> Floats:
     for k, target in enumerate(targets):
         used.append(~missing[[k, *target.companions]].any(axis=0))
         for value in target.values[:-2]:  # A rung leaves out the rows of the rungs before it.
-            used.append(used[-1] & (cases.values[labelled, cases.position[target.name]] != value))
+            used.append(used[-1] & (cases.column(target.name)[labelled] != value))
     rows = np.array(used, np.float64)
     return np.asarray(rows @ rows.T)

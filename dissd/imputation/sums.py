@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from dissd.imputation.completion import Batch, Completion, Fitted
 from dissd.imputation.equations import Equations, Regression
 from dissd.imputation.evidence import Evidence
 from dissd.numerics.matrix.dense import by_cluster
-from dissd.support.types import Floats
+from dissd.support.types import Flags, Floats
 
 _HESSIANS = 3
 """A regression's Hessian is the mean of so many imputations'."""
@@ -23,13 +24,26 @@ class RegressionSums:
 
     gradients: Floats
     """One for each imputation."""
-    hessian: Floats
+    triangle: Floats
+    """Of the Hessian, which is symmetric."""
     squares: Floats
     """For each imputation, the weighted squares of the residuals and of the groups' intercepts."""
     scalars: Floats
     """The weight of all rows and of the labelled ones; the squares of the groups' intercepts and
     the share of each that its rows decide; and the variance of Σψ with the weights and clusters,
     and without them."""
+
+    @property
+    def hessian(self) -> Floats:
+        size = self.gradients.shape[1]
+        hessian, upper = np.empty((size, size)), _upper(size)
+        hessian[upper] = hessian.T[upper] = self.triangle
+        return hessian
+
+
+@lru_cache(maxsize=64)
+def _upper(size: int) -> Flags:
+    return np.triu(np.ones((size, size), bool))
 
 
 def sums_size(equations: Equations) -> int:
@@ -49,7 +63,7 @@ def split_sums(equations: Equations, flat: Floats) -> dict[int, RegressionSums]:
 
 def _shapes(regression: Regression) -> list[tuple[int, ...]]:
     count, size = regression.coefficients.shape
-    return [(count, size), (size, size), (count,), (_SCALARS,)]
+    return [(count, size), (size * (size + 1) // 2,), (count,), (_SCALARS,)]
 
 
 class Summing:
@@ -108,7 +122,7 @@ class Summing:
                 x *= np.sqrt(weights)
                 hessian = x @ x.T
                 taken = np.outer(hessian[0], hessian[0]) / (hessian[0, 0] + group.pulls[k])
-                sums.hessian += (hessian - taken) / count
+                sums.triangle += (hessian - taken)[_upper(len(x))] / count
         self._add_scalars(group, fitted.psi[0], fitted.information[0])
 
     def _add_scalars(self, group: Completion, psi: Floats, information: Floats) -> None:

@@ -47,11 +47,12 @@ def _imputed_step(site: Site, query: Step) -> Reply:
             "screening": summing.scores if summing.screen else None,
         }
     # In a Cox model, even a complete column's means in the risk sets follow the imputed values.
-    varying = np.arange(query.term_count) if query.loss.has_risk_sets else query.imputed_terms
+    varying = None if query.loss.has_risk_sets else query.imputed_terms
     of_rows, of_imputed, gradients, low_ranks = Mean(), Mean(), [], []
     for objective in objectives_of(site, query):
         rows, x = _row_sums(objective, query), objective.rows.x
-        of_imputed.add(_column_sums(Dense(x.columns(varying)), objective, rows, query))
+        part = x if varying is None else Dense(x.columns(varying))
+        of_imputed.add(_column_sums(part, objective, rows, query))
         gradients.append(rows.factors[0] @ x.columns(query.reached))
         per_row = {"psi": rows.local.psi, "weights": rows.local.curvature}
         of_rows.add(rows.scalars | per_row | {"factors": rows.factors, "crossing": rows.sd_cross})
@@ -66,7 +67,7 @@ def _imputed_step(site: Site, query: Step) -> Reply:
     rows = RowSums(mean, local, factors, crossing)
     sums = _column_sums(objective.rows.x, objective, rows, query)
     for name, value in of_imputed.value.items():
-        sums[name][..., varying] = value
+        sums[name][..., slice(None) if varying is None else varying] = value
     return _reply(rows, sums | more | {"gradients": np.array(gradients)})
 
 

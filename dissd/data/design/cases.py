@@ -91,11 +91,16 @@ class Cases:
         (rows, columns), names = self._gap_places, list(self.position)
         is_kept = np.array([name in self.plan.imputable for name in names], bool)[columns]
         self._gap_places = rows[~is_kept], columns[~is_kept]
-        if is_kept.any():
-            self.stored = values = np.asarray(self.stored)
-        for k in np.unique(columns[is_kept]).tolist():
-            self.filled[names[k]] = gaps = np.isnan(values[:, k])
-            values[gaps, k] = (self.plan.fills or {}).get(names[k], self._placeholder(names[k]))
+        rows, columns, fills = rows[is_kept], columns[is_kept], np.zeros(len(names))
+        for k in np.unique(columns).tolist():
+            self.filled[names[k]] = np.bincount(rows[columns == k], minlength=len(self.table)) > 0
+            fills[k] = (self.plan.fills or {}).get(names[k], self._placeholder(names[k]))
+        if isinstance(self.stored, SparseRows):
+            filled = self.stored.copy()  # It may be the table's own array.
+            filled.data[np.flatnonzero(np.isnan(filled.data))[is_kept]] = fills[columns]
+            self.stored = sparse_rows(filled)
+        else:
+            self.stored[rows, columns] = fills[columns]
 
     def _placeholder(self, name: str) -> float:
         """A valid value, until the study has agreed on the fills."""

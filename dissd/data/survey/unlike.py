@@ -1,7 +1,7 @@
 """Finding the site whose column means something else: other codes, or other units."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -27,21 +27,22 @@ _WORDING["lower"] = _WORDING["higher"].replace("higher", "lower")
 def moments_of(x: Numbers) -> Floats:
     """Each column's number of values, mean and standard deviation. NaN is a gap."""
     with np.errstate(all="ignore"):
-        if isinstance(x, SparseRows):
-            gaps = np.isnan(x.data)
-            cells = np.where(gaps, 0.0, x.data)
-            sums = np.array(
-                [np.bincount(x.indices, v, x.shape[1]) for v in (gaps, cells, cells**2)], np.float64
-            )
-            sums[0] = len(x) - sums[0]
-            return _from_sums(sums)
-        sums = np.array(
-            [np.full(x.shape[1], len(x)), np.ones(len(x)) @ x, np.einsum("ij,ij->j", x, x)]
-        )
-        for k in np.flatnonzero(np.isnan(sums[1])):
-            values = x[~np.isnan(x[:, k]), k]
-            sums[:, k] = len(values), values.sum(), values @ values
-        return _from_sums(sums)
+        return _from_sums(_column_sums(x))
+
+
+def _column_sums(x: Numbers) -> Floats:
+    if isinstance(x, SparseRows):
+        gaps = np.isnan(x.data)
+        cells = np.where(gaps, 0.0, x.data)
+        lacking, *sums = (np.bincount(x.indices, v, x.shape[1]) for v in (gaps, cells, cells**2))
+        return np.array([len(x) - lacking, *sums], np.float64)
+    found = np.array(
+        [np.full(x.shape[1], len(x)), np.ones(len(x)) @ x, np.einsum("ij,ij->j", x, x)]
+    )
+    for k in np.flatnonzero(np.isnan(found[1])):
+        values = x[~np.isnan(x[:, k]), k]
+        found[:, k] = len(values), values.sum(), values @ values
+    return found
 
 
 def _sums(moments: Floats) -> Floats:
@@ -61,14 +62,17 @@ def is_zero_one(mean: Floats, sd: Floats) -> Flags:
 def verdicts(own: Floats, study: Floats, column: Callable[[int], Floats]) -> dict[int, str]:
     """How one site's columns stand apart from the rest of the study, from the moments of both."""
     with np.errstate(all="ignore"):
-        rest = _from_sums(_sums(study) - _sums(own))
-        z = abs(own[1] - rest[1]) / np.sqrt(own[2] ** 2 / own[0] + rest[2] ** 2 / rest[0])
-        are_flags = is_zero_one(*own[1:]), is_zero_one(*rest[1:])
-        is_worth_a_look = (np.minimum(own[0], rest[0]) >= _ENOUGH) & ((z > 4) | are_flags[1])
-        found = {}
-        for k in np.flatnonzero(is_worth_a_look & ~(are_flags[0] & are_flags[1])).tolist():
-            values = column(k)
-            found[k] = _verdict(values[~np.isnan(values)], own[:, k], rest[:, k])
+        return _verdicts(own, _from_sums(_sums(study) - _sums(own)), column)
+
+
+def _verdicts(own: Floats, rest: Floats, column: Callable[[int], Floats]) -> dict[int, str]:
+    z = abs(own[1] - rest[1]) / np.sqrt(own[2] ** 2 / own[0] + rest[2] ** 2 / rest[0])
+    are_flags = is_zero_one(*own[1:]), is_zero_one(*rest[1:])
+    is_worth_a_look = (np.minimum(own[0], rest[0]) >= _ENOUGH) & ((z > 4) | are_flags[1])
+    found = {}
+    for k in np.flatnonzero(is_worth_a_look & ~(are_flags[0] & are_flags[1])).tolist():
+        values = column(k)
+        found[k] = _verdict(values[~np.isnan(values)], own[:, k], rest[:, k])
     return {k: verdict for k, verdict in found.items() if verdict}
 
 
@@ -145,19 +149,29 @@ def unlike_sites(
         targets = [places.setdefault(key, len(places)) for key in chosen]
         return np.array([keys[key] for key in chosen], np.int64), np.array(targets, np.int64)
 
-    own = {site: moments_of(t.numbers)[:, layout(t.number_names)[0]] for site, t in tables.items()}
-    total, found, spellings = np.zeros((3, len(places))), {}, dict[str, str]()
+    layouts = [layout(table.number_names) for table in tables.values()]
+    sites, sums = list(tables), np.zeros((3, len(tables), len(places)))
+
+    def name_at(cell: int) -> tuple[str, str]:
+        """The site and the column of one of all sites' columns, laid end to end."""
+        at, place = divmod(cell, len(places))
+        sources, targets = layouts[at]
+        return sites[at], tables[sites[at]].number_names[sources[targets == place][0]]
+
+    def column(cell: int) -> Floats:
+        site, name = name_at(cell)
+        return tables[site].column(name).values
+
     with np.errstate(all="ignore"):
-        for site, table in tables.items():
-            total[:, layout(table.number_names)[1]] += _sums(own[site])
-        study = _from_sums(total)
-    for site, table in tables.items():
-        sources, targets = layout(table.number_names)
-        said = verdicts(own[site], study[:, targets], partial(_values, table, sources))
-        names = {table.number_names[sources[k]]: verdict for k, verdict in said.items()}
-        found[site] = {spellings.setdefault(fold(name), name): v for name, v in names.items()}
+        for at, (table, (sources, targets)) in enumerate(
+            zip(tables.values(), layouts, strict=True)
+        ):
+            sums[:, at, targets] = _column_sums(table.numbers)[:, sources]
+        rest = sums.sum(axis=1, keepdims=True) - sums
+        own, others = (_from_sums(part.reshape(3, -1)) for part in (sums, rest))
+        said = _verdicts(own, others, column)
+    found, spellings = {site: dict[str, str]() for site in sites}, dict[str, str]()
+    for cell, verdict in said.items():
+        site, name = name_at(cell)
+        found[site][spellings.setdefault(fold(name), name)] = verdict
     return notices_of(found)
-
-
-def _values(table: Table, sources: Ints, position: int) -> Floats:
-    return table.column(table.number_names[sources[position]]).values

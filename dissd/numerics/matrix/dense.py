@@ -1,6 +1,6 @@
 """Rows held in full, with each column's values side by side."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -37,6 +37,8 @@ class Dense(Matrix):
         return self.values.T[terms].T
 
     def left_product(self, factors: Floats) -> Floats:
+        if factors.shape[:-1] == (2,):  # BLAS first copies its operands, unless one is a vector.
+            return (factors[:, None] @ self.values)[:, 0]
         return factors @ self.values
 
     def right_product(self, factors: Floats) -> Floats:
@@ -91,6 +93,15 @@ class Dense(Matrix):
             directions = np.repeat(np.arange(part.shape[0]), np.diff(part.indptr))
             parts.append(projected[directions, part.indices])
         return np.concatenate(parts)
+
+    def open_at(self, terms: Ints) -> Callable[[Floats], Matrix]:
+        copy = Dense(self.values.copy(order="F"))
+
+        def holding(columns: Floats) -> Matrix:
+            copy.values[:, terms] = columns
+            return copy
+
+        return holding
 
     def _batches(self, count: int | None = None, cells: int = _CELLS_IN_CACHE) -> Iterator[slice]:
         """Groups of columns whose temporary arrays stay small."""

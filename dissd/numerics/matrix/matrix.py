@@ -1,7 +1,7 @@
 """The interface through which sums touch a site's rows, however those are stored."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -61,6 +61,10 @@ class Matrix(ABC):
         self, pattern: csr_array, omega: csr_array, terms: Ints, correction: Floats
     ) -> Floats:
         """As `projected` for r directions, but only at the entries of an r by n pattern."""
+
+    @abstractmethod
+    def open_at(self, terms: Ints) -> Callable[[Floats], "Matrix"]:
+        """Gives a copy with other values in a few columns. Each is valid until the next is made."""
 
     def in_batches(self) -> Iterator[Floats]:
         """All columns as dense arrays, a few at a time."""

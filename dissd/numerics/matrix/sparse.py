@@ -146,6 +146,24 @@ class Sparse(Matrix):
     ) -> Floats:
         return self.projected(omega, terms, correction).entries(pattern)
 
+    def open_at(self, terms: Ints) -> Callable[[Floats], Matrix]:
+        assert self.omega is None
+        is_kept = ~np.isin(np.arange(self.shape[1]), terms)
+        stored, right = self.stored.copy(), self.right * is_kept
+        stored.data *= np.repeat(is_kept, np.diff(stored.indptr))
+        stored.eliminate_zeros()
+        full = np.r_[0, 1 + np.flatnonzero(right[1:].any(axis=1))]
+        left = np.empty((self.shape[0], len(full) + len(terms)), order="F")
+        left[:, : len(full)] = self.left[:, full]
+        places = terms[:, None] == np.arange(self.shape[1])
+        copy = Sparse(stored, left, np.vstack([right[full], places]))
+
+        def holding(columns: Floats) -> Matrix:
+            left[:, len(full) :] = columns
+            return copy
+
+        return holding
+
     def entries(self, pattern: csr_array) -> Floats:
         """At the entries of a pattern of columns by rows."""
         dense = map(np.ascontiguousarray, (self.left, self.right.T))

@@ -47,7 +47,17 @@ class PoolCorrelations:
         return _gram(self.rows)
 
 
-def with_block(operator: Operator, secant: Secant) -> Operator:
+def with_blocks(operator: Operator, blocks: Sequence[Secant], size: int) -> Operator:
+    """After all these updates. They become one matrix where that is the cheaper product."""
+    for block in blocks:
+        operator = _with_block(operator, block)
+    if size > 4 * sum(len(steps) for steps, _ in blocks):
+        return operator
+    matrix = operator(np.eye(size))
+    return lambda vectors: vectors @ matrix
+
+
+def _with_block(operator: Operator, secant: Secant) -> Operator:
     """The block BFGS update, after which the operator is exact along all of these steps."""
     steps, changes = secant
     before = operator(steps)

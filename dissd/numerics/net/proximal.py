@@ -6,9 +6,9 @@ from dissd.numerics.net.hessian import Operator
 from dissd.support.types import Floats
 
 _POWER_STEPS = 8
-_REDUCTION = 0.02
+_REDUCTION = 0.001
 """The next exchange corrects the model, so it is solved only until its steps shrink this far."""
-_MOST_STEPS, _WORK = (30, 1500), 8e6
+_MOST_STEPS, _WORK = (30, 8000), 8e6
 """The steps allowed lie within the first, and times the coefficients come to the second."""
 
 

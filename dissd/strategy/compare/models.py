@@ -96,7 +96,8 @@ def _net(problem: Problem, chains: Chains | None, known: Ints) -> Procedure[Fitt
         opening = yield from run_rounds(problem, chains, identity, may_leave=True)
         if not isinstance(opening, Opening):
             raise NoAnswerError("the imputations did not settle; leave out the emptiest columns")
-        problem, equations, known = opening.problem, opening.model.imputations, opening.working_set
+        problem, equations = opening.problem, opening.model.imputations
+        known = opening.sums.working_set
     if problem.family.has_follow_up:  # Only the imputations were wanted.
         return Fitted(known, np.zeros((1, len(known))), None, {}, equations)
     study = replace(study, options=replace(options, max_rounds=_NET_ROUNDS))

@@ -32,7 +32,7 @@ def take_turn(
     rng: np.random.Generator,
 ) -> Turn:
     """`prior` is the precision of each predictor's coefficient in a rung, or None for a number."""
-    hessian, theta = (sums.hessian + sums.hessian.T) / 2, old.coefficients
+    hessian, theta = sums.hessian, old.coefficients
     rows, labelled, site_squares, sites_seen, together, alone = np.maximum(sums.scalars, 1e-12)
     ridge = np.full(len(hessian), _WEAK_PRIOR)
     # A number's standardised coefficients are about 1 at most, however few rows show them.

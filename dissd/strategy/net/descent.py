@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dissd.numerics.net.hessian import PoolCorrelations, Secant, with_block, with_own_secants
+from dissd.numerics.net.hessian import PoolCorrelations, Secant, with_blocks, with_own_secants
 from dissd.numerics.net.proximal import minimise
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.path import NO_FOLD, Path, PathTotals
+from dissd.selection.quadratic import Quadratic
 from dissd.strategy.model import Model
 from dissd.strategy.problem import Problem
 from dissd.support.types import Floats, Ints
@@ -68,15 +69,22 @@ class Descent:
         self._blocks: list[Secant] = []
         self._secants: list[Secant] = []
 
+    def learn(self, known: Quadratic) -> None:
+        """Start from the Hessian columns that the sites have sent already."""
+        is_usable = self.goal.problem.usable[known.working_set]
+        terms, root = known.working_set[is_usable], np.sqrt(np.maximum(known.diagonal, 1e-12))
+        steps = 1.0 * (terms[:, None] == np.arange(len(root)))
+        self._blocks.append((steps, known.columns[is_usable] / root / root[terms, None]))
+        self.terms = np.union1d(self.terms, terms)
+
     def propose(self, fits: tuple[Ints, Ints]) -> None:
         """Work out these fits' next steps, and their `gain`."""
         self._admit(fits)
         terms, at = self.terms, np.ix_(np.ravel_multi_index(fits, self.gain.shape), self.terms)
         beta, gradient = (a.reshape(self.gain.size, -1)[at] for a in (self.beta, self.gradient))
         scale = self._scale(fits[0]) * np.sqrt(self.rows[fits[1]] / self.rows[0])[:, None]
-        shared = self.goal.pool.among(terms)
-        for steps, changes in self._blocks:
-            shared = with_block(shared, (steps[:, terms], changes[:, terms]))
+        blocks = [(steps[:, terms], changes[:, terms]) for steps, changes in self._blocks]
+        shared = with_blocks(self.goal.pool.among(terms), blocks, len(terms))
         own = [(steps[at] * scale, changes[at] / scale) for steps, changes in self._secants]
         hessian, damping = with_own_secants(shared, own), self._damping[fits][:, None]
         l1, l2 = (weight[:, terms] for weight in self._weights(fits))

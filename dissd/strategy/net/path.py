@@ -6,6 +6,7 @@ import numpy as np
 
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.path import FOLDS, NO_FOLD
+from dissd.selection.quadratic import Quadratic
 from dissd.strategy.net.descent import Descent, Goal
 from dissd.support.errors import InputError
 from dissd.support.types import Flags, Floats, Ints, Json
@@ -65,9 +66,11 @@ class Net:
         }
 
 
-def fit_path(goal: Goal, dispersion: float) -> Procedure[Net]:
-    """`dispersion` turns twice a change in the summed loss into χ²."""
+def fit_path(goal: Goal, dispersion: float, known: Quadratic | None = None) -> Procedure[Net]:
+    """`dispersion` turns twice a change in the summed loss into χ². `known` are earlier sums."""
     descent = yield from _start(goal, goal.problem.intercept_alone(), None)
+    if known is not None:
+        descent.learn(known)
     followed, chosen, history = _PENALTIES, _PENALTIES // 2, list[Json]()
     is_open, rounds = (
         np.ones(descent.gain.shape, bool),

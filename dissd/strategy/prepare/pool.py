@@ -21,7 +21,7 @@ from dissd.protocol.queries.precision import Precision
 from dissd.strategy.problem import Problem
 from dissd.support.errors import FederationError, InputError
 from dissd.support.notices import Code, Notice, coded
-from dissd.support.types import AnyArray, Floats, Ints, Json
+from dissd.support.types import AnyArray, Ints, Json
 from dissd.support.wording import counted, listed
 
 
@@ -104,7 +104,7 @@ def _own_rows(problem: Problem, equations: Equations | None, said: list[str]) ->
     return parts
 
 
-def _completed(problem: Problem, equations: Equations, table: Table) -> Floats:
+def _completed(problem: Problem, equations: Equations, table: Table) -> Numbers:
     design, scaling = problem.design, problem.scaling[:, :-1]
     cases = Cases(design.plan, design.columns, table, ())
     shared = problem.intercept == "shared"

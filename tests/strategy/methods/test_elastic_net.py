@@ -226,6 +226,18 @@ def test_nearly_collinear_columns_give_no_wild_score_in_any_order(shared_data):
         assert (table.estimate / table.se).abs().max() < 5
 
 
+def test_rounding_does_not_choose_among_the_channels_of_a_spectrum(shared_data):
+    meats = pd.read_csv(shared_data / "wide" / "meats.csv")
+    y, x = meats.pop("fat").to_numpy(), meats.to_numpy()
+    pooled = sm.OLS(y, sm.add_constant(x)).fit()
+    for seed in (2, 3):  # With these, a sparse fit kept 62 and 24 channels.
+        moved = x * (1 + 1e-15 * np.random.default_rng(seed).normal(size=x.shape))
+        result = dissd.fit([(moved[k::5], y[k::5]) for k in range(5)])
+        assert "too closely to choose among them" in result.warnings[0]
+        assert result.rounds < 20
+        assert (result.table.se / pooled.bse).min() > 0.5
+
+
 @pytest.mark.parametrize(
     ("name", "outcome"), [("biopsies", "y"), ("credit_card", "card"), ("cells", "class")]
 )

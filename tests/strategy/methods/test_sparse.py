@@ -124,17 +124,55 @@ def test_the_estimators_take_sparse_rows():
         np.testing.assert_allclose(model.predict_proba(form), dense.predict_proba(x), atol=1e-8)
 
 
-def test_a_fit_takes_far_less_memory_than_its_rows_would_in_full():
+@pytest.mark.parametrize("options", [{}, {"impute": 2}], ids=str)
+def test_a_fit_takes_far_less_memory_than_its_rows_would_in_full(options):
     rng = np.random.default_rng(0)
     x = csr_array(random_array((20_000, 2_000), density=0.004, random_state=0) > 0, dtype=float)
     y = 1.0 * (rng.logistic(size=20_000) < 2 * x[:, :3].sum(axis=1) - 1)
     dissd.fit([(x[:2000, :60], y[:2000])], loss="logistic")  # Compiles.
+    if options:
+        x.data[(x.indices == 5) & (rng.random(x.nnz) < 0.5)] = np.nan
     tracemalloc.start()
     try:
-        result = dissd.fit([(x[k::2], y[k::2]) for k in (0, 1)], loss="logistic")
+        result = dissd.fit([(x[k::2], y[k::2]) for k in (0, 1)], loss="logistic", **options)
         result.predict(x)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert result.table.ci_low.notna().all()
     assert peak < 8 * 10_000 * 2_000 / 2
+
+
+def with_gaps(x, rng):
+    """In a measurement, a common code and a rare one."""
+    x[:, [0, 1, 40]] = np.where(rng.random((len(x), 3)) < 0.15, np.nan, x[:, [0, 1, 40]])
+    return x
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"loss": "logistic"},
+        {"loss": "linear", "unlabelled": True, "site_intercepts": True},
+        {"loss": "poisson", "select": "elastic-net"},
+        {"loss": "cox", "time": f"x{CODES}"},
+    ],
+    ids=str,
+)
+def test_sparse_and_dense_arrays_give_the_same_imputations(options):
+    is_cox, rng = "time" in options, np.random.default_rng(3)
+    x, y = patients("logistic" if is_cox else options["loss"])
+    x, pool = with_gaps(x, rng), with_gaps(covariates(rng), rng)
+    x = np.column_stack([x, rng.integers(1, 50, ROWS)]) if is_cox else x
+
+    def fit(form):
+        sites = [(form(x[k : k + 800]), y[k : k + 800]) for k in (0, 800, 1600)]
+        more = {"unlabelled": form(pool)} if "unlabelled" in options else {}
+        return dissd.fit(sites, impute=3, **options | more)
+
+    sparse, dense = fit(csr_array), fit(np.array)
+    assert max(term.get("fraction_missing") or 0 for term in sparse.to_dict()["terms"]) > 0.05
+    assert_same(sparse, dense)
+    if options == {"loss": "logistic"}:
+        with pytest.warns(UserWarning, match="Gaps were imputed"):
+            np.testing.assert_allclose(sparse.predict(csr_array(x)), dense.predict(x), atol=1e-8)

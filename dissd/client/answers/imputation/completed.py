@@ -1,7 +1,7 @@
 """A site's completed tables. It keeps the drawn values, and one table to write them into."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +11,14 @@ from dissd.client.answers.predicted import with_offset
 from dissd.client.answers.rows import Scaled, scaled_rows
 from dissd.client.site import Site
 from dissd.data.design.design import Design
+from dissd.data.tables.storage import Numbers
 from dissd.imputation.completion import Completion
 from dissd.imputation.evidence import Outcome
 from dissd.imputation.gapped import GappedRows
 from dissd.imputation.noise import RandomNoise
 from dissd.imputation.pool import completed_pool
 from dissd.imputation.sums import Summing
-from dissd.numerics.matrix.dense import Dense
+from dissd.numerics.matrix.matrix import Matrix
 from dissd.protocol.queries.model import ScaledQuery
 from dissd.support.types import Flags, Floats, Json
 
@@ -30,7 +31,7 @@ class Imputations:
         self._scaled = scaled_rows(site, query)
         self._design = Design.from_text(query.design)
         self._cases = site.cases(query.design)
-        self.rows, self._table = site.remember("gapped", self._key, self._labelled)
+        self.rows, self._holding = site.remember("gapped", self._key, self._labelled)
 
     def draws(self) -> Floats:
         """For each imputation, a value for each of the rows' `gaps` in turn."""
@@ -39,8 +40,8 @@ class Imputations:
     def tables(self) -> Iterator[Scaled]:
         """Each imputation's rows in turn. One is valid until the next is made."""
         for drawn in self.draws():
-            self._table[:, self.rows.varying] = self.rows.completed(drawn)
-            yield with_offset(self.site, self.query, replace(self._scaled, x=Dense(self._table)))
+            x = self._holding(self.rows.completed(drawn))
+            yield with_offset(self.site, self.query, replace(self._scaled, x=x))
 
     def sums(self, *, screen: bool) -> Summing:
         """The sums of the chained equations. The draws are kept for `tables`."""
@@ -53,12 +54,13 @@ class Imputations:
             summing.add(unlabelled, unlabelled.batches())
         return summing
 
-    def pool(self) -> list[Floats]:
+    def pool(self) -> list[Numbers]:
         """The terms of the labelled and the unlabelled rows, completed once."""
-        (centre, spread), first = self.query.scaling[:, :-1], self.query.intercept == "shared"
-        labelled = next(self.tables()).x.columns(np.arange(len(centre)) + first) * spread + centre
         rows = self._unlabelled(self._cases.complete & ~self.rows.rows)
-        return [labelled, completed_pool(self.equations, rows, self._noise(2))]
+        return [
+            self.rows.in_own_units(self.draws()[0]),
+            completed_pool(self.equations, rows, self._noise(2)),
+        ]
 
     @property
     def _draws_key(self) -> object:
@@ -76,7 +78,7 @@ class Imputations:
         digest = hashlib.sha256(self.site.secret + words.encode(errors="replace")).digest()
         return RandomNoise(int.from_bytes(digest))
 
-    def _labelled(self) -> tuple[GappedRows, Floats]:
+    def _labelled(self) -> tuple[GappedRows, Callable[[Floats], Matrix]]:
         x = self._scaled.x
         rows = GappedRows(
             self._design,
@@ -86,7 +88,7 @@ class Imputations:
             x,
             self.query.scaling[:, :-1],
         )
-        return rows, np.asfortranarray(x.columns(np.arange(x.shape[1])))
+        return rows, x.open_at(rows.varying)
 
     def _informing(self) -> GappedRows:
         """An even share of the unlabelled rows whose every gap has a model."""

@@ -23,10 +23,10 @@ def gaps(site: Site, query: Gaps) -> Reply:
     cases, scales = site.cases(query.design), scales_of(design.plan)
     rows = cases.labelled()
     counts, moments = np.zeros((2, 3, len(design.columns)))
-    levels, by_column = [], np.asfortranarray(cases.values)
+    levels = []
     for k, name in enumerate(design.columns):
         observed = rows & ~cases.lacks(name)
-        values = by_column[observed, k]
+        values = cases.column(name)[observed]
         counts[:, k] = len(values), ((values != 0) & (values != 1)).any(), rows.any() > len(values)
         if (entry := design.plan.entries.get(name)) and entry.levels:
             positions = cases.level_positions(name, observed)

@@ -38,9 +38,9 @@ def regressions_of_steps(at: Context, query: HeldOut) -> None:
 def _check_cells(cases: Cases, least: int) -> None:
     """A column's gaps are one more level, and its observed values must fill their cells alone."""
     rows = cases.labelled()
-    for name, k in cases.position.items():
+    for name in cases.position:
         gaps = cases.lacks(name)[rows]
-        counts = np.unique(cases.values[rows, k][~gaps], return_counts=True)[1]
+        counts = np.unique(cases.column(name)[rows][~gaps], return_counts=True)[1]
         entry = cases.plan.entries.get(name)
         has_cells = len(counts) == 2 or (entry is not None and bool(entry.levels))
         if is_small(np.r_[gaps.sum(), counts.sum(), counts * has_cells], least).any():

@@ -17,6 +17,7 @@ class Cause(Enum):
     ASKED = ""
     SCARCE = "The rows are too few to choose among so many terms"
     DENSE = "The unselected terms' scores showed many weak effects"
+    COLLINEAR = "The terms go together too closely to choose among them"
     OVERFITTED = "Without a penalty, the terms together would all but separate the outcome"
 
 
@@ -31,6 +32,8 @@ def cause_to_leave(
         return Cause.SCARCE
     if select != "auto":
         return None
+    if problem.select == "sparse" and _is_arbitrary(problem, step):
+        return Cause.COLLINEAR
     if problem.select == "sparse":
         return Cause.DENSE if is_late and effects_are_many(problem, step) else None
     terms = len(step.model.terms)
@@ -39,6 +42,16 @@ def cause_to_leave(
     return (
         Cause.OVERFITTED if has_collapsed and is_many and not _rests_on_few(problem, step) else None
     )
+
+
+def _is_arbitrary(problem: Problem, step: NewtonStep) -> bool:
+    """Whether most of the working set is all but made up by the rest, as in a spectrum.
+
+    Rounding then decides which terms are selected.
+    """
+    model = step.working_model
+    inflation = (np.diag(model.inverse) * np.diag(model.hessian))[~problem.forced[model.terms]]
+    return bool((inflation > tuning.COLLINEAR).sum() > max(len(inflation) / 2, tuning.FEW_TWINS))
 
 
 def _rests_on_few(problem: Problem, step: NewtonStep) -> bool:

@@ -33,9 +33,10 @@ def fit_net(opening: Opening) -> Procedure[tuple[Fit, Directions | None]]:
         opening.problem,
         Model(opening.model.loss, imputations=opening.model.imputations),
     )
-    goal = Goal(problem, model, pool_correlations(problem, model.imputations), opening.working_set)
-    net = yield from fit_path(goal, opening.dispersion)
-    block = _block(problem, net, opening.working_set)
+    known = opening.sums.working_set
+    goal = Goal(problem, model, pool_correlations(problem, model.imputations), known)
+    net = yield from fit_path(goal, opening.dispersion, opening.sums)
+    block = _block(problem, net, known)
     beta, rest = net.beta, np.setdiff1d(np.flatnonzero(net.beta), block)
     fit = Fit(
         model=replace(model, offset=Predicted(rest, beta[None, rest]) if len(rest) else None),
@@ -46,7 +47,7 @@ def fit_net(opening: Opening) -> Procedure[tuple[Fit, Directions | None]]:
         settings={"select": "elastic-net"}
         | ({"pool": opening.pool.facts} if opening.pool.facts else {}),
         history=(*opening.history, *net.history),
-        working_set=np.union1d(np.union1d(net.descent.terms, opening.working_set), block),
+        working_set=np.union1d(np.union1d(net.descent.terms, known), block),
         net=net,
         omega=opening.pool.omega,
     )

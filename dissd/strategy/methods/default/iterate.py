@@ -96,6 +96,12 @@ class Iterate:
         """Whether the rows themselves still change from round to round."""
         return self.chains is not None and not self.chains.is_frozen
 
+    @property
+    def is_newton(self) -> bool:
+        """Whether the steps are Newton's for one smooth loss, with its exact Hessian."""
+        has_more = self.penalty or self.spread or self.chains or len(self.prior.terms)
+        return self.loss.has_link and not (has_more or self.loss.has_shape)
+
     def sweep(self, sums: Sums) -> None:
         """Redraw the imputations, and forget what held for the old ones alone."""
         assert self.chains is not None

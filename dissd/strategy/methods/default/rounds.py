@@ -31,7 +31,7 @@ class Opening:
 
     problem: Problem
     model: Model
-    working_set: Ints
+    sums: Sums
     dispersion: float
     shapes: Shapes | None
     pool: PoolPrecision
@@ -69,7 +69,7 @@ def run_rounds(
         return Opening(
             problem,
             state.model,
-            sums.working_set,
+            sums,
             dispersion,
             shapes or None,
             pool,
@@ -146,7 +146,9 @@ def run_rounds(
         if len(codes):
             state.give_prior(codes)
             continue
-        is_short = step.moved < _tolerance(problem, state, number, trusted=trusted)
+        is_short = _left(problem, state, history) < _tolerance(
+            problem, state, number, trusted=trusted
+        )
         if is_steady and is_short and not (admission.urgent or flattening or state.is_imputing):
             cause = density.cause_to_leave(problem, step, first_weight, is_late=True)
             if may_leave and cause is not None:
@@ -191,6 +193,19 @@ def _completed(fit: Fit, pool: PoolPrecision, history: list[Json]) -> Fit:
         settings=({"pool": pool.facts} if pool.facts else {}) | fit.settings,
         history=tuple(history),
     )
+
+
+def _left(problem: Problem, state: Iterate, history: list[Json]) -> float:
+    """The last step's length. In a fit of all terms by Newton's method, the next one's.
+
+    Each of those is a constant times the square of the one before, and the interval round takes it.
+    """
+    before, last = ([None] + [entry["moved"] for entry in history])[-2:]
+    if last is None:
+        return math.inf
+    if not (before and problem.select == "all" and state.is_newton):
+        return float(last)
+    return float(min(last, tuning.FORECAST_MARGIN * last**3 / before**2))
 
 
 def _tolerance(problem: Problem, state: Iterate, number: int, *, trusted: bool) -> float:

@@ -13,6 +13,8 @@ LAST_STEP_GROWTH = 0.3
 """Below that, the last step may be this times the fourth root of the rows."""
 EXACT_STEP_GROWTH = 0.15
 """A quadratic loss's last step may be this times the square root of the rows."""
+FORECAST_MARGIN = 3.0
+"""A fit of all terms allows for a next step so many times as long as its forecast."""
 SHORT_LAST_STEP = 0.1
 """Where a term may be running to infinity."""
 RUNAWAY_VARIANCE = 1.7
@@ -91,6 +93,9 @@ DENSITY_LEVEL, LEAST_MEAN_SQUARE = 0.001, 1.2
 """Effects are many if the unselected scores fail a test at the first, with this mean square."""
 ROWS_FOR_ALL_TERMS, MOST_EXACT_TERMS = 10, 1000
 """All terms are then kept, with so many rows or events for each, and up to this many terms."""
+COLLINEAR, FEW_TWINS = 1e4, 8
+"""The variance inflation at which a term is all but made up by others, and how many such terms
+a sparse fit can always hold."""
 PATIENCE = 8
 """A sparse fit that takes more rounds than this is tested for many effects after each."""
 
