@@ -205,7 +205,8 @@ def _measurements(
     if len(sample) <= SITES + 100 or (entry is not None and entry.type != "number"):
         return None
     labels, keys = sample.slice(0, 2000).to_pylist(), set(map(fold, interpreter.gaps_of(name)))
-    gaps = [label for label in labels if is_gap(label) or fold(label) in keys]
+    unusual = labels if keys else [label for label in labels if not label[-1:].isdigit()]
+    gaps = [label for label in unusual if is_gap(label) or fold(label) in keys]
     fractions = (_FRACTION.fullmatch(label) for label in labels if label not in gaps)
     example = next((m for m in fractions if m and not numerals.TWO_WAYS.fullmatch(m[0])), None)
     if example is None or given not in (None, example[1]) or len(keys) + len(gaps) > 20:
