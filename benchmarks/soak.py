@@ -18,6 +18,7 @@ import tomllib
 from collections import Counter
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,8 @@ import tomli_w
 import dissd
 from benchmarks.forking import Command, free_port
 from benchmarks.relay import Relay
-from benchmarks.spying import hurry, note_secrets, noted_secrets, residue
+from benchmarks.spying import hurry, note_draws_secret, note_secrets, noted_secrets, residue
+from dissd.client.site import Site
 from dissd.data.synthetic import paper_covariates, paper_outcome
 
 ROWS, TERMS = 300, 12
@@ -44,6 +46,7 @@ def rewrite(path, change):
 def prepare_site(notes):
     hurry()
     note_secrets(notes)
+    note_draws_secret(notes.with_suffix(".draws"))
 
 
 class Soak:
@@ -57,6 +60,8 @@ class Soak:
             "count": rng.poisson(np.exp(eta) * rng.gamma(2, 0.5, len(x))),
             "treated": 1 * (rng.logistic(size=len(x)) < x[:, 0]),
             "reviewed": np.where(rng.random(len(x)) < 0.4, outcomes["linear"], np.nan),
+            "cause": rng.choice(["censored", "relapse", "died"], len(x), p=[0.3, 0.45, 0.25]),
+            "lab": np.where(rng.random(len(x)) < 0.25, np.nan, x[:, 0] + rng.normal(size=len(x))),
             "guess": outcomes["linear"] + rng.normal(0, 0.5, len(x)),
         }
         frame = pd.DataFrame(x, columns=names).assign(**outcomes).round(5)
@@ -73,7 +78,7 @@ class Soak:
 
         def stand(values):
             values["coordinator"] = f"127.0.0.1:{self.relay.port}"
-            values["policy"]["budget"] = 100_000
+            values["policy"] |= {"budget": 100_000, "allow": ["estimates"]}
 
         for path in self.study.parent.glob("sites/*/site.toml"):
             rewrite(path, stand)
@@ -163,10 +168,11 @@ class Soak:
             return "it hung" if status is None else f"exit {status}: {error_of(coordinator)}"
         printed = json.loads(coordinator.stdout)
         records = {"a0": printed} if len(models) == 1 else printed["analyses"]
-        self.largest_gap = min(
-            max(gap_of(records[name], model, tables) for name, model in models.items())
-            for tables in (self.tables, *self.editions)
-        )
+        with mock.patch("dissd.launch.site_payload.Site", self.local_site):
+            self.largest_gap = min(
+                max(gap_of(records[name], model, tables) for name, model in models.items())
+                for tables in (self.tables, *self.editions)
+            )
         if not self.largest_gap < 1e-8:
             return f"a wrong answer, {self.largest_gap:.1e} from the local one"
         self.counts["analyses with the right answer"] += len(models)
@@ -174,6 +180,10 @@ class Soak:
             if site.status is not None:
                 return f"{name} stopped by itself: {error_of(site)}"
         return None
+
+    def local_site(self, name, table):
+        """With the standing site's secret, so that both draw the same folds and imputations."""
+        return Site(name, table, bytes.fromhex((self.folder / f"{name}.draws").read_text()))
 
     def search(self, models):
         """Look for this study's secrets in the ledgers. `close` looks in every file."""
@@ -217,6 +227,15 @@ def analysis(number, rng):
         {"formula": f"count ~ {terms}", "loss": "negative-binomial"},
         {"formula": f"logistic ~ {terms}", "loss": "logistic", "random_intercepts": True},
         {"formula": f"reviewed ~ {terms}", "proxy": ["guess"]},
+        {"formula": f"logistic ~ {terms}", "loss": "logistic", "select": "elastic-net"},
+        {"formula": f"linear ~ lab + {terms}", "impute": 3},
+        {"formula": f"logistic ~ {terms}", "loss": "logistic", "validate": True},
+        {
+            "formula": f"Surv(time, cause) ~ {terms}",
+            "loss": "cox",
+            "competing": "fine-gray",
+            "event": "relapse",
+        },
         {"kind": "describe", "columns": names, "by": "treated"},
         {
             "kind": "compare",
@@ -238,14 +257,25 @@ def gap_of(record, model, tables):
         found, local = dissd.Comparison(record).effects, dissd.compare(tables, **options).effects
     else:
         found = dissd.Result(record).table.dropna(subset="estimate")[["estimate", "se"]]
-        local = dissd.fit(tables, **options).table.loc[found.index]
+        result = dissd.fit(tables, **options)
+        local = result.table.loc[found.index]
         if len(found) < model["formula"].count("x"):
             return np.inf
         found, local = (table[["estimate", "se"]].div(local.se, axis=0) for table in (found, local))
+        found, local = (
+            pd.concat([table, validated(own)], ignore_index=True)
+            for table, own in ((found, record), (local, result.to_dict()))
+        )
     found, local = (table.select_dtypes("number").astype(float) for table in (found, local))
     if found.empty or not found.isna().equals(local.isna()):
         return np.inf
     return float(np.nanmax((found - local).abs().to_numpy()))
+
+
+def validated(record):
+    """Without the AUC between sites, whose bins a policy widens."""
+    figures = pd.json_normalize(record.get("validation", []))
+    return figures.drop(columns=["auc", "auc_low", "auc_high"], errors="ignore")
 
 
 def wait_for_rounds(coordinator, more):

@@ -3,6 +3,7 @@
 from dissd.client import join, premises
 from dissd.client.governance.history import History
 from dissd.client.governance.ledger import Ledger
+from dissd.support.files import write_atomically
 from dissd.transport import grpc
 
 
@@ -30,6 +31,18 @@ def note_secrets(path):
         note(self, number, request, weights)
 
     Ledger.keep_masking_key, History._note = keep_and_tell, note_and_tell
+
+
+def note_draws_secret(path):
+    """Write the first secret behind a site's folds and imputations, so that they can be redone."""
+    secret_of = Ledger.imputation_secret
+
+    def tell(self):
+        if not path.exists():
+            write_atomically({path: secret_of(self).hex()})
+        return secret_of(self)
+
+    Ledger.imputation_secret = tell
 
 
 def noted_secrets(path):
