@@ -1,5 +1,6 @@
 """The sums from which the chained equations are fitted, each over the rows that have its column."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -47,23 +48,26 @@ def _upper(size: int) -> Flags:
 
 
 def sums_size(equations: Equations) -> int:
-    return sum(int(np.prod(s)) for r in equations.regressions for s in _shapes(r) if r.is_fitted)
+    return sum(math.prod(s) for r in equations.regressions for s in _shapes(r) if r.is_fitted)
 
 
 def split_sums(equations: Equations, flat: Floats) -> dict[int, RegressionSums]:
-    """By feature, for those that are fitted."""
-    found, used = {}, 0
+    """By feature, for those that are fitted. A checkpoint of protocol 2 holds whole Hessians."""
+    found, used, is_whole = {}, 0, len(flat) > sums_size(equations)
     for k, regression in enumerate(equations.regressions):
         if regression.is_fitted:
-            shapes = _shapes(regression)
-            views = (flat[used : (used := used + int(np.prod(s)))].reshape(s) for s in shapes)
-            found[k] = RegressionSums(*views)
+            shapes = _shapes(regression, is_whole=is_whole)
+            views = (flat[used : (used := used + math.prod(s))].reshape(s) for s in shapes)
+            found[k] = sums = RegressionSums(*views)
+            if is_whole:
+                sums.triangle = ((sums.triangle + sums.triangle.T) / 2)[_upper(len(sums.triangle))]
     return found
 
 
-def _shapes(regression: Regression) -> list[tuple[int, ...]]:
+def _shapes(regression: Regression, *, is_whole: bool = False) -> list[tuple[int, ...]]:
     count, size = regression.coefficients.shape
-    return [(count, size), (size * (size + 1) // 2,), (count,), (_SCALARS,)]
+    hessian = (size, size) if is_whole else (size * (size + 1) // 2,)
+    return [(count, size), hessian, (count,), (_SCALARS,)]
 
 
 class Summing:

@@ -45,15 +45,3 @@ def test_a_failure_during_replay_keeps_the_saved_rounds(stopped, error):
     assert stopped.serve(prepare=partial(fail_in_describing, error)).wait() in (2, 3)
     with Session(load_study_file(stopped.study), "serve").open() as session:
         assert len(list(session.checkpoint().rounds())) == 2
-
-
-def test_saved_sums_of_another_shape_are_not_replayed(stopped):
-    with Session(load_study_file(stopped.study), "serve").open() as session:
-        checkpoint = session.checkpoint()
-        saved = list(checkpoint.rounds())[-1]
-        saved.answer.totals["gradient"] = saved.answer.totals["gradient"][:-1]
-        checkpoint.keep(3, saved)
-        assert len(list(checkpoint.rounds())) == 2
-    record = stopped.run()
-    assert gap(record, dissd.fit(FIXTURES / "deployment-1" / "all.csv", **MODEL).to_dict()) < 1e-8
-    assert len({entry["run"] for entry in stopped.audit("west") if entry.get("run")}) == 2

@@ -63,7 +63,7 @@ class Run:
     def _replay(self) -> bool:
         """False if this study would have asked other questions than the saved ones."""
         for saved in self._checkpoint.rounds():
-            if self.pending is None or not self._answers_pending(saved):
+            if self.pending is None or saved.request != self._fingerprint():
                 return False
             try:
                 self._feed(saved.answer, saved.traffic)
@@ -73,13 +73,6 @@ class Run:
         if len(self.traffic.log) > len(self._earlier):
             _log.info(f"resuming after {counted(len(self.traffic.log), 'saved round')}")
         return True
-
-    def _answers_pending(self, saved: SavedRound) -> bool:
-        """Another release may have sent the same request, and got sums of another shape."""
-        assert self.pending is not None
-        shapes = {name: total.shape for name, total in saved.answer.totals.items()}
-        is_alike = not shapes or self.pending.sums.items() <= shapes.items()
-        return is_alike and saved.request == self._fingerprint()
 
     def _feed(self, answer: Answer, traffic: Json) -> None:
         self.traffic.note(traffic)

@@ -1,19 +1,22 @@
 """Multiple imputation: against Rubin's rules by statsmodels, a known truth, and R's mice."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import FIXTURES, LOSSES
+from helpers import FIXTURES, LOSSES, clinic
 
 import dissd
 from benchmarks.calibration.gap_regimes import simulated
 from benchmarks.hospitals import Hospitals
 from dissd.client.answers.imputation.completed import completed_rows
+from dissd.imputation.sums import split_sums
 from dissd.protocol.queries import query_of
 from dissd.strategy.imputation import chains
+from dissd.strategy.imputation.chains import Chains
 
 pytestmark = pytest.mark.filterwarnings("ignore::dissd.FitWarning")
 
@@ -241,3 +244,19 @@ def test_a_column_with_ten_values_does_not_derail_the_chains():
     frame = frame[["flag", *frame.columns.drop("flag")]]
     table = dissd.fit(frame, site_column="site", outcome="y", impute=10).table
     assert abs(table.estimate["x0"] - 1) < 3 * table.se["x0"] < 0.3
+
+
+def test_a_checkpoint_with_whole_hessians_gives_the_same_fit(monkeypatch):
+    """Protocol 2 sent each regression's Hessian in full."""
+    frame, sweep = clinic("logistic"), Chains.sweep
+    frame.loc[::4, "dose"] = frame.loc[::5, "ward"] = np.nan
+    model = {"site_column": "site", "formula": "y ~ age + dose + ward", "loss": "logistic"}
+    usual = dissd.fit(frame, impute=3, **model)
+
+    def as_saved(self, totals, *rest):
+        sums = split_sums(self.equations, totals.regressions).values()
+        parts = [a.ravel() for s in sums for a in (s.gradients, s.hessian, s.squares, s.scalars)]
+        sweep(self, replace(totals, regressions=np.concatenate(parts)), *rest)
+
+    monkeypatch.setattr(Chains, "sweep", as_saved)
+    assert dissd.fit(frame, impute=3, **model).table.equals(usual.table)

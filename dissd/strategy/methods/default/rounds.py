@@ -146,9 +146,8 @@ def run_rounds(
         if len(codes):
             state.give_prior(codes)
             continue
-        is_short = _left(problem, state, history) < _tolerance(
-            problem, state, number, trusted=trusted
-        )
+        is_short = step.moved < _tolerance(problem, state, number, trusted=trusted)
+        is_short |= _is_all_but_exact(problem, state, history)
         if is_steady and is_short and not (admission.urgent or flattening or state.is_imputing):
             cause = density.cause_to_leave(problem, step, first_weight, is_late=True)
             if may_leave and cause is not None:
@@ -195,17 +194,15 @@ def _completed(fit: Fit, pool: PoolPrecision, history: list[Json]) -> Fit:
     )
 
 
-def _left(problem: Problem, state: Iterate, history: list[Json]) -> float:
-    """The last step's length. In a fit of all terms by Newton's method, the next one's.
+def _is_all_but_exact(problem: Problem, state: Iterate, history: list[Json]) -> bool:
+    """Whether a fit of all terms can skip the round that would only confirm its last step.
 
-    Each of those is a constant times the square of the one before, and the interval round takes it.
+    Each of Newton's steps is about a constant times the square of the one before.
     """
-    before, last = ([None] + [entry["moved"] for entry in history])[-2:]
-    if last is None:
-        return math.inf
-    if not (before and problem.select == "all" and state.is_newton):
-        return float(last)
-    return float(min(last, tuning.FORECAST_MARGIN * last**3 / before**2))
+    before, last = [None, *(entry["moved"] for entry in history)][-2:]
+    if not (before and last and problem.select == "all" and state.is_newton):
+        return False
+    return bool(last**3 / before**2 < tuning.NEGLIGIBLE_STEP)
 
 
 def _tolerance(problem: Problem, state: Iterate, number: int, *, trusted: bool) -> float:

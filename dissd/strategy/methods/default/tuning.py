@@ -13,8 +13,8 @@ LAST_STEP_GROWTH = 0.3
 """Below that, the last step may be this times the fourth root of the rows."""
 EXACT_STEP_GROWTH = 0.15
 """A quadratic loss's last step may be this times the square root of the rows."""
-FORECAST_MARGIN = 3.0
-"""A fit of all terms allows for a next step so many times as long as its forecast."""
+NEGLIGIBLE_STEP = 1e-6
+"""A fit of all terms does not wait for a step that is forecast to be this short."""
 SHORT_LAST_STEP = 0.1
 """Where a term may be running to infinity."""
 RUNAWAY_VARIANCE = 1.7
