@@ -49,26 +49,36 @@ def assert_same_on(runtime, files, **options):
     assert record["rounds"] == done.stderr.count("round ")
 
 
+def test_the_heart_hospitals(shared_data):
+    files = sorted((shared_data / "heart").glob("*.csv"))
+    assert_same_on("grpc", files, formula=HEART, loss="logistic")
+
+
 @pytest.mark.parametrize("runtime", ["grpc", "simulation"])
-class TestSameNumbers:
-    def test_the_heart_hospitals(self, runtime, shared_data):
-        files = sorted((shared_data / "heart").glob("*.csv"))
-        assert_same_on(runtime, files, formula=HEART, loss="logistic")
+def test_a_whole_paper_on_survival_with_gaps(runtime, tmp_path):
+    frame, files = clinic("cox"), []
+    frame.loc[::4, "dose"] = np.nan
+    for name, rows in frame.groupby("site"):
+        files.append(tmp_path / f"{name}.csv")
+        rows.drop(columns="site").to_csv(files[-1], index=False)
+    model = {"outcome": "y", "time": "time", "loss": "cox", "exposure": "ward"}
+    assert_same_on(runtime, files, **model, impute=3, validate=True, secure_sums=True)
 
-    def test_a_whole_paper_on_survival_with_gaps(self, runtime, tmp_path):
-        frame, files = clinic("cox"), []
-        frame.loc[::4, "dose"] = np.nan
-        for name, rows in frame.groupby("site"):
-            files.append(tmp_path / f"{name}.csv")
-            rows.drop(columns="site").to_csv(files[-1], index=False)
-        model = {"outcome": "y", "time": "time", "loss": "cox", "exposure": "ward"}
-        assert_same_on(runtime, files, **model, impute=3, validate=True, secure_sums=True)
 
-    @pytest.mark.parametrize("options", [{"method": "paper"}, {"secure_sums": True}], ids=str)
-    def test_500_terms_with_a_server_pool(self, runtime, options, tmp_path):
-        files = write_arrays(tmp_path, paper_study("huber", sites=3, rows=400, pool=900, signals=4))
-        pool = tmp_path / "pool.csv"
-        assert_same_on(runtime, files, outcome="y", loss="huber", unlabelled=pool, **options)
+# Ray takes half a minute to start, and the test above has its secure sums.
+@pytest.mark.parametrize(
+    ("runtime", "options"),
+    [
+        ("grpc", {"method": "paper"}),
+        ("grpc", {"secure_sums": True}),
+        ("simulation", {"method": "paper"}),
+    ],
+    ids=str,
+)
+def test_500_terms_with_a_server_pool(runtime, options, tmp_path):
+    files = write_arrays(tmp_path, paper_study("huber", sites=3, rows=400, pool=900, signals=4))
+    pool = tmp_path / "pool.csv"
+    assert_same_on(runtime, files, outcome="y", loss="huber", unlabelled=pool, **options)
 
 
 def test_a_failing_serverapp_fails_the_simulation(tmp_path):

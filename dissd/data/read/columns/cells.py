@@ -318,7 +318,8 @@ def _declared(entry: Entry | None, all_numbers: bool) -> Kind | None:
 def _spelling_matters(column: Column, written: str) -> bool:
     """Whether labels such as 1.10 should be kept, in case the column names the sites."""
     count = len(column.labels)
-    if count > SITES or not _ODD_SPELLING.search(written):
+    if count > SITES:
         return False
     repeats = count <= max(20, 0.8 * len(column.values))
-    return repeats or len(np.unique(column.values[~column.missing])) < count
+    may_name_sites = repeats or len(np.unique(column.values[~column.missing])) < count
+    return may_name_sites and bool(_ODD_SPELLING.search(written))

@@ -39,7 +39,7 @@ _LEADING_ZERO = re.compile(r"^0\d+$", re.MULTILINE)
 def kind_of_numbers(name: str, values: Floats, written: str = "") -> Kind:
     """For a column whose cells are all numbers. `written` holds its labels, one a line."""
     # Zeros and ones are the commonest column of a wide table, and one pass tells them.
-    if len(values) and not _LEADING_ZERO.search(written) and _is_binary(values):
+    if len(values) and _is_binary(values) and not _LEADING_ZERO.search(written):
         return Kind.NUMBER
     present = values[~np.isnan(values)]
     if len(present) == 0:
