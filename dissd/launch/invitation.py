@@ -13,6 +13,7 @@ from dissd.data.tables.codebook import Codebook, load_codebook
 from dissd.launch.enrolment import Enrolment, common_codebook
 from dissd.launch.study_draft import add_table
 from dissd.launch.written_files import study_text, study_values, toml_text
+from dissd.protocol.limits import LEAST_SITES
 from dissd.protocol.options import Options
 from dissd.protocol.private_options import honest_sites
 from dissd.server.study_file import (
@@ -32,7 +33,6 @@ from dissd.transport.address import Address
 from dissd.transport.identity import certificates
 from dissd.transport.identity.keys import create_key, load_key, public_text
 from dissd.transport.identity.roster import KEYS, Roster, load_roster, read_roster
-from dissd.transport.secure_sums.masks import LEAST_SITES
 
 INVITATION, STUDY, CODEBOOK = "invitation.toml", "study.toml", "codebook.toml"
 

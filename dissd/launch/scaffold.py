@@ -24,6 +24,7 @@ from dissd.launch.agreement import foresee, foresee_design
 from dissd.launch.dry_run import DryRun
 from dissd.launch.sites import check_site_column, plan_study, site_tables
 from dissd.launch.study_draft import Draft, with_table
+from dissd.protocol.limits import LEAST_SITES
 from dissd.protocol.messages import Reply, Request
 from dissd.protocol.options import Options
 from dissd.protocol.private_options import honest_sites
@@ -84,7 +85,7 @@ def lay_out(
     sites, given = [Site(*item) for item in tables.items()], sources.reading.codebook
     if options.secure_sums:
         masks.require_enough_sites(len(tables))
-    options = dataclasses.replace(options, secure_sums=len(tables) >= masks.LEAST_SITES)
+    options = dataclasses.replace(options, secure_sums=len(tables) >= LEAST_SITES)
     if options.private:
         honest = honest_sites(options.honest_sites, len(tables), masked=options.secure_sums)
         options = dataclasses.replace(options, honest_sites=honest)
@@ -203,7 +204,7 @@ def _policy(options: Options, needed: dict[str, str]) -> tuple[Policy, list[str]
     notes = [f'each site\'s policy allows "{name}", for {why}' for name, why in needed.items()]
     if not options.secure_sums:
         notes.append(
-            f"with fewer than {masks.LEAST_SITES} sites there are no secure sums, so each site's "
+            f"with fewer than {LEAST_SITES} sites there are no secure sums, so each site's "
             "policy lets the coordinator see its own sums"
         )
     privacy = None

@@ -12,6 +12,7 @@ from dissd.data.read.sources import as_table
 from dissd.data.survey.unlike import unlike_sites
 from dissd.data.tables.names import fold
 from dissd.data.tables.table import Table, reading_notices
+from dissd.protocol.limits import LEAST_SITES
 from dissd.protocol.options import Options
 from dissd.protocol.private_options import honest_sites
 from dissd.strategy.prepare.columns import array_design
@@ -19,7 +20,6 @@ from dissd.strategy.study import Study
 from dissd.support.errors import InputError
 from dissd.support.types import Json
 from dissd.support.wording import listed
-from dissd.transport.secure_sums.masks import LEAST_SITES
 
 
 def site_tables(

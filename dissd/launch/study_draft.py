@@ -11,6 +11,7 @@ from dissd.data.tables.column import LEFT_OUT
 from dissd.data.tables.names import Lookup, fold
 from dissd.launch.agreement import foresee
 from dissd.launch.table_one import without_column
+from dissd.protocol.limits import LEAST_SITES
 from dissd.protocol.messages import Procedure
 from dissd.protocol.options import Options
 from dissd.protocol.queries.table_one import Census
@@ -21,7 +22,6 @@ from dissd.strategy.table_one.groups import settle_groups
 from dissd.support.errors import InputError
 from dissd.support.types import Json
 from dissd.support.wording import listed
-from dissd.transport.secure_sums.masks import LEAST_SITES
 
 _NAME = "table1"
 

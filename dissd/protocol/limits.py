@@ -10,6 +10,9 @@ import numpy as np
 
 from dissd.support.types import Floats
 
+LEAST_SITES = 3
+"""Behind a secure sum. With two, each could subtract its own part and find the other's."""
+
 _RUNGS = np.unique(np.r_[np.arange(65), np.geomspace(64, 50_000, 140).round()])
 
 _LEAST = {"cell": 1, "sites": 1, "rows": 1, "difference": 1, "spread": 4, "gaps": 1}

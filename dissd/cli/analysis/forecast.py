@@ -33,10 +33,10 @@ def command(
     from dataclasses import replace
 
     from dissd.protocol import private_options
+    from dissd.protocol.limits import LEAST_SITES
     from dissd.protocol.options import Options
     from dissd.strategy.methods.private.forecast import Forecast
     from dissd.strategy.methods.private.method import private_selection
-    from dissd.transport.secure_sums.masks import LEAST_SITES
 
     honest = private_options.honest_sites(honest_sites, sites, masked=sites >= LEAST_SITES)
     lines = []

@@ -24,6 +24,7 @@ from dissd.client.governance.privacy_budget import LOST_BUDGET
 from dissd.client.governance.spread import can_be_summed, check_spread, spread_sums
 from dissd.client.site import Site
 from dissd.protocol import same_rows, spread
+from dissd.protocol.limits import LEAST_SITES
 from dissd.protocol.messages import LARGEST_MESSAGE, MalformedError, Reply, Request
 from dissd.protocol.queries import query_of
 from dissd.protocol.query import Query
@@ -370,7 +371,7 @@ class GovernedSite:
     def _secrets(self, run: Run, keys: bytes) -> dict[str, bytes]:
         """A secret with each other site, whose masking key must bear its signature."""
         roster, step = self.credentials.roster, signing.SIGNED_KEY_BYTES
-        if len(roster.sites) < masks.LEAST_SITES or len(keys) != step * len(roster.sites):
+        if len(roster.sites) < LEAST_SITES or len(keys) != step * len(roster.sites):
             raise MalformedError("it lacks a masking key for each of three sites or more")
         peers = {}
         for at, (name, public) in enumerate(sorted(roster.sites.items())):

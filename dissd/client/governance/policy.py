@@ -6,9 +6,9 @@ from typing import Any
 
 from dissd.client.governance.privacy_budget import PrivacyBudget, read_budget
 from dissd.protocol.disclosure import PERMISSIONS
+from dissd.protocol.limits import LEAST_SITES
 from dissd.support.settings_file import Section
 from dissd.support.types import Json
-from dissd.transport.secure_sums.masks import LEAST_SITES
 
 _SECURE = "under_secure_sums"
 _SECURE_SPREAD = 1.25

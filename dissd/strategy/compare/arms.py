@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dissd.numerics.suppression import is_small
+from dissd.protocol.limits import LEAST_SITES
 from dissd.protocol.messages import Procedure
 from dissd.protocol.queries.compare import Arms, ArmTotals, Balance, BalanceTotals
 from dissd.strategy.compare.propensity_problem import PropensityProblem
@@ -14,8 +15,6 @@ from dissd.support.notices import Code, Notice
 from dissd.support.types import Floats
 from dissd.support.wording import counted, listed
 
-_LEAST_SITES = 3
-"""With fewer, one site could take its own part from a total and find the other's."""
 _RESTATES, _PREDICTS = 0.8, 0.5
 """Correlations with the treatment at which a term is left out of the models, and is named."""
 
@@ -42,7 +41,7 @@ def count_arms(
             f"an arm of '{name}' has fewer than the {problem.least_cell} rows that the sites' "
             "policies require (policy.least_cell)"
         )
-    least = max(_LEAST_SITES, problem.least_sites)
+    least = max(LEAST_SITES, problem.least_sites)
     if within_sites and problem.options.secure_sums and lonely and both < least:
         raise RefusalError(
             f"only {counted(both, 'site')} with both arms would add to the secure sums, which "

@@ -12,13 +12,11 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
+from dissd.protocol.limits import LEAST_SITES
 from dissd.protocol.messages import Reply, Request
 from dissd.support.errors import FederationError, InputError
 from dissd.support.types import AnyArray, Floats, Ints
 from dissd.transport.secure_sums.fixed_point import SMALLEST_WIDE, WIDE, reduced, ring_for
-
-LEAST_SITES = 3
-"""With two, each site could subtract its own sums from the total."""
 
 _DIGITS_AT_ONCE = 32_768
 """A stretch of every stream that stays in the processor's cache while it is added."""
