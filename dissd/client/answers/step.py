@@ -47,11 +47,11 @@ def _imputed_step(site: Site, query: Step) -> Reply:
             "screening": summing.scores if summing.screen else None,
         }
     # In a Cox model, even a complete column's means in the risk sets follow the imputed values.
-    varying = None if query.loss.has_risk_sets else query.imputed_terms
+    all_vary = query.loss.has_risk_sets
     of_rows, of_imputed, gradients, low_ranks = Mean(), Mean(), [], []
     for objective in objectives_of(site, query):
         rows, x = _row_sums(objective, query), objective.rows.x
-        part = x if varying is None else Dense(x.columns(varying))
+        part = x if all_vary else Dense(x.columns(query.imputed_terms))
         of_imputed.add(_column_sums(part, objective, rows, query))
         gradients.append(rows.factors[0] @ x.columns(query.reached))
         per_row = {"psi": rows.local.psi, "weights": rows.local.curvature}
@@ -65,9 +65,12 @@ def _imputed_step(site: Site, query: Step) -> Reply:
     )
     factors, crossing = mean.pop("factors"), mean.pop("crossing", None)
     rows = RowSums(mean, local, factors, crossing)
-    sums = _column_sums(objective.rows.x, objective, rows, query)
-    for name, value in of_imputed.value.items():
-        sums[name][..., slice(None) if varying is None else varying] = value
+    if all_vary:
+        sums = of_imputed.value
+    else:
+        sums = _column_sums(objective.rows.x, objective, rows, query)
+        for name, value in of_imputed.value.items():
+            sums[name][..., query.imputed_terms] = value
     return _reply(rows, sums | more | {"gradients": np.array(gradients)})
 
 

@@ -91,6 +91,8 @@ class Cases:
         (rows, columns), names = self._gap_places, list(self.position)
         is_kept = np.array([name in self.plan.imputable for name in names], bool)[columns]
         self._gap_places = rows[~is_kept], columns[~is_kept]
+        if not is_kept.any():
+            return
         rows, columns, fills = rows[is_kept], columns[is_kept], np.zeros(len(names))
         for k in np.unique(columns).tolist():
             self.filled[names[k]] = np.bincount(rows[columns == k], minlength=len(self.table)) > 0

@@ -50,8 +50,8 @@ def _is_arbitrary(problem: Problem, step: NewtonStep) -> bool:
     Rounding then decides which terms are selected.
     """
     model = step.working_model
-    inflation = (np.diag(model.inverse) * np.diag(model.hessian))[~problem.forced[model.terms]]
-    return bool((inflation > tuning.COLLINEAR).sum() > max(len(inflation) / 2, tuning.FEW_TWINS))
+    is_collinear = model.is_collinear[~problem.forced[model.terms]]
+    return bool(is_collinear.sum() > max(len(is_collinear) / 2, tuning.FEW_TWINS))
 
 
 def _rests_on_few(problem: Problem, step: NewtonStep) -> bool:

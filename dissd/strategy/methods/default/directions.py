@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from dissd.strategy.fitted import Directions
-from dissd.strategy.methods.default import grouped, tuning
+from dissd.strategy.methods.default import grouped
 from dissd.strategy.methods.default.quadratic import Submodel
 from dissd.strategy.problem import Problem
 from dissd.support.types import Flags, Floats, Ints
@@ -32,9 +32,7 @@ def orthogonal_directions(
     # Where all rows together show that a term has no neighbour outside, Ω̂ would add only noise.
     needs_pool[block] = neighbours.max(axis=1) >= least
     # Where the working set all but makes a term up, any error in Ω̂ would swamp what is left of it.
-    is_collinear = (
-        np.diag(working_model.inverse) * np.diag(working_model.hessian) > tuning.COLLINEAR
-    )
+    is_collinear = working_model.is_collinear
     needs_pool[block[is_collinear]], adjusted[is_collinear] = 0.0, True
     rest = csr_array(diags_array(needs_pool) @ omega @ diags_array(outside))
     rest.eliminate_zeros()

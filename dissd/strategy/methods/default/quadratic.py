@@ -6,8 +6,9 @@ import numpy as np
 
 from dissd.selection import quadratic
 from dissd.strategy.inference import rubin
+from dissd.strategy.methods.default import tuning
 from dissd.strategy.methods.default.sums import Sums
-from dissd.support.types import Ints
+from dissd.support.types import Flags, Ints
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,11 @@ class Submodel(quadratic.Submodel):
     """With all the sums of its round."""
 
     sums: Sums
+
+    @property
+    def is_collinear(self) -> Flags:
+        """For each of its terms, whether the others all but make it up."""
+        return np.diag(self.inverse) * np.diag(self.hessian) > tuning.COLLINEAR
 
 
 def allowing_for_gaps(model: Submodel, imputed: Ints) -> Sums:
